@@ -1,0 +1,1 @@
+"""Bayesian inverse optimal transport for PyMC."""
