@@ -1,0 +1,50 @@
+"""The flags that say how to read a table of flows, shared by the commands that take one."""
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SEVERAL = {"nargs": "+", "action": "extend"}
+_FLAGS: dict[str, dict[str, Any]] = {
+    "origin": {"metavar": "COLUMN", "help": "the column of origins"},
+    "destination": {"metavar": "COLUMN", "help": "the column of destinations"},
+    "value": {
+        "metavar": "COLUMN",
+        "help": "the column of flows; several are reports of one table",
+        **_SEVERAL,
+    },
+    "by": {"metavar": "COLUMN", "help": "columns that make strata, such as year", **_SEVERAL},
+    "where": {
+        "metavar": "COLUMN=VALUE",
+        "help": "read only the rows that have this value, such as sex=T",
+        **_SEVERAL,
+    },
+    "sheet": {"metavar": "NAME", "help": "the sheet of a workbook, or the matrix of an OMX file"},
+    "rows": {"choices": ["origin", "destination"], "help": "what the rows of a matrix are"},
+    "drop": {"metavar": "PLACE", "help": "places to leave out", **_SEVERAL},
+    "absent": {"choices": ["zero", "missing"], "help": "what a pair that is not listed means"},
+    "missing": {
+        "metavar": "MARKER",
+        "help": "further cell contents that mean 'not observed', such as -1",
+        **_SEVERAL,
+    },
+    "encoding": {"metavar": "NAME", "help": "the text encoding, such as cp1250"},
+    "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "the decimal mark, . or ,"},
+}
+
+
+def add_table_arguments(parser: ArgumentParser) -> None:
+    """Add the file of flows and one flag for each argument of `read_flows`."""
+    parser.add_argument("flows", help="table of flows: CSV, TSV, xlsx, xls, Parquet or OMX")
+    group = parser.add_argument_group("reading the table")
+    for name, options in _FLAGS.items():
+        group.add_argument(f"--{name}", **options)
+
+
+def read_table(args: Namespace) -> "xr.DataArray":
+    """Read the flows that the parsed arguments describe."""
+    from pymc_iot.tables import read_flows  # pandas would make --help slow
+
+    return read_flows(args.flows, **{name: getattr(args, name) for name in _FLAGS})
