@@ -1,0 +1,161 @@
+"""Entries to an array with one cell for every combination of labels."""
+
+import math
+import re
+from collections.abc import Mapping, Sized
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_iot import limits
+from pymc_iot.tables.cells import DASHES, TEXT
+from pymc_iot.tables.entries import Entries
+from pymc_iot.tables.messages import Source, counted, option, quote, quoted
+from pymc_iot.tables.numbers import read_numbers
+from pymc_iot.tables.options import Options
+
+# No file can give this value, so it tells a pair that is not listed from one not observed.
+UNLISTED = -np.inf
+QUANTITY = "<quantity>"
+
+_SUPPRESSION_CODE = re.compile(r"-(1|9+)(\.0+)?")
+_DASH_IS_ZERO = re.compile(
+    r"(?:^|[\s(\"'])[-\N{EN DASH}\N{EM DASH}][\s\"')=:]+(?:\w+ ){0,2}"
+    r"(?:nil|zero|none|nichts|null|n[eé]ant|cero|nihil)\b",
+    re.IGNORECASE,
+)
+
+
+def check_size(axes: Mapping[str, Sized], source: Source) -> None:
+    """Refuse a table beyond the limits, before it is allocated."""
+    sizes = {name: len(labels) for name, labels in axes.items()}
+    places = max(sizes["origin"], sizes["destination"])
+    strata = math.prod(n for d, n in sizes.items() if d not in (QUANTITY, "origin", "destination"))
+    for count, what, limit in (
+        (places, "places", limits.MAX_PLACES),
+        (strata, "strata", limits.MAX_STRATA),
+        (math.prod(sizes.values()), "cells", limits.MAX_CELLS),
+    ):
+        if count > limit:
+            raise source.error(
+                f"the table would have {count:,} {what}, and the limit is {limit:,}. Check that "
+                f"the right columns are read, or read fewer rows with {option('where')}."
+            )
+
+
+def labelled_array(values: np.ndarray, axes: Mapping[str, list[str]]) -> xr.DataArray:
+    coords = {name: np.array(labels, dtype=object) for name, labels in axes.items()}
+    return xr.DataArray(values, coords, list(axes))
+
+
+def dense_table(entries: Entries, aside: set[str], options: Options) -> xr.DataArray:
+    """The values by quantity, strata, origin and destination.
+
+    Faults are forgiven for the places in `aside`, which are read only to check totals.
+    """
+    axes = {QUANTITY: list(entries.columns)} | {n: k.names for n, k in entries.keys.items()}
+    check_size(axes, entries.grid.source)
+    shape = tuple(map(len, axes.values()))
+    position = np.ravel_multi_index([labels.index for labels in entries.keys.values()], shape[1:])
+    needed = ~(entries.keys["origin"].among(aside) | entries.keys["destination"].among(aside))
+    _refuse_repeats(entries, position, needed)
+    table = np.full((shape[0], math.prod(shape[1:])), UNLISTED)
+    for layer, columns in zip(table, entries.columns.values(), strict=True):
+        values = read_numbers(
+            entries.grid, entries.rows, columns, options, needed=needed, siblings=entries.numeric
+        )
+        if options.flows:
+            _settle_negatives(entries, columns, values, needed)
+            _settle_dashes_and_blanks(entries, columns, values, needed, options)
+        layer[position[::-1]] = values[::-1]  # of a total given twice, the first is kept
+    return labelled_array(table.reshape(shape), axes)
+
+
+def _refuse_repeats(entries: Entries, position: np.ndarray, needed: np.ndarray) -> None:
+    seen = np.zeros(position.max(initial=0) + 1, bool)
+    seen[position[needed]] = True
+    if seen.sum() == needed.sum():
+        return
+    grid = entries.grid
+    second = np.flatnonzero(needed)[pd.Index(position[needed]).duplicated().argmax()]
+    rows = entries.rows[[(position == position[second]).argmax(), second]]
+    *strata, origin, destination = (k.names[k.index[second]] for k in entries.keys.values())
+    differing = [
+        name
+        for column, name in entries.headings.items()
+        if grid.codes[rows[0], column] != grid.codes[rows[1], column]
+    ]
+    remedy = f"Delete one or add them up; or, if one end is a total, use {option('drop')}."
+    if differing:
+        remedy = (
+            f"The rows differ in {quoted(differing)}: make strata with {option('by')}, or keep "
+            f"one value with --where COLUMN=VALUE (where= in Python)."
+        )
+    raise grid.source.error(
+        f"the pair {quote(origin)} to {quote(destination)}{f' in {quoted(strata)}' * bool(strata)} "
+        f"is given twice, here and in {grid.at(rows[0])}. {remedy}",
+        grid.at(rows[1]),
+    )
+
+
+def _settle_negatives(
+    entries: Entries, columns: np.ndarray, values: np.ndarray, needed: np.ndarray
+) -> None:
+    """A -1 or -99 in all of a row's several numbers is a code; any other negative is a fault."""
+    grid = entries.grid
+    negative = np.flatnonzero((values < 0) & needed)
+    values[values < 0] = np.nan
+    if not len(negative):
+        return
+    rows = entries.rows[negative]
+    codes = grid.codes[rows, columns[negative]]
+    text = grid.texts[codes[0]]
+    across = grid.codes[np.ix_(rows, np.array(entries.numeric, int))]
+    if (
+        len(entries.numeric) > 1
+        and _SUPPRESSION_CODE.fullmatch(text)
+        and (across == codes[0]).all()
+    ):
+        grid.source.note(
+            f"{text} fills every column of numbers in {counted(len(rows), 'row')}, from "
+            f"{grid.at(rows[0])}, so it is a code for 'not observed'."
+        )
+        return
+    raise grid.source.error(
+        f"the flow {text} is negative ({counted(len(rows), 'such cell')}). Correct it, or if it "
+        f"means 'not observed' use {option('missing', text)}.",
+        grid.at(rows[0], columns[negative[0]]),
+    )
+
+
+def _settle_dashes_and_blanks(
+    entries: Entries, columns: np.ndarray, values: np.ndarray, needed: np.ndarray, options: Options
+) -> None:
+    """Offices use a dash, and pivot tables a blank, both for zero and for unknown."""
+    grid = entries.grid
+    origin, destination = entries.keys["origin"], entries.keys["destination"]
+    empty = np.flatnonzero(np.isnan(values) & needed)
+    same_place = pd.Index(destination.names).get_indexer(pd.Index(origin.names))
+    empty = empty[same_place[origin.index[empty]] != destination.index[empty]]
+    codes = grid.codes[entries.rows[empty], columns[empty]]
+    dashes = [c for c in np.unique(codes) if grid.texts[c] in DASHES - set(options.missing)]
+    kinds = {"a dash": empty[np.isin(codes, dashes)]}
+    if entries.is_matrix:
+        kinds["a blank"] = empty[codes == 0]
+    for kind, cells in kinds.items():
+        if not len(cells):
+            continue
+        meaning = f"not observed; if it means zero, use {option('absent', 'zero')}"
+        if options.absent == "zero":
+            values[cells], meaning = 0, "zero, as asked"
+        elif kind == "a dash" and (legend := _dash_legend(entries)):
+            values[cells], meaning = 0, f"zero, because the file says {quote(legend)}"
+        grid.source.note(f"In {counted(len(cells), 'cell')}, {kind} was read as {meaning}.")
+
+
+def _dash_legend(entries: Entries) -> str | None:
+    grid = entries.grid
+    other_rows = np.setdiff1d(grid.filled_rows(), entries.rows)[-200:]
+    lines = (grid.line(row) for row in other_rows if (grid.kinds[grid.codes[row]] == TEXT).any())
+    return next(filter(_DASH_IS_ZERO.search, lines), None)

@@ -1,0 +1,98 @@
+"""What headings say about which end of a flow they name."""
+
+import re
+from collections.abc import Iterable
+
+from pymc_iot.tables.cells import words
+
+ORIGIN, DESTINATION = "origin", "destination"
+OTHER_END = {ORIGIN: DESTINATION, DESTINATION: ORIGIN}
+
+# Whole column names, the least doubtful first.
+USUAL_NAMES = [
+    tuple(pair.split("/"))
+    for pair in """origin/destination orig/dest origin/dest origins/destinations from/to
+    exporter/importer source/target source/destination source/dest src/dst src/dest o/d i/j
+    home/work residence/workplace start/end sender/receiver sending/receiving von/nach van/naar
+    partner/geo""".split()
+]
+
+_PLAIN = {
+    ORIGIN: r"orig(in[es]?|en|em)?|her(kunft|komst)\w*|provenance|procedencia|provenienza",
+    DESTINATION: r"dest(inations?|inos?|inazione)?|ziel\w*|bestemming\w*",
+}
+_IMPLIED = {
+    ORIGIN: r"export(ers?|ing)|send(ers?|ing)|source|src|previous|prior|former|ago|birth|home"
+    r"|depart(ures?)?|anterieure?|anterior|(fort|weg)zug\w*|wohnort|vertrek\w*|start|leaving",
+    DESTINATION: r"import(ers?|ing)|receiv(ers?|ing)|target|dst|current|work(place)?|arriv(als?|ee)"
+    r"|actuel(le)?|actual|zuzug\w*|arbeitsort|travail|vestiging\w*|end|host|asylum|next",
+}
+_PREPOSITION = {
+    ORIGIN: r"from|von|aus|van|fra|fran|desde|out",
+    DESTINATION: r"to|nach|naar|till?|vers|hacia|into|in",
+}
+_AXIS = re.compile(
+    r"(?P<row>\b(?:rows?|zeilen?|lignes?|filas?)\b|↓)"
+    r"|\b(?:columns?|cols?|spalten?|colonnes?|columnas?)\b|→|-+>",
+    re.IGNORECASE,
+)
+_LONGEST_HEADING_WORDS = 10
+
+
+def _role(word: str, *vocabularies: dict[str, str]) -> str | None:
+    for vocabulary in vocabularies:
+        for role, pattern in vocabulary.items():
+            if re.fullmatch(pattern, word):
+                return role
+    return None
+
+
+def plain_roles(text: str) -> list[str]:
+    """The ends that a sentence names outright, in order."""
+    return [role for word in words(text) if (role := _role(word, _PLAIN))]
+
+
+def roles(heading: str) -> list[str]:
+    """The ends that a heading names or implies, in order."""
+    parts = words(heading)
+    if len(parts) > _LONGEST_HEADING_WORDS or re.match(r"sources? ?:", heading, re.IGNORECASE):
+        return plain_roles(heading)
+    found = []
+    for position, word in enumerate(parts):
+        # In the middle of a phrase ("2010 to 2015") a preposition says nothing.
+        at_edge = position in (0, len(parts) - 1) or len(parts) == 4
+        is_unit = word == "in" and re.search(r"\bin\s", heading, re.IGNORECASE)
+        between_numbers = re.search(rf"\d\W*{re.escape(word)}\W*\d", heading)
+        extra = [_PREPOSITION] if at_edge and not is_unit and not between_numbers else []
+        if role := _role(word, _PLAIN, _IMPLIED, *extra):
+            found.append(role)
+    return list(dict.fromkeys(found))
+
+
+def column_role(name: str) -> tuple[str, str] | None:
+    """The end that a column's name means, and the rest of the name, as in ``iso_o``."""
+    parts = words(name)
+    letters = {ORIGIN: "o|i", DESTINATION: "d|j"}
+    found = set(roles(name))
+    if not found and len(parts) > 1:
+        found = {role for word in (parts[0], parts[-1]) if (role := _role(word, letters))}
+    if len(found) != 1:
+        return None
+    rest = [w for w in parts if not _role(w, _PLAIN, _IMPLIED, _PREPOSITION, letters)]
+    return found.pop(), " ".join(rest)
+
+
+def stated_rows(text: str) -> set[str]:
+    """What a remark such as "origins in columns" or "From ↓ To →" says that the rows are."""
+    axes = [match["row"] is not None for match in _AXIS.finditer(text)]
+    if not axes:
+        return set()
+    for ends in (plain_roles(text), roles(_AXIS.sub(" ", text))):
+        if len(ends) == len(axes):
+            return {end if row else OTHER_END[end] for end, row in zip(ends, axes, strict=True)}
+    return set()
+
+
+def first_match(pattern: str, texts: Iterable[str]) -> str | None:
+    """The first text in which a word starts with the pattern."""
+    return next((t for t in texts if re.search(rf"\b(?:{pattern})", " ".join(words(t)))), None)

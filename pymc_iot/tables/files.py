@@ -1,0 +1,100 @@
+"""Open a file, whatever its format. The contents decide, not the extension."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from os import PathLike
+from pathlib import Path
+from typing import IO, Any
+
+from pymc_iot import limits
+from pymc_iot.errors import InputError
+from pymc_iot.tables.decoding import decode
+from pymc_iot.tables.delimited import read_delimited
+from pymc_iot.tables.grid import Grid
+from pymc_iot.tables.messages import Source, option, quoted
+from pymc_iot.tables.options import Options
+from pymc_iot.tables.parquet import read_parquet
+from pymc_iot.tables.workbook import is_workbook, read_workbook
+
+type File = str | PathLike[str]
+
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\0": lzma}
+_DAMAGED = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
+_CHUNK_BYTES = 1 << 24
+
+
+def load(path: File) -> tuple[bytes, Source]:
+    """The file's bytes, decompressed."""
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
+    try:
+        file = Path(path).expanduser()
+        source = Source(file.name)
+        _check_size(file.stat().st_size, source)
+        with file.open("rb") as stream:
+            data = _read_within_limit(stream, source)
+    except FileNotFoundError:
+        remedy = "Download it first" if "://" in str(path) else "Check the path"
+        raise InputError(f"{path}: there is no such file. {remedy}.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    try:
+        return _decompress(data, source), source
+    except InputError:
+        raise
+    except (*_DAMAGED, zipfile.BadZipFile) as error:
+        raise source.error(f"it cannot be unpacked ({error}). Download it again.") from None
+
+
+def read_grid(data: bytes, source: Source, options: Options) -> Grid:
+    """The cells of a text file, a workbook or a Parquet file."""
+    if is_workbook(data):
+        return read_workbook(data, options.sheet, source)
+    if options.sheet is not None:
+        raise source.error(f"it has no sheets. Leave out {option('sheet')}.")
+    if data.startswith(b"PAR1"):
+        return read_parquet(data, source)
+    return read_delimited(decode(data, options.encoding, source), source)
+
+
+def _decompress(data: bytes, source: Source) -> bytes:
+    for magic, module in _COMPRESSED.items():
+        if data.startswith(magic):
+            with module.open(io.BytesIO(data)) as stream:
+                data = _read_within_limit(stream, source)
+    if not data.startswith(b"PK\x03\x04"):
+        return data
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        _check_size(sum(member.file_size for member in archive.infolist()), source)
+        if is_workbook(data):
+            return data
+        members = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        tables = [name for name in members if "metadata" not in name.lower()]
+        if len(tables) != 1:
+            raise source.error(f"the archive holds {quoted(members)}. Unpack the one to read.")
+        source.note(f"Read {quoted(tables)} from the archive.")
+        inner = archive.read(tables[0])
+    if inner.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(io.BytesIO(inner)) as workbook:
+            _check_size(sum(member.file_size for member in workbook.infolist()), source)
+    return inner
+
+
+def _read_within_limit(stream: IO[bytes], source: Source) -> bytes:
+    data = io.BytesIO()
+    while chunk := stream.read(_CHUNK_BYTES):
+        _check_size(data.tell() + len(chunk), source)
+        data.write(chunk)
+    return data.getvalue()
+
+
+def _check_size(size: int, source: Source) -> None:
+    if size > limits.MAX_FILE_BYTES:
+        raise source.error(
+            f"it holds {size:,} bytes or more, and the limit is {limits.MAX_FILE_BYTES:,}. "
+            "Save only the rows and columns that you need."
+        )

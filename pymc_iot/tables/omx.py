@@ -1,0 +1,120 @@
+"""Open Matrix (OMX) files: HDF5 with matrices under ``data`` and zone labels under ``lookup``."""
+
+import io
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_iot.errors import InputError
+from pymc_iot.tables.cells import clean
+from pymc_iot.tables.dense import QUANTITY, check_size, labelled_array
+from pymc_iot.tables.entries import default_values, find_name
+from pymc_iot.tables.messages import Source, option, quote, quoted
+from pymc_iot.tables.options import Options
+
+
+def is_hdf5(data: bytes) -> bool:
+    return data.startswith(b"\x89HDF\r\n\x1a\n")
+
+
+def read_omx(data: bytes, source: Source, options: Options) -> xr.DataArray:
+    """The chosen matrices by quantity, origin and destination."""
+    import h5py  # slow to import, and seldom needed
+
+    if options.flows and (options.by or options.where):
+        raise source.error(f"an OMX file has no columns for {option('by')} or {option('where')}.")
+    try:
+        with h5py.File(io.BytesIO(data)) as file:
+            matrices = _choose(_stored(file, "data", 2), source, options)
+            height, width = next(iter(matrices.values())).shape
+            check_size(
+                {QUANTITY: matrices, "origin": range(height), "destination": range(width)}, source
+            )
+            lookups = _stored(file, "lookup", 1)
+            origins = _zones(lookups, height, options.origin, source)
+            destinations = _zones(lookups, width, options.destination or options.origin, source)
+            values = np.stack([_values(matrix, options) for matrix in matrices.values()])
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+        raise source.error(f"it cannot be read as OMX ({error}). Export it again.") from None
+    if options.rows == "destination":
+        values, origins, destinations = values.swapaxes(1, 2), destinations, origins
+    faulty = np.isinf(values) | ((values < 0) & options.flows)
+    if faulty.any():
+        matrix, origin, destination = cell = np.unravel_index(faulty.argmax(), faulty.shape)
+        raise source.error(
+            f"{values[cell]:g} from {origins[origin]} to {destinations[destination]} is negative "
+            f"or infinite. If it means 'not observed', use {option('missing', f'{values[cell]:g}')}.",
+            f"matrix {quote(list(matrices)[matrix])}",
+        )
+    axes = {QUANTITY: list(matrices), "origin": origins, "destination": destinations}
+    return labelled_array(values, axes)
+
+
+def _stored(file: Any, group: str, ndim: int) -> dict[str, Any]:
+    """A group's arrays, leaving out any whose contents are in another file."""
+    import h5py
+
+    def is_inside(parent: Any, name: str) -> bool:
+        return isinstance(parent.get(name, getlink=True), h5py.HardLink)
+
+    if not is_inside(file, group) or not isinstance(file[group], h5py.Group):
+        return {}
+    items = {name: file[group][name] for name in file[group] if is_inside(file[group], name)}
+    return {
+        name: item
+        for name, item in items.items()
+        if isinstance(item, h5py.Dataset)
+        and item.ndim == ndim
+        and not (item.external or item.is_virtual)
+    }
+
+
+def _choose(matrices: dict[str, Any], source: Source, options: Options) -> dict[str, Any]:
+    names = list(matrices)
+    if not names:
+        raise source.error("it is an HDF5 file without OMX matrices. Give a table of flows.")
+    asked = options.value or (() if options.sheet is None else (str(options.sheet),))
+    chosen = {}
+    for name in asked or default_values(names, options, source):
+        if len(found := find_name(name, names)) != 1:
+            raise source.error(
+                f"there is no matrix {name!r}. Give {option('value')} one of {quoted(names, 30)}."
+            )
+        chosen[name] = matrices[names[found[0]]]
+    if len({matrix.shape for matrix in chosen.values()}) > 1:
+        raise source.error(f"the matrices {quoted(chosen)} differ in shape. Read one at a time.")
+    return chosen
+
+
+def _values(matrix: Any, options: Options) -> np.ndarray:
+    values = np.asarray(matrix, dtype=np.float64)
+    codes = [*np.ravel(matrix.attrs.get("NA", [])), *options.missing]
+    values[np.isin(values, np.array(codes, dtype=np.float64))] = np.nan
+    return values
+
+
+def _zones(lookups: dict[str, Any], size: int, asked: str | None, source: Source) -> list[str]:
+    fitting = {
+        name: [
+            clean(z.decode() if isinstance(z, bytes) else str(z).removesuffix(".0"))
+            for z in zones[:]
+        ]
+        for name, zones in lookups.items()
+        if len(zones) == size
+    }
+    # A lookup that repeats labels groups zones into districts.
+    usable = {name: zones for name, zones in fitting.items() if len(set(zones)) == size}
+    if asked is not None and asked not in usable:
+        raise source.error(f"{asked!r} is not a lookup of zones. Those are: {quoted(usable)}.")
+    if not usable:
+        source.note("No lookup labels the zones, so they are numbered from 1.")
+        return [str(zone + 1) for zone in range(size)]
+    name = asked or next(iter(usable))
+    if len(usable) > 1:
+        source.note(
+            f"Labels are from {quote(name)}; {option('origin')} chooses from {quoted(usable)}."
+        )
+    return usable[name]

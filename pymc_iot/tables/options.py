@@ -1,0 +1,71 @@
+"""The choices that a user can make about how a file is read."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from pymc_iot.errors import InputError
+from pymc_iot.tables.cells import clean
+from pymc_iot.tables.messages import option
+
+type Names = str | Iterable[str] | None
+type Conditions = Mapping[str, str] | Names
+
+_CHOICES = {
+    "rows": ("origin", "destination"),
+    "absent": ("zero", "missing"),
+    "decimal": (".", ","),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read_flows`, in one form each."""
+
+    origin: str | None = None
+    destination: str | None = None
+    value: tuple[str, ...] = ()
+    by: tuple[str, ...] = ()
+    where: Mapping[str, str] = field(default_factory=dict)
+    sheet: str | int | None = None
+    rows: str | None = None
+    drop: tuple[str, ...] = ()
+    absent: str | None = None
+    missing: tuple[str, ...] = ()
+    encoding: str | None = None
+    decimal: str | None = None
+    # False for covariates: they may be negative, do not add up, and may ignore strata.
+    flows: bool = True
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (given := getattr(self, name)) not in (None, *choices):
+                raise InputError(
+                    f"{option(name)} must be {choices[0]!r} or {choices[1]!r}, not {given!r}."
+                )
+        if taken := {"origin", "destination", "flow"} & set(self.by):
+            raise InputError(f"{option('by')} cannot name {taken.pop()!r}, which is not a stratum.")
+        if self.flows and "report" in self.by and len(self.value) > 1:
+            raise InputError("Reports come from several value columns or from by=report, not both.")
+
+
+def names(given: Names) -> tuple[str, ...]:
+    """One name or several, as distinct strings."""
+    if given is None:
+        return ()
+    several = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
+    return tuple(dict.fromkeys(clean(str(name)) for name in several))
+
+
+def conditions(given: Conditions) -> dict[str, str]:
+    """A mapping, or strings like ``sex=T``, as a dict."""
+    if isinstance(given, Mapping):
+        return {str(column): clean(str(value)) for column, value in given.items()}
+    found: dict[str, str] = {}
+    for condition in names(given):
+        column, equals, value = condition.partition("=")
+        if not equals or column in found:
+            raise InputError(
+                f"{option('where')} takes one COLUMN=VALUE for each column, not {condition!r}."
+            )
+        found[column] = value.strip()
+    return found

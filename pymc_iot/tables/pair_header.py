@@ -1,0 +1,165 @@
+"""Find the header of a list of pairs, and its columns of origins and destinations."""
+
+from dataclasses import dataclass
+from itertools import product
+
+from pymc_iot.tables.cells import NUMBER, fold
+from pymc_iot.tables.direction import (
+    DESTINATION,
+    ORIGIN,
+    OTHER_END,
+    USUAL_NAMES,
+    column_role,
+    first_match,
+)
+from pymc_iot.tables.entries import find_name, one_column
+from pymc_iot.tables.grid import HEADER_SEARCH_ROWS, Grid
+from pymc_iot.tables.messages import option, quote, quoted
+from pymc_iot.tables.options import Options
+from pymc_iot.tables.places import loose_key, without_direction
+
+_SAMPLE_ROWS = 20_000
+_MOST_COLUMNS = 300
+_IDENTIFIERS = {"", "code", "id", "name", "label", "iso", "iso2", "iso3", "fips"}
+_OUTWARD = r"emi(gr|\d|\b)|export|exp\b|outflow|outgoing|outbound|outward|next\b|departure|loaded"
+
+
+@dataclass
+class PairHeader:
+    """Where a list of pairs starts, and what its columns are called."""
+
+    row: int
+    first_data_row: int
+    names: list[str]
+    origin: int
+    destination: int
+
+
+def find_pair_header(grid: Grid, options: Options) -> PairHeader | None:
+    """The first row that names both ends, by the user's names or by usual ones."""
+    for row in grid.filled_rows(0, HEADER_SEARCH_ROWS):
+        names = grid.row(row)
+        if sum(map(bool, names)) > 1 and (ends := _ends(grid, row, names, options)):
+            names, first_data_row = _with_other_header_rows(grid, row, names, ends)
+            header = PairHeader(row, first_data_row, names, *ends)
+            if options.origin is None and options.destination is None:
+                _check_reporter_and_partner(grid, header)
+            return header
+        if sum(grid.kinds[grid.codes[row]] == NUMBER) and row > likely_header(grid) + 2:
+            break
+    return None
+
+
+def likely_header(grid: Grid) -> int:
+    """The first row that is about as full as the rows after it."""
+    rows = grid.filled_rows(0, HEADER_SEARCH_ROWS)
+    if not len(rows):
+        return 0
+    filled = (grid.codes[rows] != 0).sum(axis=1)
+    usual = sorted(filled)[3 * len(filled) // 4]
+    return rows[(filled >= usual - (usual > 3)).argmax()]
+
+
+def _ends(grid: Grid, row: int, names: list[str], options: Options) -> tuple[int, int] | None:
+    given = {ORIGIN: options.origin, DESTINATION: options.destination}
+    if any(name is not None and not find_name(name, names) for name in given.values()):
+        return None
+    chosen = {
+        end: one_column(name, names, end, grid.source)
+        for end, name in given.items()
+        if name is not None
+    }
+    if len(chosen) == 2:
+        if chosen[ORIGIN] == chosen[DESTINATION]:
+            raise grid.source.error("the origins and the destinations must be different columns.")
+        return chosen[ORIGIN], chosen[DESTINATION]
+    folded = [fold(name.partition("\\")[0]) for name in names]
+    for pair in USUAL_NAMES:
+        if all(name in folded for name in pair):
+            origin, destination = (
+                one_column(names[folded.index(name)], names, "origin", grid.source) for name in pair
+            )
+            if chosen.get(ORIGIN) == destination or chosen.get(DESTINATION) == origin:
+                return destination, origin
+            return chosen.get(ORIGIN, origin), chosen.get(DESTINATION, destination)
+    return _implied_ends(grid, row, names, chosen)
+
+
+def _implied_ends(
+    grid: Grid, row: int, names: list[str], chosen: dict[str, int]
+) -> tuple[int, int] | None:
+    """Ends from words within the names, or from one such name and a column of the same places."""
+    named = {c: role for c, name in enumerate(names[:_MOST_COLUMNS]) if (role := column_role(name))}
+    if not named and not chosen:
+        return None
+    body = slice(row + 1, row + _SAMPLE_ROWS)
+    places = {}
+    for column in (c for c, name in enumerate(names) if name and c < _MOST_COLUMNS):
+        labels, end = without_direction(grid.distinct(body, column)[:2000])
+        places[column] = set(map(loose_key, labels))
+        if end and column not in named:
+            named[column] = end, ""
+
+    def share_places(pair: tuple[int, int]) -> bool:
+        one, other = (places.get(column, set()) for column in pair)
+        return 2 * len(one & other) >= min(len(one), len(other)) > 1
+
+    sides = {
+        end: [chosen[end]]
+        if end in chosen
+        else [c for c in named if named[c][0] == end and c not in chosen.values()]
+        for end in (ORIGIN, DESTINATION)
+    }
+    rest = {column: named.get(column, ("", ""))[1] for column in range(len(names))}
+    pairs = list(product(sides[ORIGIN], sides[DESTINATION]))
+    alike = [(o, d) for o, d in pairs if rest[o] == rest[d]]
+    identifiers = [(o, d) for o, d in alike if rest[o] in _IDENTIFIERS and names[o] != names[d]]
+    if identifiers and (share_places(identifiers[0]) or (len(pairs) == 1 and rest[pairs[0][0]])):
+        return identifiers[0]
+    if not pairs:
+        end = ORIGIN if sides[ORIGIN] else DESTINATION
+        sides[OTHER_END[end]] = [column for column in places if column not in sides[end]]
+        pairs = list(product(sides[ORIGIN], sides[DESTINATION]))
+    found = list(filter(share_places, alike)) or list(filter(share_places, pairs))
+    return found[0] if len(found) == 1 else None
+
+
+def _with_other_header_rows(
+    grid: Grid, row: int, names: list[str], ends: tuple[int, int]
+) -> tuple[list[str], int]:
+    """Name columns from a second header row: years under "Persons", or a merged cell above."""
+    above = grid.row(row - 1) if row else [""] * grid.width
+    below = grid.row(row + 1) if row + 1 < grid.height else [""] * grid.width
+    is_spanned = [bool(lower and not name) for name, lower in zip(names, below, strict=True)]
+    is_header = not any(below[end] for end in ends) or not any(
+        grid.kinds[grid.codes[row + 1]] == NUMBER
+    )
+    if not (any(is_spanned) and is_header):
+        is_title = sum(map(bool, above)) == 1 and above[0]
+        return [n or ("" if is_title else a) for n, a in zip(names, above, strict=True)], row + 1
+    spans = [any(is_spanned[column : column + 2]) for column in range(grid.width)]
+    return [
+        below[column] if spans[column] and below[column] and column not in ends else name
+        for column, name in enumerate(names)
+    ], row + 2
+
+
+def _check_reporter_and_partner(grid: Grid, header: PairHeader) -> None:
+    """A partner is the origin of immigration or imports, but the destination of their opposites."""
+    partner, reporter = header.names[header.origin], header.names[header.destination]
+    if fold(partner.partition("\\")[0]) != "partner":
+        return
+    partner, reporter = partner.partition("\\")[0], reporter.partition("\\")[0]
+    others = set(range(grid.width)) - {header.origin, header.destination}
+    sample = slice(0, header.row + _SAMPLE_ROWS)
+    context = [grid.source.name, *(t for c in others for t in grid.distinct(sample, c)[:20])]
+    remedy = f"{option('origin', reporter)} and {option('destination', partner)}"
+    if outward := first_match(_OUTWARD, context):
+        raise grid.source.error(
+            f"{quote(outward)} suggests flows from the reporting place to its partner. If so, use "
+            f"{remedy}; if not, give the two the other way round."
+        )
+    grid.source.note(
+        f"Took {quoted([partner])} as the origin, as in tables of immigration or imports. "
+        f"For emigration or exports, use {remedy}."
+    )

@@ -1,0 +1,230 @@
+"""A long table: one row for each pair of places."""
+
+import re
+
+import numpy as np
+
+from pymc_iot.tables.cells import BLANK, MARKER, NUMBER, TEXT
+from pymc_iot.tables.entries import (
+    Entries,
+    Labels,
+    are_periods,
+    default_values,
+    filled_down,
+    find_name,
+    is_usual_value,
+    key_labels,
+    one_column,
+    select_rows,
+)
+from pymc_iot.tables.grid import Grid
+from pymc_iot.tables.messages import listing, option, quote
+from pymc_iot.tables.options import Options
+from pymc_iot.tables.pair_header import PairHeader
+from pymc_iot.tables.places import is_total
+
+REMARK = re.compile(
+    r"(?:(?:data )?sources?|(?:foot)?notes?|quelle|fuente|fonte|bron|stand) ?:|©|# |```", re.I
+)
+
+
+def pair_entries(grid: Grid, header: PairHeader, options: Options) -> Entries:
+    """The entries of a list of pairs."""
+    source, names = grid.source, header.names
+    ends = {"origin": header.origin, "destination": header.destination}
+    if options.rows == "destination":
+        raise source.error(
+            f"it is a list of pairs, not a matrix, so {option('rows')} does not apply. "
+            f"Name the columns with {option('origin')} and {option('destination')}."
+        )
+    rows = data_rows(grid, header)
+    keep, conditions = select_rows(grid, rows, names, options)
+    strata = {n: one_column(n, names, "by", source) for n in options.by if find_name(n, names)}
+    used = {*ends.values(), *strata.values(), *conditions}
+    if len(used) < 2 + len(strata):
+        raise source.error(f"{option('by')} names a column that is already in use.")
+    numeric = [c for c in numeric_columns(grid, rows, names) if c not in used]
+    across = _strata_across(
+        grid, header, numeric, [n for n in options.by if n not in strata], options
+    )
+    values = _value_columns(grid, header, numeric, bool(across), options)
+    if clash := used & set(values.values()):
+        raise source.error(f"column {names[clash.pop()]!r} cannot be both labels and values.")
+    keep &= ~_grand_totals(grid, header, rows, keep, next(iter(values.values())))
+    if not keep.any():
+        raise source.error("it has totals but no pairs. Export the table in full.")
+    keys = {name: key_labels(grid, rows, keep, c, name) for name, c in (strata | ends).items()}
+    rows = rows[keep]
+    unread = {c: n for c, n in enumerate(names) if n and c not in used | set(values.values())}
+    _note_unread(grid, rows, unread)
+    totals = _described_totals(grid, rows, keys, [c for c in unread if c not in numeric])
+    columns = {name: np.broadcast_to(np.int32(c), rows.shape) for name, c in values.items()}
+    if across:
+        period, position = np.divmod(np.arange(len(values) * len(rows)), len(rows))
+        keys = {name: labels.take(position) for name, labels in keys.items()}
+        keys[across] = Labels(list(values), period)
+        rows, columns = rows[position], {"value": np.array(list(values.values()))[period]}
+    return Entries(
+        grid,
+        {name: keys[name] for name in (*options.by, *ends) if name in keys},
+        rows,
+        columns,
+        f"from column {quote(names[header.origin])} to column {quote(names[header.destination])}",
+        is_matrix=False,
+        headings=unread,
+        numeric=numeric,
+        totals=totals,
+    )
+
+
+def numeric_columns(grid: Grid, rows: np.ndarray, names: list[str]) -> list[int]:
+    """The named columns that hold more numbers than words."""
+    found = []
+    for column, name in enumerate(names):
+        counts = np.bincount(grid.kinds[grid.codes[rows, column]], minlength=4)
+        is_numeric = counts[NUMBER] > counts[TEXT] or (are_periods([name]) and not counts[TEXT])
+        if name and (is_numeric or is_usual_value(name)):
+            found.append(column)
+    return found
+
+
+def data_rows(grid: Grid, header: PairHeader) -> np.ndarray:
+    """The rows below the header that are not units, repeated headers, remarks or footnotes."""
+    grid.set_aside(grid.filled_rows(0, header.row), "above the header")
+    rows = grid.filled_rows(header.first_data_row)
+    ends = [header.origin, header.destination]
+    labels = grid.codes[:, ends][rows]
+    repeated = (labels == grid.codes[header.row, ends]).all(axis=1)
+    grid.set_aside(rows[repeated], "repeating the header")
+    rows, labels = rows[~repeated], labels[~repeated]
+    kinds = np.delete(grid.kinds[grid.codes[rows]], ends, axis=1)
+    has_value = ((kinds == NUMBER) | (kinds == MARKER)).any(axis=1)
+    first_cells = np.unique(grid.codes[rows, 0])
+    remarks = [code for code in first_cells if REMARK.match(grid.texts[code])]
+    is_data = ~np.isin(grid.codes[rows, 0], remarks)
+    has_value &= is_data
+    if has_value.any():
+        known = np.zeros(len(grid.texts), bool)
+        known[labels[has_value]] = True
+        inside = np.maximum.accumulate(has_value) & np.maximum.accumulate(has_value[::-1])[::-1]
+        is_blank = (kinds == BLANK).all(axis=1)
+        is_full = (
+            is_blank if grid.lengths is None else grid.lengths[rows] >= grid.lengths[header.row]
+        )
+        # A pair without a value is still a pair, if it is among the others or names known places.
+        is_pair = labels.all(axis=1) & (inside | known[labels].any(axis=1) | (is_blank & is_full))
+        is_pair |= inside & (labels[:, 1] != 0) & known[labels[:, 1]]
+        is_data &= has_value | is_pair
+    grid.set_aside(rows[~is_data], "of text")
+    rows = rows[is_data]
+    if not len(rows):
+        raise grid.source.error("there are no rows of data below the header.", grid.at(header.row))
+    check_row_lengths(grid, rows, header.names)
+    return rows
+
+
+def check_row_lengths(grid: Grid, rows: np.ndarray, names: list[str]) -> None:
+    """A stray or missing separator moves values into the wrong column."""
+    width = max(column for column, name in enumerate(names) if name) + 1
+    is_wrong = np.zeros(len(rows), bool)
+    if grid.separator and grid.lengths is not None:
+        is_wrong = grid.codes[rows, width:].any(axis=1) | (grid.lengths[rows] < width)
+        if is_wrong.any():
+            row = rows[is_wrong.argmax()]
+            raise grid.source.error(
+                f"the row has {grid.lengths[row]} fields, but the header names {width}: "
+                f"{quote(grid.line(row))}. Give every row one field for each name, and put quotes "
+                f"around values that contain {grid.separator!r}.",
+                grid.at(row),
+            )
+    unnamed = [c + 1 for c, name in enumerate(names) if not name and grid.codes[rows, c].any()]
+    if unnamed:
+        grid.source.note(f"Columns without a heading were not read: {listing(unnamed)}.")
+
+
+def _strata_across(
+    grid: Grid, header: PairHeader, numeric: list[int], unfound: list[str], options: Options
+) -> str | None:
+    """The stratum, if any, whose values head the columns of numbers: ``2018, 2019``."""
+    headings = list(options.value) or [header.names[column] for column in numeric]
+    after_backslash = [name.partition("\\")[2] for name in header.names]
+    for name in unfound:
+        if len(unfound) == 1 and (are_periods(headings) or find_name(name, after_backslash)):
+            return name
+        if options.flows:
+            one_column(name, header.names, "by", grid.source)
+        grid.source.note(f"There is no column {name!r}, so the values hold for all its strata.")
+    return None
+
+
+def _value_columns(
+    grid: Grid, header: PairHeader, numeric: list[int], every: bool, options: Options
+) -> dict[str, int]:
+    candidates = [header.names[column] for column in numeric]
+    if not candidates and not options.value:
+        raise grid.source.error(
+            f"no column holds numbers. Add one, or name it with {option('value')}."
+        )
+    chosen = options.value or (
+        candidates if every else default_values(candidates, options, grid.source)
+    )
+    return {name: one_column(name, header.names, "value", grid.source) for name in chosen}
+
+
+def _grand_totals(
+    grid: Grid, header: PairHeader, rows: np.ndarray, keep: np.ndarray, value: int
+) -> np.ndarray:
+    """Rows such as ``Total,,1234``, which name no pair. They are checked and noted."""
+    ends = (filled_down(grid, rows, column) for column in (header.origin, header.destination))
+    found = np.zeros(len(rows), bool)
+    for position in np.flatnonzero(keep & ((next(ends) == 0) | (next(ends) == 0))):
+        if not any(map(is_total, grid.row(rows[position]))):
+            break  # the row is refused when its labels are read
+        found[position] = True
+    if found.sum() != 1:
+        grid.set_aside(rows[found], "of totals")
+    else:
+        note_grand_total(grid, rows[found][0], rows[keep & ~found], value)
+    return found
+
+
+def note_grand_total(grid: Grid, total: int, rows: np.ndarray, column: int) -> None:
+    """Compare a total with its column, where both are written as bare numbers."""
+    codes, counts = np.unique(grid.codes[rows, column], return_counts=True)
+    numeric = grid.kinds[codes] == NUMBER
+    try:
+        stated = float(grid.text(total, column))
+        added = grid.texts[codes[numeric]].astype(float) @ counts[numeric]
+    except ValueError:
+        grid.set_aside([total], "of totals")
+        return
+    agrees = np.isclose(stated, added, rtol=1e-3)
+    verdict = "which agrees with the rows" if agrees else f"but the rows add up to {added:,.10g}"
+    grid.source.note(f"Set aside the total in {grid.at(total)}: {stated:,.10g}, {verdict}.")
+
+
+def _note_unread(grid: Grid, rows: np.ndarray, unread: dict[int, str]) -> None:
+    """A column with a single value, such as a unit, says what the numbers are; so show it."""
+    described = []
+    for column, name in unread.items():
+        codes = grid.codes[rows, column]
+        constant = codes[0] and (codes == codes[0]).all()
+        described.append(quote(name) + (f" ({quote(grid.texts[codes[0]])})" if constant else ""))
+    if described:
+        grid.source.note(f"Columns not read: {listing(described, 20)}.")
+
+
+def _described_totals(
+    grid: Grid, rows: np.ndarray, keys: dict[str, Labels], columns: list[int]
+) -> set[str]:
+    """Codes at one end only, which a column of names beside them always calls a total."""
+    totals: set[str] = set()
+    origins, destinations = keys["origin"], keys["destination"]
+    for column in columns:
+        names = Labels.of(grid, grid.codes[rows, column])
+        says_total = names.among(set(filter(is_total, names.names)))
+        for labels, others in ((origins, destinations), (destinations, origins)):
+            ordinary = {labels.names[i] for i in np.unique(labels.index[~says_total])}
+            if ordinary & set(others.names):
+                totals |= set(labels.names) - ordinary - set(others.names)
+    return totals
