@@ -3,6 +3,9 @@
 MAX_FILE_BYTES = 2 * 1024**3
 """Size of one file, on disk and after decompression."""
 
+MAX_SHEET_CELLS = 50_000_000
+"""Rows x columns in a sheet of a workbook, up to its furthest cell."""
+
 MAX_PLACES = 10_000
 """Origins, or destinations, in one table."""
 

@@ -1,5 +1,6 @@
 """Show what was read from a file, before anything is fitted."""
 
+import io
 import sys
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
@@ -23,6 +24,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     """Print a summary of the table, or the table itself."""
     flows = read_table(args)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label that the terminal cannot show must not stop the summary, or spoil the CSV.
+        sys.stdout.reconfigure(encoding="utf-8" if args.csv else None, errors="backslashreplace")
     if args.csv:
         _print_csv(flows)
         for note in flows.attrs["notes"].splitlines():

@@ -62,9 +62,9 @@ def read_coordinates(
         raise source.error(
             f"{quote(grid.text(again, column))} is given twice. Delete one.", grid.at(again)
         )
-    values = read_numbers(grid, np.repeat(rows, 2), np.tile(axes, len(rows)), options).reshape(
-        -1, 2
-    )
+    values = read_numbers(
+        grid, np.repeat(rows, 2), np.tile(axes, len(rows)), options, may_be_missing=False
+    ).reshape(-1, 2)
     faulty = ~(np.abs(values) <= ((360, 90) if is_geographic else np.inf))
     if faulty.any():
         row, axis = np.argwhere(faulty)[0]

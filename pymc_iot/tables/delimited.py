@@ -65,7 +65,8 @@ def _separator(sample: str) -> str:
     for measure in (0, 1):
         if best := max(score[measure] for score in scores.values()):
             return next(s for s, score in scores.items() if 2 * score[measure] > best)
-    return " "
+    lines = [line for line in sample.splitlines()[:HEADER_SEARCH_ROWS] if line.strip()]
+    return " " if 2 * _regular_rows(sample, " ")[1] > len(lines) else ","
 
 
 def _regular_rows(sample: str, separator: str) -> tuple[int, int]:

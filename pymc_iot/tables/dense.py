@@ -87,6 +87,8 @@ def _refuse_repeats(entries: Entries, position: np.ndarray, needed: np.ndarray) 
         if grid.codes[rows[0], column] != grid.codes[rows[1], column]
     ]
     remedy = f"Delete one or add them up; or, if one end is a total, use {option('drop')}."
+    if entries.is_matrix:
+        remedy = "If the file holds several tables, save each by itself; if not, delete one row."
     if differing:
         remedy = (
             f"The rows differ in {quoted(differing)}: make strata with {option('by')}, or keep "

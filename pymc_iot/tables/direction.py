@@ -1,6 +1,7 @@
 """What headings say about which end of a flow they name."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from pymc_iot.tables.cells import words
@@ -10,36 +11,59 @@ OTHER_END = {ORIGIN: DESTINATION, DESTINATION: ORIGIN}
 
 # Whole column names, the least doubtful first.
 USUAL_NAMES = [
-    tuple(pair.split("/"))
-    for pair in """origin/destination orig/dest origin/dest origins/destinations from/to
-    exporter/importer source/target source/destination source/dest src/dst src/dest o/d i/j
-    home/work residence/workplace start/end sender/receiver sending/receiving von/nach van/naar
-    partner/geo""".split()
+    ("origin", "destination"),
+    ("orig", "dest"),
+    ("origin", "dest"),
+    ("origins", "destinations"),
+    ("from", "to"),
+    ("exporter", "importer"),
+    ("source", "target"),
+    ("source", "destination"),
+    ("source", "dest"),
+    ("src", "dst"),
+    ("src", "dest"),
+    ("o", "d"),
+    ("i", "j"),
+    ("home", "work"),
+    ("residence", "workplace"),
+    ("start", "end"),
+    ("sender", "receiver"),
+    ("sending", "receiving"),
+    ("von", "nach"),
+    ("van", "naar"),
+    ("partner", "geo"),
 ]
 
+_UNIT = r"(?:id|code|name|zone|taz|node|region|state|country|city|area)\d*"
 _PLAIN = {
-    ORIGIN: r"orig(in[es]?|en|em)?|her(kunft|komst)\w*|provenance|procedencia|provenienza",
-    DESTINATION: r"dest(inations?|inos?|inazione)?|ziel\w*|bestemming\w*",
+    ORIGIN: rf"orig(in[es]?|en|em)?(\d*|{_UNIT})|from{_UNIT}|her(kunft|komst)\w*|provenance"
+    r"|procedencia|provenienza|(fraflyt|utflytt|lahto)\w+|откуда|\w*(出发|出発|迁出|転出|前住|전출)\w*",
+    DESTINATION: rf"dest(inations?|inos?|inazione)?(\d*|{_UNIT})|to{_UNIT}|ziel\w*|bestemming\w*"
+    r"|(tilflyt|in+flytt|tulo(kunta|maa|alue))\w*|куда|\w*(目的地|到达|到着|迁入|転入|現住|전입)\w*",
 }
 _IMPLIED = {
-    ORIGIN: r"export(ers?|ing)|send(ers?|ing)|source|src|previous|prior|former|ago|birth|home"
-    r"|depart(ures?)?|anterieure?|anterior|(fort|weg)zug\w*|wohnort|vertrek\w*|start|leaving",
-    DESTINATION: r"import(ers?|ing)|receiv(ers?|ing)|target|dst|current|work(place)?|arriv(als?|ee)"
-    r"|actuel(le)?|actual|zuzug\w*|arbeitsort|travail|vestiging\w*|end|host|asylum|next",
+    ORIGIN: r"export(ers?|ing)|send(ers?|ing)|source|src|previous|prior|former|ago|birth|home|old"
+    r"|depart(ures?)?|anterieure?|anterior|(fort|weg)zug\w*|wohnort|vertrek\w*|start|leaving|left"
+    r"|sellers?|suppliers?|boarding|pickup|entry",
+    DESTINATION: r"import(ers?|ing)|receiv(ers?|ing)|target|dst|current(ly)?|now|work(place)?"
+    r"|arriv(als?|ee|ing)|actuel(le)?|actual|zuzug\w*|arbeitsort|travail|vestiging\w*|end|host"
+    r"|asylum|next|recipients?|buyers?|consumers?|alighting|dropoff|exit|attractions?",
 }
 _PREPOSITION = {
     ORIGIN: r"from|von|aus|van|fra|fran|desde|out",
-    DESTINATION: r"to|nach|naar|till?|vers|hacia|into|in",
+    DESTINATION: r"to|nach|naar|till?|vers|hacia|para|do|into|in",
 }
+_ABBREVIATED = {ORIGIN: "o|i|exp(ort)?", DESTINATION: "d|j|imp(ort)?"}
 _AXIS = re.compile(
-    r"(?P<row>\b(?:rows?|zeilen?|lignes?|filas?)\b|↓)"
-    r"|\b(?:columns?|cols?|spalten?|colonnes?|columnas?)\b|→|-+>",
+    r"(?P<row>\b(?:rows?|zeilen?|lignes?|filas?)\b|↓|\bdown the side\b)"
+    r"|\b(?:columns?|cols?|spalten?|colonnes?|columnas?)\b|→|-+>|\bacross the top\b",
     re.IGNORECASE,
 )
 _LONGEST_HEADING_WORDS = 10
 
 
 def _role(word: str, *vocabularies: dict[str, str]) -> str | None:
+    word = unicodedata.normalize("NFC", word)
     for vocabulary in vocabularies:
         for role, pattern in vocabulary.items():
             if re.fullmatch(pattern, word):
@@ -72,14 +96,20 @@ def roles(heading: str) -> list[str]:
 def column_role(name: str) -> tuple[str, str] | None:
     """The end that a column's name means, and the rest of the name, as in ``iso_o``."""
     parts = words(name)
-    letters = {ORIGIN: "o|i", DESTINATION: "d|j"}
     found = set(roles(name))
     if not found and len(parts) > 1:
-        found = {role for word in (parts[0], parts[-1]) if (role := _role(word, letters))}
+        found = set(abbreviated_roles(name))
     if len(found) != 1:
         return None
-    rest = [w for w in parts if not _role(w, _PLAIN, _IMPLIED, _PREPOSITION, letters)]
+    rest = [w for w in parts if not _role(w, _PLAIN, _IMPLIED, _PREPOSITION, _ABBREVIATED)]
     return found.pop(), " ".join(rest)
+
+
+def abbreviated_roles(name: str) -> list[str]:
+    """The ends in a name such as ``iso_d`` or ``O/D``, in order."""
+    parts = words(name)
+    found = (_role(word, _ABBREVIATED) for word in parts[:1] + parts[-1:])
+    return list(dict.fromkeys(filter(None, found)))
 
 
 def stated_rows(text: str) -> set[str]:
@@ -87,7 +117,13 @@ def stated_rows(text: str) -> set[str]:
     axes = [match["row"] is not None for match in _AXIS.finditer(text)]
     if not axes:
         return set()
-    for ends in (plain_roles(text), roles(_AXIS.sub(" ", text))):
+    parts = words(text)
+    from_and_to = [ORIGIN if w == "from" else DESTINATION for w in parts if w in ("from", "to")]
+    for ends in (
+        plain_roles(text),
+        from_and_to if "from" in parts else [],
+        roles(_AXIS.sub(" ", text)),
+    ):
         if len(ends) == len(axes):
             return {end if row else OTHER_END[end] for end, row in zip(ends, axes, strict=True)}
     return set()

@@ -16,7 +16,8 @@ _USUAL_VALUE = re.compile(
     r"(obs|trade|primary)?value|flows?|counts?|n|number|[ftm]ij|trips|migrants|moves|movers|persons"
     r"|people|commuters|estimate|volume|amount|trade|flux|flujo|wert|anzahl|valeur|valor|aantal"
 )
-_NEVER_A_FLOW = re.compile(r"year|time(period)?|period|date|refdate|(log)?dist(ance)?|id|index")
+_BOOKKEEPING = re.compile(r"(ref)?(year|date|period)|timeperiod|id|index|unnamed0")
+_SEPARATION = re.compile(r"(log)?dist(ance)?(km)?|(travel)?time")
 _PERIOD = re.compile(r"\D{0,6}(1[89]|2[01])\d\d(\D{0,2}\d{1,4}){0,2}")
 
 
@@ -60,6 +61,11 @@ class Entries:
     doubt: str | None = None  # why the direction must be asked for, if it matters
 
 
+def short_name(name: str) -> str:
+    """A column's code, without the description or second dimension that may follow it."""
+    return re.split(r"\\|: ", name, maxsplit=1)[0]
+
+
 def find_name(wanted: str, names: Sequence[str]) -> list[int]:
     """Where a name is: spelled exactly, or else apart from case and punctuation."""
     exact = [position for position, name in enumerate(names) if name == wanted]
@@ -67,7 +73,7 @@ def find_name(wanted: str, names: Sequence[str]) -> list[int]:
     return exact or [
         position
         for position, name in enumerate(names)
-        if name and key in (fold(name), fold(name.partition("\\")[0]))
+        if name and key in (fold(name), fold(short_name(name)))
     ]
 
 
@@ -97,8 +103,9 @@ def default_values(candidates: list[str], options: Options, source: Source) -> l
     usual = [name for name in candidates if is_usual_value(name)]
     if not options.flows:
         return [name for name in candidates if name not in usual] or candidates
-    if len(candidates) == 1 and not _NEVER_A_FLOW.fullmatch(fold(candidates[0])):
-        return candidates
+    measures = [name for name in candidates if not _BOOKKEEPING.fullmatch(fold(name))]
+    if len(measures) == 1 and not _SEPARATION.fullmatch(fold(measures[0])):
+        return measures
     if len(usual) == 1:
         source.note(f"The flows are {quote(usual[0])}; {option('value')} chooses others.")
         return usual

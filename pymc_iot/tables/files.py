@@ -53,7 +53,7 @@ def load(path: File) -> tuple[bytes, Source]:
 def read_grid(data: bytes, source: Source, options: Options) -> Grid:
     """The cells of a text file, a workbook or a Parquet file."""
     if is_workbook(data):
-        return read_workbook(data, options.sheet, source)
+        return read_workbook(data, options, source)
     if options.sheet is not None:
         raise source.error(f"it has no sheets. Leave out {option('sheet')}.")
     if data.startswith(b"PAR1"):

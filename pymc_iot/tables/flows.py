@@ -7,7 +7,7 @@ from pymc_iot.tables.dense import QUANTITY, UNLISTED
 from pymc_iot.tables.files import File
 from pymc_iot.tables.messages import Source, counted, option, quote, quoted
 from pymc_iot.tables.options import Conditions, Names, Options, conditions, names
-from pymc_iot.tables.pairs import only_quantity, read_pairs
+from pymc_iot.tables.pairs import ABSENT_REMEDY, ONE_SIDED, only_quantity, read_pairs
 
 
 def read_flows(
@@ -101,21 +101,15 @@ def _fill_unlisted(table: xr.DataArray, absent: str | None, source: Source) -> N
     unlisted = values[0] == UNLISTED
     if not unlisted.any():
         return
-    pairs = counted(unlisted.sum(), "unlisted pair")
+    pairs = counted(np.count_nonzero(unlisted), "unlisted pair")
     if absent is None:
         first = table[0][np.unravel_index(unlisted.argmax(), unlisted.shape)]
         *strata, origin, destination = (first[dim].item() for dim in table.dims[1:])
-        lone = [note for note in source.notes if note.startswith("Only among")]
+        within = f" in {quoted(strata)}" if strata else ""
+        lone = "".join(f"{note} " for note in source.notes if note.startswith(ONE_SIDED))
         raise source.error(
-            " ".join(
-                [
-                    f"it has {pairs}, such as {quote(origin)} to {quote(destination)}"
-                    f"{f' in {quoted(strata)}' if strata else ''}. If nobody moved, use "
-                    f"{option('absent', 'zero')}; if the flow is unknown, "
-                    f"{option('absent', 'missing')}.",
-                    *lone,
-                ]
-            )
+            f"it has {pairs}, such as {quote(origin)} to {quote(destination)}{within}. {lone}"
+            f"{ABSENT_REMEDY}"
         )
-    values[:, unlisted] = 0 if absent == "zero" else np.nan
+    np.copyto(values, 0 if absent == "zero" else np.nan, where=unlisted)
     source.note(f"Read {pairs} as {'zero' if absent == 'zero' else 'not observed'}, as asked.")

@@ -8,18 +8,18 @@ import numpy as np
 import xarray as xr
 
 from pymc_iot.tables.cells import NUMBER, clean
-from pymc_iot.tables.dense import check_size
+from pymc_iot.tables.dense import UNLISTED, check_size
 from pymc_iot.tables.entries import one_column
 from pymc_iot.tables.files import File, load, read_grid
 from pymc_iot.tables.grid import Grid
 from pymc_iot.tables.matrix import matrix_entries
-from pymc_iot.tables.matrix_frame import matching_frames
+from pymc_iot.tables.matrix_frame import matching_frames, with_labels_first
 from pymc_iot.tables.messages import Source, counted, quote, quoted
 from pymc_iot.tables.numbers import read_numbers
 from pymc_iot.tables.options import Options, names
 from pymc_iot.tables.pair_header import PairHeader, find_pair_header, likely_header
 from pymc_iot.tables.pair_list import REMARK, check_row_lengths, numeric_columns
-from pymc_iot.tables.pairs import tabulate
+from pymc_iot.tables.pairs import ONE_SIDED, tabulate
 from pymc_iot.tables.places import is_total, match_spellings
 
 
@@ -76,7 +76,7 @@ def read_graph(
     if b"<graphml" in data[:4000].replace(b"\0", b""):
         graph = _from_graphml(data, directed, source)
     else:
-        grid = read_grid(data, source, options)
+        grid = with_labels_first(_with_truth_as_numbers(read_grid(data, source, options)))
         if frames := matching_frames(grid):
             entries = matrix_entries(grid, frames, replace(options, value=()))
             graph = _from_matrix(tabulate(entries, options)[0], directed, entries.doubt, source)
@@ -86,10 +86,22 @@ def read_graph(
         graph.remove_edges_from(loops)
         source.note(f"Set aside {counted(len(loops), 'edge')} from a place to itself.")
     if not graph.number_of_edges():
-        raise source.error("it has no edges. List one pair of neighbouring places in each row.")
+        raise source.error(
+            "it has no edges. List two neighbours in each row, or write 1 for each in a matrix."
+        )
     check_size({"origin": graph, "destination": graph}, source)
     graph.graph.update(source.attrs())
     return graph
+
+
+def _with_truth_as_numbers(grid: Grid) -> Grid:
+    """TRUE and yes are 1. NO is Norway, unless there is a yes too."""
+    lowered = [text.lower() for text in grid.texts]
+    truth = {"true": "1", "false": "0"} | ({"yes": "1", "no": "0"} if "yes" in lowered else {})
+    for code, text in enumerate(lowered):
+        if text in truth and (grid.texts[code] != "NO" or "YES" in grid.texts):
+            grid.texts[code], grid.kinds[code] = truth[text], NUMBER
+    return grid
 
 
 def _graph(nodes: list[str], edges: list[tuple[str, str]], directed: bool) -> nx.Graph:
@@ -122,8 +134,10 @@ def _from_graphml(data: bytes, directed: bool | None, source: Source) -> nx.Grap
 def _from_matrix(
     table: xr.DataArray, directed: bool | None, doubt: str | None, source: Source
 ) -> nx.Graph:
-    places = list(dict.fromkeys([*table["origin"].values, *table["destination"].values]))
-    values = table.reindex(origin=places, destination=places).values
+    places, values = table["origin"].values.tolist(), table.values
+    if places != table["destination"].values.tolist() or (values == UNLISTED).any():
+        lone = "".join(f"{n.partition(' To leave')[0]} " for n in source.notes if ONE_SIDED in n)
+        raise source.error(f"the matrix is not square. {lone}Give each place a row and a column.")
     if (values < 0).any():
         start, end = np.argwhere(values < 0)[0]
         raise source.error(
@@ -226,9 +240,9 @@ def _is_edge(grid: Grid, header: PairHeader, rows: np.ndarray, options: Options)
         marking = [one_column(options.value[0], header.names, "value", source)]
     else:
         others = [c for c, name in enumerate(header.names) if name and c not in ends]
-        truth = {"0", "0.0", "1", "1.0", "true", "false", "yes", "no"}
-        held = {c: {text.lower() for text in grid.distinct(rows, c)} for c in others}
-        marking = [c for c in others if held[c] <= truth and held[c] & {"0", "0.0", "false", "no"}]
+        held = {c: {text.removesuffix(".0") for text in grid.distinct(rows, c)} for c in others}
+        has_gaps = {c: "0" in held[c] or not grid.codes[rows, c].all() for c in others}
+        marking = [c for c in others if held[c] and held[c] <= {"0", "1"} and has_gaps[c]]
         numeric = [c for c in numeric_columns(grid, rows, header.names) if c in others]
         if not marking and others:
             source.note(f"Columns not read: {quoted(header.names[c] for c in others)}.")
@@ -239,12 +253,10 @@ def _is_edge(grid: Grid, header: PairHeader, rows: np.ndarray, options: Options)
             )
     if not marking:
         return np.ones(len(rows), bool)
-    said = np.array([text.lower() for text in grid.texts[grid.codes[rows, marking[0]]]], object)
-    is_word = np.isin(said, ["true", "false", "yes", "no"])
     columns = np.full(len(rows), marking[0])
-    is_edge = read_numbers(grid, rows, columns, options, needed=~is_word) > 0
-    is_edge |= np.isin(said, ["true", "yes"])
+    is_edge = read_numbers(grid, rows, columns, options, may_be_missing=False) > 0
     source.note(
-        f"{counted((~is_edge).sum(), 'row')} are not edges, by {quote(header.names[marking[0]])}."
+        f"Set aside {counted(np.count_nonzero(~is_edge), 'row')} in which "
+        f"{quote(header.names[marking[0]])} marks no edge."
     )
     return is_edge

@@ -28,6 +28,7 @@ class Grid:
     lengths: np.ndarray | None = None  # fields in each row of a text file
     decimal: str | None = None  # where the format settles it
     first_row: int = 1
+    shift: int = 0  # columns moved from the end to the start
 
     @property
     def height(self) -> int:
@@ -57,7 +58,9 @@ class Grid:
     def at(self, row: int, column: int | None = None) -> str:
         """A position as the user would look for it."""
         place = f"row {row + self.first_row}"
-        return place if column is None else f"{place}, column {column + 1}"
+        return (
+            place if column is None else f"{place}, column {(column - self.shift) % self.width + 1}"
+        )
 
     def set_aside(self, rows: Sequence[int] | np.ndarray, what: str) -> None:
         """Note rows that are not data."""

@@ -7,7 +7,12 @@ from pymc_iot.tables.cells import NUMBER, TEXT
 from pymc_iot.tables.entries import Entries, one_column
 from pymc_iot.tables.grid import Grid, grid_from_codes
 from pymc_iot.tables.matrix import matrix_entries
-from pymc_iot.tables.matrix_frame import Frame, matching_frames, rectangular_frame
+from pymc_iot.tables.matrix_frame import (
+    Frame,
+    matching_frames,
+    rectangular_frame,
+    with_labels_first,
+)
 from pymc_iot.tables.messages import option, quoted
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.pair_header import find_pair_header, likely_header
@@ -16,6 +21,7 @@ from pymc_iot.tables.pair_list import pair_entries
 
 def find_entries(grid: Grid, options: Options) -> Entries:
     """Try the layouts, from the one with the clearest signs to the one with the fewest."""
+    grid = with_labels_first(grid)
     frames = matching_frames(grid)
     header = None
     if not frames or (options.origin and options.destination):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pymc_iot.tables.cells import MARKER, NUMBER, TEXT
+from pymc_iot.tables.cells import MARKER, NUMBER, TEXT, words
 from pymc_iot.tables.direction import DESTINATION, ORIGIN, OTHER_END
 from pymc_iot.tables.entries import (
     Entries,
@@ -118,6 +118,12 @@ def _spanned(texts: list[str]) -> list[str]:
     return covered
 
 
+def _are_years(grid: Grid, rows: np.ndarray, column: int) -> bool:
+    """Counts can look like years, but do not repeat as years do."""
+    texts = grid.distinct(rows, column)
+    return are_periods(texts) and 2 * len(texts) <= len(rows)
+
+
 class _Matrix:
     """The parts of a grid around a frame: header rows, label columns, rows of data, remarks."""
 
@@ -125,7 +131,7 @@ class _Matrix:
         self.grid, self.frame = grid, frame
         below = grid.filled_rows(frame.row + 1)
         kinds = grid.kinds[grid.codes[below]]
-        self.start = self._first_value_column(kinds)
+        self.start = self._first_value_column(below, kinds)
         self.rows = self._data_rows(below, kinds[:, self.start :])
         if not len(self.rows):
             raise grid.source.error("there are no numbers below the header.", grid.at(frame.row))
@@ -140,18 +146,23 @@ class _Matrix:
         codes = self.grid.codes[row]
         return bool(((codes[self.start :] != 0) & (codes[self.start :] != codes[0])).any())
 
-    def _first_value_column(self, kinds: np.ndarray) -> int:
-        """Columns of codes or names may follow the labels."""
-        side = set(
-            map(loose_key, self.grid.distinct(slice(self.frame.row + 1, None), self.frame.column))
-        )
-        for column in range(self.frame.column + 1, self.grid.width):
-            heading = self.grid.text(self.frame.row, column)
-            counts = np.bincount(kinds[:, column], minlength=4)
-            is_code = is_not_a_place(heading) and "code" in heading.lower()
-            if loose_key(heading) in side or (counts[NUMBER] > counts[TEXT] and not is_code):
+    def _first_value_column(self, below: np.ndarray, kinds: np.ndarray) -> int:
+        """Columns of codes, names or years may follow the labels."""
+        grid, frame = self.grid, self.frame
+        top = grid.row(frame.row)[frame.column + 1 :]
+        values = ((kinds == NUMBER) | (kinds == MARKER)).sum(axis=1)
+        is_heading = (values == 0) & (kinds[:, frame.column + 1 :] == TEXT).any(axis=1)
+        side, spelled = match_spellings(grid.distinct(below[~is_heading], frame.column), top)
+        places = set(side)
+        is_full = 2 * values >= values.max(initial=0)
+        for column, heading in enumerate(spelled, frame.column + 1):
+            if heading in places:
                 return column
-        return self.frame.column + 1
+            counts = np.bincount(kinds[is_full, column], minlength=4)
+            is_label = "code" in words(heading) or _are_years(grid, below[is_full], column)
+            if counts[NUMBER] > counts[TEXT] and not is_label:
+                return column
+        return frame.column + 1
 
     def _data_rows(self, below: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         grid, frame = self.grid, self.frame
@@ -162,6 +173,11 @@ class _Matrix:
         values = ((kinds == NUMBER) | (kinds == MARKER)).sum(axis=1)
         is_full = 2 * values >= max(values.max(initial=0), 1)
         is_named = grid.codes[below, frame.column] != 0
+        for position in range(is_place.argmax()):
+            # A row of years under the column labels is a heading, though it holds numbers.
+            cells = list(filter(None, grid.row(below[position])[self.start :]))
+            if are_periods(cells) and 2 * len(set(cells)) <= len(cells) + 1:
+                values[position], is_full[position] = 0, False
         for position in np.flatnonzero(is_full & ~is_named):
             # "Total" is often written in the first column, whichever holds the labels.
             codes = grid.codes[below[position]]
@@ -184,9 +200,14 @@ class _Matrix:
         return below[is_data]
 
     def stub_names(self) -> list[str]:
-        """The headings of the columns before the numbers."""
+        """The headings of the columns before the numbers; those with none are given one."""
         upwards = [self.grid.row(row) for row in reversed(self.header)]
-        return [next((r[c] for r in upwards if r[c]), "") for c in range(self.start)]
+        names = [next((r[c] for r in upwards if r[c]), "") for c in range(self.start)]
+        for column, name in enumerate(names):
+            if not name and (texts := self.grid.distinct(self.rows, column)):
+                is_year = are_periods(texts) and column != self.frame.column
+                names[column] = "year" if is_year else f"column{column + 1}"
+        return names
 
     def column_labels(self, side: list[str]) -> dict[int, str]:
         """The label of each column of numbers."""
@@ -196,7 +217,9 @@ class _Matrix:
         has_numbers = (grid.kinds[body] == NUMBER).any(axis=0)
         lower = [row for row in self.header if row > frame.row]
         has_subheading = grid.codes[lower].any(axis=0)
-        known = set(map(loose_key, side))
+        is_words = ~has_numbers & (grid.kinds[body] == TEXT).any(axis=0)
+        known = set(map(loose_key, without_direction(side)[0]))
+        spelled = without_direction(own)[0]
         labels: dict[int, str] = {}
         unread: list[str] = []
         for column in range(self.start, grid.width):
@@ -205,6 +228,8 @@ class _Matrix:
                 (body[:, column] == body[:, c]).all() for c in range(self.start) if body[:, c].all()
             ):
                 grid.source.note("Set aside columns that repeat the row labels.")
+            elif own[column] and is_words[column] and loose_key(spelled[column]) not in known:
+                unread.append(own[column])
             elif own[column]:
                 labels[column] = self._unwrapped(column, known)
             elif has_subheading[column] and column - 1 in labels and not is_total(stack[0]):
@@ -268,12 +293,21 @@ class _Matrix:
             if 2 * len(set(grid.row(row)[self.start :]) - {""}) <= max(len(set(top)), 2)
             for text in grid.row(row)[self.start :]
         ]
+        # Above a row that holds only a heading for the labels, the corner may name the columns.
+        is_two_storey = any(
+            row > self.frame.row
+            and grid.kinds[grid.codes[row, self.frame.column]] == TEXT
+            and not grid.codes[row, self.start :].any()
+            for row in self.header
+        )
+        upper = [grid.text(self.frame.row, self.start - 1)] if is_two_storey else []
         return Headings(
             side=[text for text in corner if text and text not in places],
-            top=[t for t in dict.fromkeys(over) if t and t not in places and t not in corner],
+            top=[t for t in dict.fromkeys(over) if t and t not in places and t not in corner]
+            + upper,
             remarks=[grid.line(row) for row in self.remarks[:200]],
-            row_labels_end=without_direction(side)[1],
-            column_labels_end=without_direction(top)[1],
+            row_labels=side,
+            column_labels=top,
         )
 
     def extras(self, side: list[str], top: dict[int, str], drop: tuple[str, ...]) -> set[str]:
@@ -281,7 +315,8 @@ class _Matrix:
         if not self.frame.matches:
             return set()
         lone_rows = set(side) - set(top.values()) - set(drop)
-        lone_columns = {c: n for c, n in top.items() if n not in set(side) and n not in drop}
+        accounted = {*side, *drop}
+        lone_columns = {column: name for column, name in top.items() if name not in accounted}
         groups = [_spanned(self.grid.row(row)) for row in self.header if row < self.frame.row]
         found = set(filter(is_not_a_place, lone_rows))
         for column, name in lone_columns.items():

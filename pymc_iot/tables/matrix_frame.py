@@ -1,11 +1,11 @@
 """Find a matrix's labels among its titles and other headings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_iot.tables.cells import BLANK, NUMBER, TEXT
-from pymc_iot.tables.direction import roles
+from pymc_iot.tables.cells import BLANK, NUMBER, TEXT, fold
+from pymc_iot.tables.direction import USUAL_NAMES, roles
 from pymc_iot.tables.grid import HEADER_SEARCH_ROWS, Grid
 from pymc_iot.tables.places import loose_key, match_spellings, without_direction
 
@@ -38,17 +38,37 @@ def matching_frames(grid: Grid) -> list[Frame]:
     return sorted(frames, key=lambda frame: -frame.matches)
 
 
+def with_labels_first(grid: Grid) -> Grid:
+    """The grid, with its last column moved to the start if that labels the rows of a matrix."""
+    kinds = grid.kinds[grid.codes[:_SAMPLE_ROWS]]
+    first, last = ((kinds[:, column] == TEXT).sum() for column in (0, -1))
+    if last <= first or grid.width < 3:
+        return grid
+    sample = replace(grid, codes=np.roll(grid.codes[:_SAMPLE_ROWS], 1, axis=1))
+    if not any(frame.column == 0 for frame in matching_frames(sample)):
+        return grid
+    return replace(grid, codes=np.roll(grid.codes, 1, axis=1), shift=1)
+
+
 def _header_candidates(grid: Grid, kinds: np.ndarray) -> list[int]:
     """Rows with several cells, up to the first few of those that look like data."""
     top = kinds[:HEADER_SEARCH_ROWS]
     rows = np.flatnonzero((top != BLANK).sum(axis=1) > 1)
     filled = (top[rows] != BLANK).sum(axis=1)
     is_data = (top[rows] == NUMBER).any(axis=1) & (2 * filled > filled.max(initial=0))
-    return rows[np.cumsum(is_data) <= 4][-_MOST_HEADER_CANDIDATES:].tolist()
+    candidates = rows[np.cumsum(is_data) <= 4][-_MOST_HEADER_CANDIDATES:].tolist()
+    for position, row in enumerate(candidates):
+        # Under a full header with "from" and "to" come pairs, whatever their labels look like.
+        names = set(map(fold, grid.row(row))) - {""}
+        if len(names) == filled.max() > 2 and any(names >= set(pair) for pair in USUAL_NAMES):
+            return candidates[: position + 1]
+    return candidates
 
 
 def _matches(grid: Grid, kinds: np.ndarray, row: int, column: int, across: np.ndarray) -> int:
-    body = row + 1 + np.flatnonzero((kinds[row + 1 :, across] != BLANK).any(axis=1))
+    is_named_above = np.isin(grid.codes[row + 1 : len(kinds), column], grid.codes[row, across])
+    has_cells = (kinds[row + 1 :, across] != BLANK).any(axis=1)
+    body = row + 1 + np.flatnonzero(has_cells | is_named_above)
     top = list(dict.fromkeys(grid.texts[grid.codes[row, across]]))
     are_codes = 2 * (kinds[row, across] == NUMBER).sum() > len(across)
     if are_codes and kinds[row, column] == NUMBER:

@@ -1,5 +1,6 @@
 """Wording shared by the readers' errors and notes."""
 
+import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import islice
@@ -31,8 +32,7 @@ def option(name: str, value: str | None = None) -> str:
     """Spell an option both as a flag and as a Python argument."""
     if value is None:
         return f"--{name} ({name}= in Python)"
-    flag = f'"{value}"' if " " in value or value[:1] in "<>*" else value
-    return f'--{name} {flag} ({name}="{value}")'
+    return f'--{name} {shlex.quote(value)} ({name}="{value}")'
 
 
 def quote(text: str) -> str:

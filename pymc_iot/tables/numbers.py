@@ -26,6 +26,7 @@ def read_numbers(
     *,
     needed: np.ndarray | bool = True,
     siblings: Sequence[int] = (),
+    may_be_missing: bool = True,
 ) -> np.ndarray:
     """The cells' values, with NaN for blanks and markers.
 
@@ -47,7 +48,9 @@ def read_numbers(
     if unreadable.any():
         first = unreadable.argmax()
         text = grid.texts[codes[first]]
-        remedy = f"if it means 'not observed' use {option('missing', text[:40])}"
+        remedy = "delete the row"
+        if may_be_missing:
+            remedy = f"if it means 'not observed' use {option('missing', text[:40])}"
         if grid.kinds[codes[first]] == NUMBER:
             remedy = f"if the decimal mark is not {mark!r} use {option('decimal')}"
         raise grid.source.error(
@@ -95,7 +98,7 @@ def _decimal_mark(grid: Grid, codes: np.ndarray, rows: np.ndarray, siblings: Seq
     if doubtful is not None:
         text = grid.texts[doubtful]
         mark, _ = _evidence(grid, _used(grid, grid.codes[np.ix_(rows, np.array(siblings, int))]))
-        if mark is None and grid.separator != ",":
+        if mark is None and (grid.separator != "," or _points_may_group(grid.texts[codes])):
             raise grid.source.error(
                 f"{quote(text)} could have a decimal mark or a thousands separator, and no other "
                 f"number shows which. Use {option('decimal', '.')} or {option('decimal', ',')}.",
@@ -109,6 +112,12 @@ def _decimal_mark(grid: Grid, codes: np.ndarray, rows: np.ndarray, siblings: Seq
     if mark == ",":
         grid.source.note("The decimal mark is a comma, and points separate thousands.")
     return mark or "."
+
+
+def _points_may_group(texts: np.ndarray) -> bool:
+    """No program writes the decimal 1.200 beside a bare 35: it would write 1.2, or 35.000."""
+    is_padded = any(re.fullmatch(r"\d+\.\d\d0", text) for text in texts)
+    return is_padded and any(text.isdigit() and text != "0" for text in texts)
 
 
 def _note_markers_and_flags(

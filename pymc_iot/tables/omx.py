@@ -46,7 +46,8 @@ def read_omx(data: bytes, source: Source, options: Options) -> xr.DataArray:
         matrix, origin, destination = cell = np.unravel_index(faulty.argmax(), faulty.shape)
         raise source.error(
             f"{values[cell]:g} from {origins[origin]} to {destinations[destination]} is negative "
-            f"or infinite. If it means 'not observed', use {option('missing', f'{values[cell]:g}')}.",
+            "or infinite. If it means 'not observed', use "
+            f"{option('missing', f'{values[cell]:g}')}.",
             f"matrix {quote(list(matrices)[matrix])}",
         )
     axes = {QUANTITY: list(matrices), "origin": origins, "destination": destinations}

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import product
 
-from pymc_iot.tables.cells import NUMBER, fold
+from pymc_iot.tables.cells import NUMBER, fold, words
 from pymc_iot.tables.direction import (
     DESTINATION,
     ORIGIN,
@@ -12,9 +12,9 @@ from pymc_iot.tables.direction import (
     column_role,
     first_match,
 )
-from pymc_iot.tables.entries import find_name, one_column
+from pymc_iot.tables.entries import find_name, one_column, short_name
 from pymc_iot.tables.grid import HEADER_SEARCH_ROWS, Grid
-from pymc_iot.tables.messages import option, quote, quoted
+from pymc_iot.tables.messages import option, quote
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.places import loose_key, without_direction
 
@@ -73,7 +73,7 @@ def _ends(grid: Grid, row: int, names: list[str], options: Options) -> tuple[int
         if chosen[ORIGIN] == chosen[DESTINATION]:
             raise grid.source.error("the origins and the destinations must be different columns.")
         return chosen[ORIGIN], chosen[DESTINATION]
-    folded = [fold(name.partition("\\")[0]) for name in names]
+    folded = [fold(short_name(name)) for name in names]
     for pair in USUAL_NAMES:
         if all(name in folded for name in pair):
             origin, destination = (
@@ -120,7 +120,11 @@ def _implied_ends(
         end = ORIGIN if sides[ORIGIN] else DESTINATION
         sides[OTHER_END[end]] = [column for column in places if column not in sides[end]]
         pairs = list(product(sides[ORIGIN], sides[DESTINATION]))
-    found = list(filter(share_places, alike)) or list(filter(share_places, pairs))
+    found = list(filter(share_places, alike))
+    # Names and codes of the same places are one choice; states and their counties are two.
+    if len({(len(places[o]), len(places[d])) for o, d in found}) == 1:
+        return found[0]
+    found = found or list(filter(share_places, pairs))
     return found[0] if len(found) == 1 else None
 
 
@@ -131,9 +135,8 @@ def _with_other_header_rows(
     above = grid.row(row - 1) if row else [""] * grid.width
     below = grid.row(row + 1) if row + 1 < grid.height else [""] * grid.width
     is_spanned = [bool(lower and not name) for name, lower in zip(names, below, strict=True)]
-    is_header = not any(below[end] for end in ends) or not any(
-        grid.kinds[grid.codes[row + 1]] == NUMBER
-    )
+    has_numbers = (grid.kinds[grid.codes[row + 1 : row + 3]] == NUMBER).any(axis=1).tolist()
+    is_header = not any(below[end] for end in ends) or has_numbers == [False, True]
     if not (any(is_spanned) and is_header):
         is_title = sum(map(bool, above)) == 1 and above[0]
         return [n or ("" if is_title else a) for n, a in zip(names, above, strict=True)], row + 1
@@ -146,20 +149,23 @@ def _with_other_header_rows(
 
 def _check_reporter_and_partner(grid: Grid, header: PairHeader) -> None:
     """A partner is the origin of immigration or imports, but the destination of their opposites."""
-    partner, reporter = header.names[header.origin], header.names[header.destination]
-    if fold(partner.partition("\\")[0]) != "partner":
+    partner, reporter = (short_name(header.names[c]) for c in (header.origin, header.destination))
+    if fold(partner) != "partner":
         return
-    partner, reporter = partner.partition("\\")[0], reporter.partition("\\")[0]
-    others = set(range(grid.width)) - {header.origin, header.destination}
+    others = [c for c in range(grid.width) if c not in (header.origin, header.destination)]
     sample = slice(0, header.row + _SAMPLE_ROWS)
-    context = [grid.source.name, *(t for c in others for t in grid.distinct(sample, c)[:20])]
+    held = {column: grid.distinct(sample, column)[:20] for column in others}
+    titles = [grid.line(row) for row in range(header.row)]
+    context = [grid.source.name, *titles, *(text for texts in held.values() for text in texts)]
+    # Trade statistics write X for exports, in a column named for the flow.
+    codes = [text for c in others if "flow" in words(header.names[c]) for text in held[c]]
     remedy = f"{option('origin', reporter)} and {option('destination', partner)}"
-    if outward := first_match(_OUTWARD, context):
+    if outward := first_match(_OUTWARD, context) or first_match("[dr]?x$", codes):
         raise grid.source.error(
             f"{quote(outward)} suggests flows from the reporting place to its partner. If so, use "
             f"{remedy}; if not, give the two the other way round."
         )
     grid.source.note(
-        f"Took {quoted([partner])} as the origin, as in tables of immigration or imports. "
+        f"Took {quote(partner)} as the origin, as in tables of immigration or imports. "
         f"For emigration or exports, use {remedy}."
     )

@@ -1,8 +1,10 @@
 """A long table: one row for each pair of places."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from pymc_iot.tables.cells import BLANK, MARKER, NUMBER, TEXT
 from pymc_iot.tables.entries import (
@@ -37,6 +39,7 @@ def pair_entries(grid: Grid, header: PairHeader, options: Options) -> Entries:
             f"it is a list of pairs, not a matrix, so {option('rows')} does not apply. "
             f"Name the columns with {option('origin')} and {option('destination')}."
         )
+    options = _fitted_to(names, options)
     rows = data_rows(grid, header)
     keep, conditions = select_rows(grid, rows, names, options)
     strata = {n: one_column(n, names, "by", source) for n in options.by if find_name(n, names)}
@@ -77,15 +80,34 @@ def pair_entries(grid: Grid, header: PairHeader, options: Options) -> Entries:
     )
 
 
+def _fitted_to(names: list[str], options: Options) -> Options:
+    """Accept ``a,b`` for two columns, and ``year=2019`` where the years head the columns."""
+
+    def split(given: tuple[str, ...]) -> tuple[str, ...]:
+        parts = ([name] if find_name(name, names) else name.split(",") for name in given)
+        return tuple(part.strip() for several in parts for part in several)
+
+    value, where = split(options.value), dict(options.where)
+    for name, wanted in options.where.items():
+        if not value and not find_name(name, names) and wanted in names and are_periods([wanted]):
+            value = (where.pop(name),)
+    return replace(options, value=value, by=split(options.by), where=where)
+
+
 def numeric_columns(grid: Grid, rows: np.ndarray, names: list[str]) -> list[int]:
-    """The named columns that hold more numbers than words."""
-    found = []
+    """The named columns that hold more numbers than words, or that ought to."""
+    found, without_numbers = [], []
     for column, name in enumerate(names):
         counts = np.bincount(grid.kinds[grid.codes[rows, column]], minlength=4)
         is_numeric = counts[NUMBER] > counts[TEXT] or (are_periods([name]) and not counts[TEXT])
-        if name and (is_numeric or is_usual_value(name)):
+        if name and (is_numeric or (is_usual_value(name) and counts[NUMBER])):
             found.append(column)
-    return found
+        elif is_usual_value(name):
+            without_numbers.append(column)
+    # "Trade flow" may hold words beside the values; but an empty "flow" must not be passed over.
+    if any(is_usual_value(names[column]) for column in found):
+        return found
+    return sorted(found + without_numbers)
 
 
 def data_rows(grid: Grid, header: PairHeader) -> np.ndarray:
@@ -102,6 +124,9 @@ def data_rows(grid: Grid, header: PairHeader) -> np.ndarray:
     first_cells = np.unique(grid.codes[rows, 0])
     remarks = [code for code in first_cells if REMARK.match(grid.texts[code])]
     is_data = ~np.isin(grid.codes[rows, 0], remarks)
+    # A row of units, or a rule drawn under the header, names no places and has no numbers.
+    rules = [code for code in pd.unique(labels[:3].ravel()) if not grid.texts[code].strip("-:=")]
+    is_data[:3] &= ~np.isin(labels[:3], rules).all(axis=1) | (kinds[:3] == NUMBER).any(axis=1)
     has_value &= is_data
     if has_value.any():
         known = np.zeros(len(grid.texts), bool)

@@ -1,5 +1,6 @@
 """A file to a table of pairs: the steps that flows and covariates share."""
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -15,6 +16,12 @@ from pymc_iot.tables.options import Options
 from pymc_iot.tables.places import is_total, loose_key, match_spellings
 from pymc_iot.tables.totals import check_totals, named_totals
 
+ONE_SIDED = "Only among the"
+ABSENT_REMEDY = (
+    f"If nobody moved, use {option('absent', 'zero')}; "
+    f"if the flow is unknown, {option('absent', 'missing')}."
+)
+_MANY_PAIRS = 1_000_000
 _ENDS = ("origin", "destination")
 
 
@@ -47,6 +54,8 @@ def tabulate(entries: Entries, options: Options) -> xr.DataArray:
     origins, destinations = keys["origin"].names, keys["destination"].names
     dropped = _places_to_drop(origins, destinations, source, options)
     totals = named_totals(origins, destinations) | entries.totals
+    if options.flows and options.absent is None:
+        _refuse_mostly_unlisted(entries, dropped | totals)
     table = dense_table(entries, dropped | totals, options)
     if options.flows:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -58,9 +67,17 @@ def tabulate(entries: Entries, options: Options) -> xr.DataArray:
     changes = {end: np.count_nonzero(np.diff(keys[end].index)) for end in _ENDS}
     by_origin = entries.is_matrix or changes["origin"] <= changes["destination"]
     table = _finish(table, dropped | totals, by_origin, source)
-    if entries.is_matrix:
-        table.values[table.values == UNLISTED] = np.nan
     return table.assign_attrs(direction=entries.direction)
+
+
+def _refuse_mostly_unlisted(entries: Entries, aside: set[str]) -> None:
+    """A short list can describe a vast table; ask what its gaps mean before allocating it."""
+    pairs = math.prod(len(set(labels.names) - aside) for labels in entries.keys.values())
+    if pairs > max(_MANY_PAIRS, 2 * len(entries.rows)):
+        raise entries.grid.source.error(
+            f"it has {counted(len(entries.rows), 'row')} for {pairs:,} pairs, which leaves many "
+            f"unlisted pairs. {ABSENT_REMEDY}"
+        )
 
 
 def is_symmetric(table: xr.DataArray) -> bool:
@@ -126,7 +143,7 @@ def _finish(table: xr.DataArray, aside: set[str], by_origin: bool, source: Sourc
         for end, axis in zip(_ENDS, (origins, destinations), strict=True):
             if lone := [place for place in axis if place not in shared]:
                 source.note(
-                    f"Only among the {end}s, but put on both axes: {quoted(lone)}. "
+                    f"{ONE_SIDED} {end}s: {quoted(lone)}. "
                     f"To leave a place out, use {option('drop')}."
                 )
         origins = destinations = places

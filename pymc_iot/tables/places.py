@@ -10,9 +10,9 @@ from pymc_iot.tables.messages import Source, listing, quote
 
 _FOOTNOTE = re.compile(
     r"(?<=\S) ?(?:[*†‡]+|[⁰¹²³⁴-⁹]+⁾?|\[(?:note )?\w{1,2}\]|\((?:\d{1,2}|[a-z]|[¹²³⁴-⁹])\)"
-    r"|(?<![(\w])\d\)|(?<=[a-z])\d\)|(?<= )\d/)$"
+    r"|(?<![(\w])\d\)|(?<=[a-z])\d\)|(?<= )\d/|(?: ?\.){3,})$"
 )
-_BARE_FOOTNOTE = re.compile(r"(?<=[^\W\dA-Z_]{3}) ?\d{1,2}(?:, ?\d{1,2})*$|(?<=[A-Z]{2}) \d$")
+_BARE_FOOTNOTE = re.compile(r"(?<=[^\W\dA-Z_]{3}) ?\d{1,2}(?:(?:, ?| )\d{1,2})*$|(?<=[A-Z]{2}) \d$")
 _SUFFIX = re.compile(r"(?:, | - | \(|_)([^,(_]+?)\)?$")
 _PREFIX = re.compile(r"([^\W_]+)(?:: ?|[ _.])(?=.)")
 _TOTAL = re.compile(
@@ -27,13 +27,25 @@ _NOT_A_PLACE = re.compile(
 )
 
 
+_MARGIN = re.compile(
+    r"(?:in|out) ?(?:flows?|migra\w+)?|(?:im|e)migra(?:nts|tion)|arrivals|departures|(?:im|ex)ports"
+)
+
+
+def is_margin(label: str) -> bool:
+    """Whether a label names all that comes or goes. IN and OUT in capitals may be codes."""
+    return not (label.isupper() and len(label) < 4) and bool(
+        _MARGIN.fullmatch(" ".join(words(label)))
+    )
+
+
 def is_total(label: str) -> bool:
     return bool(_TOTAL.fullmatch(" ".join(words(_FOOTNOTE.sub("", label)))))
 
 
 def is_not_a_place(heading: str) -> bool:
     """Whether a heading is of the kind printed beside a matrix: net flow, abroad, population."""
-    return bool(_NOT_A_PLACE.search(" ".join(words(heading))))
+    return is_margin(heading) or bool(_NOT_A_PLACE.search(" ".join(words(heading))))
 
 
 def without_direction(labels: Sequence[str]) -> tuple[list[str], str | None]:
@@ -98,5 +110,5 @@ def _marked_variants(first: list[str], second: list[str]) -> dict[str, str]:
 
 
 def _awkwardness(label: str) -> tuple[bool, bool, int]:
-    marked = bool(_FOOTNOTE.search(label) or _BARE_FOOTNOTE.search(label))
+    marked = bool(_FOOTNOTE.search(label) or _BARE_FOOTNOTE.search(label) or label[:1] == ".")
     return marked, bool(re.fullmatch(r"X\d+|\d+\.0", label)), -len(label) if label.isdigit() else 0

@@ -10,12 +10,15 @@ from typing import Any
 
 from python_calamine import CalamineWorkbook
 
+from pymc_iot import limits
 from pymc_iot.errors import InputError
 from pymc_iot.tables.cells import NUMBER, fold, kind_of
-from pymc_iot.tables.grid import HEADER_SEARCH_ROWS, Grid, check_cell_count, grid_from_rows
+from pymc_iot.tables.grid import HEADER_SEARCH_ROWS, Grid, grid_from_rows
 from pymc_iot.tables.messages import Source, option, quote, quoted
+from pymc_iot.tables.options import Options
 
-_LAST_CELL = re.compile(rb'<(?:\w+:)?dimension ref="\w+:([A-Z]{1,3})(\d{1,7})"')
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,9})"[^>/]*>')
+_CHUNK_BYTES = 1 << 22
 
 
 def is_workbook(data: bytes) -> bool:
@@ -24,12 +27,17 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith(b"\xd0\xcf\x11\xe0")
 
 
-def read_workbook(data: bytes, sheet: str | int | None, source: Source) -> Grid:
+def read_workbook(data: bytes, options: Options, source: Source) -> Grid:
     """Read the named sheet, or the only one that holds a table."""
     with _damage_reported(source):
-        _check_declared_sizes(data, source)
+        _check_extents(data, source)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        name = _only_table(book, source) if sheet is None else _named(book, sheet, source)
+        sheet = options.sheet
+        name = (
+            _only_table(book, options.flows, source)
+            if sheet is None
+            else _named(book, sheet, source)
+        )
         if len(book.sheet_names) > 1:
             source.note(f"Read sheet {quote(name)} of {len(book.sheet_names)}.")
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
@@ -48,17 +56,26 @@ def _damage_reported(source: Source) -> Iterator[None]:
         ) from None
 
 
-def _check_declared_sizes(data: bytes, source: Source) -> None:
+def _check_extents(data: bytes, source: Source) -> None:
     """One stray cell in a far corner would have the whole rectangle allocated."""
     if not data.startswith(b"PK"):
         return
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        for name in archive.namelist():
+        for name in (name for name in archive.namelist() if "worksheets/" in name):
+            height, last = 0, b"A"
             with archive.open(name) as member:
-                last = _LAST_CELL.search(member.read(4096))
-            if last:
-                width = sum((c - 64) * 26**power for power, c in enumerate(reversed(last[1])))
-                check_cell_count(source, width * int(last[2]))
+                while chunk := member.read(_CHUNK_BYTES):
+                    if cells := _FILLED_CELL.findall(chunk):
+                        letters, numbers = zip(*cells, strict=True)
+                        last = max({last, *letters}, key=lambda text: (len(text), text))
+                        height = max(height, *map(int, set(numbers)))
+            width = sum((c - 64) * 26**power for power, c in enumerate(reversed(last)))
+            if height * width > limits.MAX_SHEET_CELLS:
+                raise source.error(
+                    f"a sheet reaches to {last.decode()}{height}, which makes {height * width:,} "
+                    f"cells, and the limit is {limits.MAX_SHEET_CELLS:,}. Clear any stray cells, "
+                    "or save the table as CSV."
+                )
 
 
 def _named(book: CalamineWorkbook, sheet: str | int, source: Source) -> str:
@@ -73,16 +90,16 @@ def _named(book: CalamineWorkbook, sheet: str | int, source: Source) -> str:
     )
 
 
-def _only_table(book: CalamineWorkbook, source: Source) -> str:
+def _only_table(book: CalamineWorkbook, needs_numbers: bool, source: Source) -> str:
     if len(book.sheet_names) == 1:
         return book.sheet_names[0]
     filled, numeric = [], []
     for name in book.sheet_names:
         rows = book.get_sheet_by_name(name).to_python(nrows=HEADER_SEARCH_ROWS)
         kinds = [[kind_of(_text(cell)) for cell in row[:50] if cell != ""] for row in rows]
-        if any(kinds):
+        if sum(len(row) > 1 for row in kinds) > 1:
             filled.append(name)
-        if sum(len(row) > 2 and NUMBER in row for row in kinds) > 1:
+        if needs_numbers and sum(len(row) > 2 and NUMBER in row for row in kinds) > 1:
             numeric.append(name)
     tables = numeric or filled or book.sheet_names
     if len(tables) != 1:
