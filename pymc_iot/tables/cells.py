@@ -11,9 +11,9 @@ DASHES = frozenset({"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"})
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f-\x84\x86-\x9f\xad\u200b\ufeff]")
 _EXCEL_TEXT = re.compile(r'="(.*)"')
 _MARKER = re.compile(
-    r"""[.…]+ | \.(?:\ \.)+ | :\ ?[@a-z]{0,3} | [*/?x\N{MULTIPLICATION SIGN}·•cfsz] | \*\*\*? | \\n
-    | \#?n[./]?\ ?[adp]\.? | <na> | nan | null | none | missing | suppressed | k\.\ ?a\.
-    | not\ (?:available|applicable) | [(\[] (?:[a-z]|na) [)\]]""",
+    r"""[.…]+ | \.(?:\ \.)+ | //+ | :\ ?[@a-z]{0,3} | [*/?x\N{MULTIPLICATION SIGN}·•cfsz]
+    | \*\*\*? | \\n | \#?n[./]?\ ?[adp]\.? | <na> | nan | null | none | missing | suppressed
+    | k\.\ ?a\. | not\ (?:available|applicable) | [(\[] (?:[a-z]|na) [)\]]""",
     re.IGNORECASE | re.VERBOSE,
 )
 # Quality flags follow the number. Letters that could be a multiplier (k, m, bn) are not flags.

@@ -12,7 +12,7 @@ from pymc_iot.tables.numbers import read_numbers
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.pair_header import likely_header
 from pymc_iot.tables.pair_list import REMARK, check_row_lengths
-from pymc_iot.tables.places import is_total
+from pymc_iot.tables.places import is_total, match_spellings
 
 _GEOGRAPHIC = ({"longitude", "lon", "long", "lng"}, {"latitude", "lat"})
 _PLANAR = ({"x", "easting"}, {"y", "northing"})
@@ -73,7 +73,8 @@ def read_coordinates(
             f"{grid.text(header, axes[axis])}. Correct it, or delete the row.",
             grid.at(rows[row], axes[axis]),
         )
-    frame = pd.DataFrame(values, pd.Index(labels.names, name="place"), ["x", "y"])
+    places, _ = match_spellings(labels.names, labels.names, source)
+    frame = pd.DataFrame(values, pd.Index(places, name="place"), ["x", "y"])
     frame.attrs.update(source.attrs().items())
     return frame
 

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from pymc_iot.tables.cells import words
+from pymc_iot.tables.cells import fold, words
 
 ORIGIN, DESTINATION = "origin", "destination"
 OTHER_END = {ORIGIN: DESTINATION, DESTINATION: ORIGIN}
@@ -69,6 +69,11 @@ def _role(word: str, *vocabularies: dict[str, str]) -> str | None:
             if re.fullmatch(pattern, word):
                 return role
     return None
+
+
+def has_usual_names(headings: Iterable[str]) -> bool:
+    folded = set(map(fold, headings))
+    return any(folded >= set(pair) for pair in USUAL_NAMES)
 
 
 def plain_roles(text: str) -> list[str]:

@@ -24,7 +24,7 @@ type File = str | PathLike[str]
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\0": lzma}
 _DAMAGED = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
-_CHUNK_BYTES = 1 << 24
+_CHUNK_BYTES = 1 << 18
 
 
 def load(path: File) -> tuple[bytes, Source]:

@@ -177,7 +177,7 @@ def _from_edge_list(grid: Grid, directed: bool, options: Options) -> nx.Graph:
             grid.at(rows[starts.index("")], header.origin),
         )
     distinct = [list(filter(None, dict.fromkeys(labels))) for labels in (starts, stops)]
-    spelled = match_spellings(*distinct, grid.source)
+    spelled = match_spellings(distinct[0], distinct[1], grid.source)
     start_of, stop_of = (
         dict(zip(*pair, strict=True)) for pair in zip(distinct, spelled, strict=True)
     )

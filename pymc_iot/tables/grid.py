@@ -102,11 +102,14 @@ def grid_from_rows(source: Source, rows: Iterable[Sequence[str]]) -> Grid:
 
 def grid_from_codes(source: Source, codes: np.ndarray, raw: list[str]) -> Grid:
     """Clean and classify the texts, of which the first must be the blank."""
+    texts, kinds = np.array(raw, dtype=object), np.full(len(raw), NUMBER, np.int8)
     # Most distinct texts are bare numbers, which need no work.
-    cleaned = [text if _is_bare_number(text) else clean(text) for text in raw]
-    merged, texts = pd.factorize(np.array(cleaned, dtype=object))
-    kinds = np.array([NUMBER if _is_bare_number(t) else kind_of(t) for t in texts], np.int8)
-    grid = Grid(source, merged.astype(np.int32)[codes], texts, kinds)
+    others = [i for i, text in enumerate(raw) if not _is_bare_number(text)]
+    texts[others] = [clean(raw[i]) for i in others]
+    kinds[others] = [kind_of(text) for text in texts[others]]
+    merged, distinct = pd.factorize(texts)
+    grid = Grid(source, merged.astype(np.int32)[codes], distinct, np.empty(len(distinct), np.int8))
+    grid.kinds[merged] = kinds
     if not grid.codes.any():
         raise source.error("it is empty. Export or download the table again.")
     return grid

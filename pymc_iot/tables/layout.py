@@ -66,7 +66,7 @@ def _no_layout(grid: Grid, options: Options) -> InputError:
             one_column(name, names, end, grid.source)
     remedy = f"Name them with {option('origin')} and {option('destination')}."
     if (grid.kinds[grid.codes[row]] == NUMBER).any():
-        remedy += " If that row is data, add a header row such as origin,destination,flow."
+        remedy += " If that row is data, add a header row, or call them column1, column2 and so on."
     return grid.source.error(
         "cannot tell which columns are the origins and the destinations among "
         f"{quoted(filter(None, names), 30)}. {remedy} For a matrix, use {option('rows')}.",

@@ -84,7 +84,7 @@ def _signs(headings: Headings) -> Iterator[tuple[str, str]]:
         yield side, "the wording of the row labels"
     if top:
         yield OTHER_END[top], "the wording of the column labels"
-    if side and top:
+    if side:  # nothing speaks more plainly than the rows themselves
         return
     # Of several corner headings, the one nearest to the row labels is theirs.
     corner = next((text for text in headings.side if _corner_roles(text)), None)

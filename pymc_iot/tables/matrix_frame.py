@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_iot.tables.cells import BLANK, NUMBER, TEXT, fold
-from pymc_iot.tables.direction import USUAL_NAMES, roles
+from pymc_iot.tables.cells import BLANK, NUMBER, TEXT
+from pymc_iot.tables.direction import has_usual_names, roles
 from pymc_iot.tables.grid import HEADER_SEARCH_ROWS, Grid
 from pymc_iot.tables.places import loose_key, match_spellings, without_direction
 
@@ -59,8 +59,8 @@ def _header_candidates(grid: Grid, kinds: np.ndarray) -> list[int]:
     candidates = rows[np.cumsum(is_data) <= 4][-_MOST_HEADER_CANDIDATES:].tolist()
     for position, row in enumerate(candidates):
         # Under a full header with "from" and "to" come pairs, whatever their labels look like.
-        names = set(map(fold, grid.row(row))) - {""}
-        if len(names) == filled.max() > 2 and any(names >= set(pair) for pair in USUAL_NAMES):
+        names = set(grid.row(row)) - {""}
+        if len(names) == filled.max() > 2 and has_usual_names(names):
             return candidates[: position + 1]
     return candidates
 

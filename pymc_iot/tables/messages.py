@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import islice
 
+import numpy as np
+
 from pymc_iot.errors import InputError
 
 _LONGEST_QUOTE = 70
@@ -52,5 +54,5 @@ def quoted(texts: Iterable[str], most: int = 8) -> str:
     return listing(map(quote, texts), most)
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: int | np.integer, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

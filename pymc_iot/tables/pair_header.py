@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from itertools import product
 
+import numpy as np
+
 from pymc_iot.tables.cells import NUMBER, fold, words
 from pymc_iot.tables.direction import (
     DESTINATION,
@@ -11,8 +13,9 @@ from pymc_iot.tables.direction import (
     USUAL_NAMES,
     column_role,
     first_match,
+    has_usual_names,
 )
-from pymc_iot.tables.entries import find_name, one_column, short_name
+from pymc_iot.tables.entries import are_periods, find_name, one_column, short_name
 from pymc_iot.tables.grid import HEADER_SEARCH_ROWS, Grid
 from pymc_iot.tables.messages import option, quote
 from pymc_iot.tables.options import Options
@@ -21,6 +24,8 @@ from pymc_iot.tables.places import loose_key, without_direction
 _SAMPLE_ROWS = 20_000
 _MOST_COLUMNS = 300
 _IDENTIFIERS = {"", "code", "id", "name", "label", "iso", "iso2", "iso3", "fips"}
+# These name an end only beside their opposites: a current residence is a commuter's origin.
+_RELATIVE = r"current|now\b|actu|home|wohnort|start|end\b|source|target|entry|exit"
 _OUTWARD = r"emi(gr|\d|\b)|export|exp\b|outflow|outgoing|outbound|outward|next\b|departure|loaded"
 
 
@@ -29,7 +34,7 @@ class PairHeader:
     """Where a list of pairs starts, and what its columns are called."""
 
     row: int
-    first_data_row: int
+    first_data_row: int  # the same as row, if there is no header
     names: list[str]
     origin: int
     destination: int
@@ -37,17 +42,47 @@ class PairHeader:
 
 def find_pair_header(grid: Grid, options: Options) -> PairHeader | None:
     """The first row that names both ends, by the user's names or by usual ones."""
-    for row in grid.filled_rows(0, HEADER_SEARCH_ROWS):
+    likely = likely_header(grid)
+    first = likely if has_usual_names(grid.row(likely)) else 0
+    last = likely + 2
+    for row in grid.filled_rows(first, HEADER_SEARCH_ROWS):
         names = grid.row(row)
-        if sum(map(bool, names)) > 1 and (ends := _ends(grid, row, names, options)):
+        if _could_be_header(grid, row, last) and (ends := _ends(grid, row, names, options)):
             names, first_data_row = _with_other_header_rows(grid, row, names, ends)
             header = PairHeader(row, first_data_row, names, *ends)
             if options.origin is None and options.destination is None:
                 _check_reporter_and_partner(grid, header)
             return header
-        if sum(grid.kinds[grid.codes[row]] == NUMBER) and row > likely_header(grid) + 2:
+        if row > last and (grid.kinds[grid.codes[row]] == NUMBER).any():
             break
-    return None
+    return _header_by_position(grid, options)
+
+
+def _could_be_header(grid: Grid, row: int, last: int) -> bool:
+    """Details of the export, such as "Origin:, all", come in pairs of a key and its value."""
+    cells = list(filter(None, grid.row(row)))
+    is_detail = row < last and len(cells) % 2 == 0 and not grid.codes[row + 1 : row + 2].any()
+    return len(cells) > 1 and not (is_detail and all(key.endswith(":") for key in cells[::2]))
+
+
+def _header_by_position(grid: Grid, options: Options) -> PairHeader | None:
+    """Columns of places without headings are called ``column1``, ``column2`` and so on."""
+    numbered = [f"column{column + 1}" for column in range(grid.width)]
+    found = [find_name(name or "", numbered) for name in (options.origin, options.destination)]
+    if not all(found) or found[0] == found[1]:
+        return None
+    ends = found[0] + found[1]
+    top = grid.codes[:HEADER_SEARCH_ROWS]
+    is_data = top[:, ends].all(axis=1) & (np.delete(grid.kinds[top], ends, 1) == NUMBER).any(axis=1)
+    first = int(is_data.argmax())
+    above = [row for row in range(first) if not top[row, : max(ends) + 1].any()]
+    names = []
+    for column, name in enumerate(numbered):
+        held = grid.distinct(first + np.flatnonzero(is_data[first:]), column)
+        stacked = " ".join(filter(None, (grid.text(row, column) for row in above)))
+        is_year = column < max(ends) and column not in ends and are_periods(held)
+        names.append(stacked or ("year" if is_year else name if held else ""))
+    return PairHeader(first, first, names, *ends) if is_data.any() else None
 
 
 def likely_header(grid: Grid) -> int:
@@ -74,15 +109,19 @@ def _ends(grid: Grid, row: int, names: list[str], options: Options) -> tuple[int
             raise grid.source.error("the origins and the destinations must be different columns.")
         return chosen[ORIGIN], chosen[DESTINATION]
     folded = [fold(short_name(name)) for name in names]
-    for pair in USUAL_NAMES:
-        if all(name in folded for name in pair):
-            origin, destination = (
-                one_column(names[folded.index(name)], names, "origin", grid.source) for name in pair
-            )
-            if chosen.get(ORIGIN) == destination or chosen.get(DESTINATION) == origin:
-                return destination, origin
-            return chosen.get(ORIGIN, origin), chosen.get(DESTINATION, destination)
-    return _implied_ends(grid, row, names, chosen)
+    usual = []
+    for pair in (pair for pair in USUAL_NAMES if set(pair) <= set(folded)):
+        origin, destination = (
+            one_column(names[folded.index(name)], names, "origin", grid.source) for name in pair
+        )
+        if chosen.get(ORIGIN) == destination or chosen.get(DESTINATION) == origin:
+            origin, destination = destination, origin
+        usual.append((chosen.get(ORIGIN, origin), chosen.get(DESTINATION, destination)))
+        # "From" and "to" may be dates, and "source" the name of a survey.
+        held = [grid.distinct(slice(row + 1, None), column) for column in usual[-1]]
+        if all(len(labels) > 1 and not are_periods(labels) for labels in held):
+            return usual[-1]
+    return _implied_ends(grid, row, names, chosen) or next(iter(usual), None)
 
 
 def _implied_ends(
@@ -118,6 +157,8 @@ def _implied_ends(
         return identifiers[0]
     if not pairs:
         end = ORIGIN if sides[ORIGIN] else DESTINATION
+        if not chosen and first_match(_RELATIVE, (names[column] for column in sides[end])):
+            return None
         sides[OTHER_END[end]] = [column for column in places if column not in sides[end]]
         pairs = list(product(sides[ORIGIN], sides[DESTINATION]))
     found = list(filter(share_places, alike))

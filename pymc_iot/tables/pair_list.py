@@ -95,11 +95,13 @@ def _fitted_to(names: list[str], options: Options) -> Options:
 
 
 def numeric_columns(grid: Grid, rows: np.ndarray, names: list[str]) -> list[int]:
-    """The named columns that hold more numbers than words, or that ought to."""
+    """The named columns that hold as many numbers as words, or that ought to."""
     found, without_numbers = [], []
     for column, name in enumerate(names):
         counts = np.bincount(grid.kinds[grid.codes[rows, column]], minlength=4)
-        is_numeric = counts[NUMBER] > counts[TEXT] or (are_periods([name]) and not counts[TEXT])
+        is_numeric = counts[NUMBER] >= max(counts[TEXT], 1) or (
+            are_periods([name]) and not counts[TEXT]
+        )
         if name and (is_numeric or (is_usual_value(name) and counts[NUMBER])):
             found.append(column)
         elif is_usual_value(name):
@@ -117,6 +119,7 @@ def data_rows(grid: Grid, header: PairHeader) -> np.ndarray:
     ends = [header.origin, header.destination]
     labels = grid.codes[:, ends][rows]
     repeated = (labels == grid.codes[header.row, ends]).all(axis=1)
+    repeated &= header.first_data_row > header.row
     grid.set_aside(rows[repeated], "repeating the header")
     rows, labels = rows[~repeated], labels[~repeated]
     kinds = np.delete(grid.kinds[grid.codes[rows]], ends, axis=1)

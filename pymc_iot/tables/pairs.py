@@ -10,7 +10,7 @@ from pymc_iot.tables.dense import QUANTITY, UNLISTED, check_size, dense_table, l
 from pymc_iot.tables.entries import Entries
 from pymc_iot.tables.files import File, load, read_grid
 from pymc_iot.tables.layout import find_entries
-from pymc_iot.tables.messages import Source, option, quoted
+from pymc_iot.tables.messages import Source, counted, option, quoted
 from pymc_iot.tables.omx import is_hdf5, read_omx
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.places import is_total, loose_key, match_spellings
@@ -65,7 +65,7 @@ def tabulate(entries: Entries, options: Options) -> xr.DataArray:
     table = _without_total_strata(table, source)
     # A list sorted by destination shows the order of places there: its origins skip the diagonal.
     changes = {end: np.count_nonzero(np.diff(keys[end].index)) for end in _ENDS}
-    by_origin = entries.is_matrix or changes["origin"] <= changes["destination"]
+    by_origin = entries.is_matrix or bool(changes["origin"] <= changes["destination"])
     table = _finish(table, dropped | totals, by_origin, source)
     return table.assign_attrs(direction=entries.direction)
 

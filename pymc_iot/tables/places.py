@@ -1,7 +1,7 @@
 """Recognise one place under the spellings that rows and columns give it."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from pymc_iot.tables.cells import fold, words
@@ -90,6 +90,8 @@ def match_spellings(
                 kept = min(left + right, key=_awkwardness)
                 spelling |= {left[0]: kept, right[0]: kept}
     results = [[spelling.get(label, label) for label in axis] for axis in stripped]
+    unmarked = _without_marks({*results[0], *results[1]})
+    results = [[unmarked.get(label, label) for label in axis] for axis in results]
     pairs = zip([*first, *second], results[0] + results[1], strict=True)
     changes = dict.fromkeys(f"{quote(old)} as {quote(new)}" for old, new in pairs if old != new)
     if changes and source:
@@ -107,6 +109,16 @@ def _marked_variants(first: list[str], second: list[str]) -> dict[str, str]:
         and bare in labels
         and not {label, bare} <= on_both
     }
+
+
+def _without_marks(labels: set[str]) -> dict[str, str]:
+    """A mark on a few labels is a footnote. On most, as in ``Paris (75)``, it is part of them."""
+    bare = {label: _FOOTNOTE.sub("", label) for label in labels}
+    uses = Counter(bare.values())
+    marked = {label: short for label, short in bare.items() if short != label}
+    if 2 * len(marked) > len(labels):
+        return {}
+    return {label: short for label, short in marked.items() if uses[short] == 1}
 
 
 def _awkwardness(label: str) -> tuple[bool, bool, int]:

@@ -59,17 +59,18 @@ def check_totals(table: xr.DataArray, named: set[str], source: Source) -> set[st
 def _sum_of_others(
     flows: xr.DataArray, table: xr.DataArray, end: str, named: set[str]
 ) -> str | None:
-    """The largest place at this end, if it equals all the others together."""
+    """The place at this end, if any, that equals all the others together."""
     other = OTHER_END[end]
     margins = flows.sum([d for d in flows.dims if d != end], skipna=False).to_series()
     margins = margins[~margins.index.isin(named)]
     if len(margins) <= _FEWEST_PARTS - 1 or flows.sizes[other] < _FEWEST_PARTS - 1:
         return None
-    label = margins.idxmax()
-    if margins[label] < _SMALLEST_UNNAMED_TOTAL:
-        return None
-    gap, _, _ = _compare(flows, table, end, label, named | {label})
-    return label if gap <= _NEAR else None
+    # A place's margin holds its own total too, so may exceed that of the total.
+    for label, margin in margins.nlargest(2).items():
+        is_large = margin >= _SMALLEST_UNNAMED_TOTAL
+        if is_large and _compare(flows, table, end, label, named | {label})[0] <= _NEAR:
+            return label
+    return None
 
 
 def _compare(

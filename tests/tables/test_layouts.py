@@ -1,5 +1,8 @@
 """Invented tables in the layouts that statistics offices and data tools use."""
 
+import csv
+
+import openpyxl
 import pytest
 
 from pymc_iot.errors import InputError
@@ -64,6 +67,16 @@ LAYOUTS = {
     "country above its regions": f",Utopia,{HEADER}\nUtopia,{FLOWS.sum()},{ARRIVALS}\n"
     + matrix("{p},{total},{cells}"),
     "footnote marks": ",Alba1,Brig*,Cora (a),Dune²\n" + matrix(diagonal=". ."),
+    "a mark on both axes": WIDE.replace("Brig", "Brig 1)"),
+    "columns by code": f"Region,{','.join(CODES)}\n" + matrix(diagonal="///"),
+    "some columns abbreviated": ",Alba,Brg.,Cora,D\n" + matrix(),
+    "country among the pairs": LONG
+    + "".join(
+        f"Land,{p},{FLOWS[:, i].sum()}\n{p},Land,{FLOWS[i].sum()}\n" for i, p in enumerate(PLACES)
+    ),
+    "dates named from and to": "from,to,exporter,importer,n\n" + pairs("2020,2021,{o},{d},{v}"),
+    "details of the export": "Origin:,All regions,Destination:,All regions\n\n" + LONG,
+    "period of the export": "From,2019\nTo,2020\n\n" + LONG,
     "dot leaders": f",{HEADER}\n" + matrix("{p} ......,{cells}"),
     "prefixed columns": ",to_Alba,to_Brig,to_Cora,to_Dune\n" + matrix(),
     "columns in another order": ",Dune,Cora,Brig,Alba\n"
@@ -74,6 +87,18 @@ LAYOUTS = {
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_reads_without_flags(saved, name):
     assert_is_the_table(read_flows(saved(LAYOUTS[name])))
+
+
+@pytest.mark.parametrize(
+    "name", [n for n, text in LAYOUTS.items() if text.count(",") > 20 and n != "no corner cell"]
+)
+def test_reads_the_same_from_a_workbook(tmp_path, name):
+    book = openpyxl.Workbook()
+    for row in csv.reader(LAYOUTS[name].splitlines()):
+        cells = [int(c.replace(",", "")) if c.replace(",", "").isdigit() else c for c in row]
+        book.active.append([None, *cells])
+    book.save(tmp_path / "a.xlsx")
+    assert_is_the_table(read_flows(tmp_path / "a.xlsx"))
 
 
 PACKED = (
@@ -119,6 +144,17 @@ def test_matrices_stacked_by_year(saved, header):
     assert_is_the_table(flows.sel(year="2022") / 2)
 
 
+@pytest.mark.parametrize(
+    ("header", "value"), [("", "column5"), ("Moves\n;;;Male;All\n;;;n;n\n", "All n")]
+)
+def test_columns_without_headings(saved, header, value):
+    path = saved(header + pairs("2022;{d};{o};{w};{v}"))
+    with pytest.raises(InputError, match="column1, column2"):
+        read_flows(path)
+    flows = read_flows(path, origin="column3", destination="column2", value=value, by="year")
+    assert_is_the_table(flows.sel(year="2022"))
+
+
 def test_estimates_beside_their_errors(saved):
     header = f",{',,'.join(PLACES)},\n" + ",Estimate,MOE" * 4 + "\n"
     path = saved(header + matrix(cell="{v},{w}", diagonal="N/A,N/A"))
@@ -136,6 +172,7 @@ def test_different_places_on_each_axis(saved):
     ("text", "message"),
     [
         ("a,b,c\n" + pairs(), "--origin.*--destination"),
+        ("Current residence,Place of employment,n\n" + pairs(), "--origin.*--destination"),
         (pairs(), "add a header row"),
         (WIDE.replace("Cora", "Kora", 1), "'Cora' and column 'Kora'"),
         (WIDE + WIDE, "given twice.*several tables"),
