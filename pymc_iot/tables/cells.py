@@ -8,6 +8,8 @@ from pymc_iot.tables.writing import unguard
 BLANK, NUMBER, MARKER, TEXT = range(4)
 DASHES = frozenset({"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"})
 
+# No label is this long, and some patterns take time in the square of a text's length.
+_LONGEST_CELL = 1000
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f-\x84\x86-\x9f\xad\u200b\ufeff]")
 _EXCEL_TEXT = re.compile(r'="(.*)"')
 _MARKER = re.compile(
@@ -32,6 +34,8 @@ _ASCII = str.maketrans(
 def clean(text: str) -> str:
     """Remove what cannot be seen: stray spaces, control codes and two spellings of an accent."""
     text = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
+    if len(text) > _LONGEST_CELL:
+        text = text[:_LONGEST_CELL] + "\N{HORIZONTAL ELLIPSIS}"
     formula = _EXCEL_TEXT.fullmatch(text)
     return formula[1] if formula else unguard(text)
 

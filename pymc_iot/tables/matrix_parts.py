@@ -95,6 +95,9 @@ class Matrix:
         if grid.lengths is not None:
             is_data |= started & is_named & (values > 0) & (grid.lengths[below] >= grid.width)
         is_data &= ~labels.among(set(filter(REMARK.match, labels.names)))
+        # A legend explains a marker in words that may be one too: "..", "not available".
+        is_legend = grid.kinds[grid.codes[below, frame.column]] == MARKER
+        is_data &= ~is_legend | is_place | (kinds == NUMBER).any(axis=1)
         first = below[is_data.argmax()] if is_data.any() else 0
         for row in range(frame.row, first):
             repeats = (grid.codes[below] == grid.codes[row]).all(axis=1)
