@@ -1,1 +1,54 @@
-"""Bayesian inverse optimal transport for PyMC."""
+"""Bayesian inverse optimal transport for PyMC.
+
+Names load on first use, so that reading a file does not wait for PyMC to import.
+"""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import Any
+
+__version__ = version("pymc-iot")
+
+_SUBMODULES = {"ops": "ops"}
+_HOMES = {
+    "FitWarning": "errors",
+    "InputError": "errors",
+    "example_path": "tables.examples",
+    "read_coordinates": "tables",
+    "read_covariates": "tables",
+    "read_flows": "tables",
+    "read_graph": "tables",
+    "GeneralCost": "model.costs",
+    "GraphCost": "model.graph_cost",
+    "LinearCost": "model.linear_cost",
+    "ToeplitzCost": "model.costs",
+    "Exact": "model.solvers",
+    "Sinkhorn": "model.solvers",
+    "Gaussian": "model.noise",
+    "LogNormal": "model.flow_noise",
+    "NegativeBinomial": "model.flow_noise",
+    "Poisson": "model.flow_noise",
+    "build_model": "model.build",
+    "simulate": "model.simulate",
+    "cost_matrix": "model.fit",
+    "plan": "model.fit",
+    "harmonise": "model.harmonise",
+    "find_map": "sampling.optimise",
+    "metropolis": "sampling.step",
+    "sample": "sampling.sample",
+    "load": "sampling.storage",
+    "save": "sampling.storage",
+}
+__all__ = sorted([*_HOMES, *_SUBMODULES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{_SUBMODULES[name]}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

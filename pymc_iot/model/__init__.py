@@ -1,0 +1,1 @@
+"""Costs, solvers, margins and noise, and the PyMC model that they make."""

@@ -1,0 +1,61 @@
+"""One complete table with intervals, from a table with gaps or from conflicting reports."""
+
+import numpy as np
+import xarray as xr
+
+from pymc_iot.errors import InputError
+from pymc_iot.model.fit import Fit
+from pymc_iot.model.specification import Specification
+
+MOST_VALUES = 20_000_000
+"""Large tables use fewer draws, to keep within this many numbers."""
+
+
+def harmonise(idata: xr.DataTree, prob: float = 0.9, random_seed: int | None = 0) -> xr.Dataset:
+    """Estimate the true table, cell by cell.
+
+    With several reports, each cell is the true flow that they share, at the level of the anchor
+    report. With one, observed cells stay as they are, and each gap gets the posterior predictive
+    distribution of what would have been recorded there.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        The result of sampling a model from `build_model`.
+    prob : float, default 0.9
+        The probability within the equal-tailed intervals.
+    random_seed : int, default 0
+        Seeds the noise drawn for gaps.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``mean``, ``median``, ``lower`` and ``upper`` in the data's units, and ``reports``, the
+        number of observations of the cell. An excluded diagonal is NaN.
+    """
+    if not 0 < prob < 1:
+        raise InputError(f"prob must lie between 0 and 1, not {prob}.")
+    cells = idata["constant_data"]["flow_table"].size if "constant_data" in idata else 1
+    fit = Fit(idata, max_draws=max(400, MOST_VALUES // cells))
+    table = fit.table
+    if table.reports:
+        expected = fit.compute("expected").values
+        draws, seen = expected.reshape(-1, *expected.shape[2:]), table.observed.sum(axis=0)
+    else:
+        draws, seen = fit.replicate(np.random.default_rng(random_seed)), table.observed
+        draws[:, seen] = table.values[seen]
+    mean = draws.mean(axis=0)
+    quantiles = np.quantile(draws, [0.5, (1 - prob) / 2, (1 + prob) / 2], 0, overwrite_input=True)
+    summaries = zip(("mean", "median", "lower", "upper"), (mean, *quantiles), strict=True)
+    return xr.Dataset(
+        {name: (table.plan_dims, np.where(table.allowed, x, np.nan)) for name, x in summaries}
+        | {"reports": (table.plan_dims, seen.astype("int32"))},
+        coords={dim: table.flows[dim].values for dim in table.plan_dims},
+        attrs={"prob": prob},
+    )
+
+
+def harmonised_groups(idata: xr.DataTree) -> dict[str, xr.Dataset]:
+    """The group ``harmonised``, if the table has gaps or several reports."""
+    table = Specification.restore(idata["constant_data"].to_dataset()).table
+    return {"harmonised": harmonise(idata)} if table.reports or table.has_gaps else {}

@@ -1,0 +1,91 @@
+"""Several reports of one table: the true flow that they share, and what each of them misses."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_iot.errors import InputError
+from pymc_iot.model.priors import Priors
+from pymc_iot.model.table import Table, data
+from pymc_iot.tables.labelled import some
+
+_SIDE_WORDS = {
+    "origin": r"send|origin|emigr|export|outflow|depart",
+    "destination": r"receiv|dest|immigr|import|inflow|arriv",
+}
+
+
+def reporting_sides(table: Table, given: Mapping[str, str | None] | None) -> dict[str, str | None]:
+    """Which end of a move counted it in each report: as given, or as the report's name says."""
+    given = dict(given or {})
+    for report, side in given.items():
+        if report not in table.reports or side not in (*_SIDE_WORDS, None):
+            raise InputError(
+                f"reporters has {report!r}: {side!r}. Map each of the table's reports "
+                f"({some(table.reports) or 'it has one'}) to 'origin', 'destination' or None."
+            )
+    for report in table.reports:
+        sides = [side for side, words in _SIDE_WORDS.items() if re.search(words, report.lower())]
+        given.setdefault(report, sides[0] if len(sides) == 1 else None)
+    return given
+
+
+def anchor_report(table: Table, given: str | None) -> str | None:
+    """The report that sets the level: as given, or the one that counts most on shared cells."""
+    if given is not None and given not in table.reports:
+        raise InputError(
+            f"anchor={given!r} is not one of the reports ({some(table.reports) or 'there is one'})."
+        )
+    if given is not None or not table.reports:
+        return given
+    shared = table.observed & (table.observed.sum(axis=0) > 1)
+    cells = shared if shared.any() else table.observed
+    logs = np.log(table.counted + table.counted[table.counted > 0].min() / 2)
+    if shared.any():
+        logs = logs - (logs * cells).sum(axis=0) / cells.sum(axis=0).clip(1)
+    levels = [
+        x[mask].mean() if mask.any() else -np.inf for x, mask in zip(logs, cells, strict=True)
+    ]
+    return table.reports[int(np.argmax(levels))]
+
+
+def pair_offset(table: Table, priors: Priors) -> Variable:
+    """How far each true log flow lies from what the cost explains. Every report sees it."""
+    pm.modelcontext(None).add_coord("pair", list(table.pair_names[table.allowed]))
+    spread = priors.make("pair_spread", pm.LogNormal, mu=np.log(0.4), sigma=0.7)
+    effect = priors.make("pair_effect", pm.Normal, (*table.strata, "pair"))
+    return table.spread_pairs(spread * effect)
+
+
+def log_coverage(
+    table: Table, priors: Priors, sides: Mapping[str, str | None], anchor: str
+) -> Variable:
+    """The log of the share of each true flow that each report counts, shaped to broadcast."""
+    model = pm.modelcontext(None)
+    others = [report for report in table.reports if report != anchor]
+    model.add_coords({"place": table.places, "other_report": others})
+    level = priors.make("report_level", pm.Normal, ("other_report",), sigma=1.5)
+    log_share = pt.dot(data(np.equal.outer(table.reports, others)), level)[:, None]
+
+    spread = priors.make("reporter_spread", pm.LogNormal, ("report",), mu=np.log(0.6), sigma=0.5)
+    dims = ("report", "place")
+    effect = priors.make("reporter_effect", pm.Normal, dims, sigma=spread[:, None])
+    log_share = log_share + effect * data([sides[r] is not None for r in table.reports])[:, None]
+    pm.Deterministic("coverage", pt.exp(log_share), dims=dims)
+
+    position = {place: k for k, place in enumerate(table.places)}
+    origins, destinations = np.meshgrid(
+        [position[place] for place in table.origins],
+        [position[place] for place in table.destinations],
+        indexing="ij",
+    )
+    reporter = [
+        k * len(position) + (origins if sides[report] == "origin" else destinations)
+        for k, report in enumerate(table.reports)
+    ]
+    by_cell = log_share.ravel()[data(reporter, "int64")]
+    return pt.expand_dims(by_cell, tuple(range(1, 1 + len(table.strata))))

@@ -1,0 +1,119 @@
+"""Tables with known costs, for trying a model out."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_iot.errors import InputError
+from pymc_iot.model.build import specify
+from pymc_iot.model.costs import Cost
+from pymc_iot.model.noise import Gaussian, Noise
+from pymc_iot.model.priors import Priors
+from pymc_iot.model.solvers import Exact, Sinkhorn, Solver
+from pymc_iot.ops.evaluation import evaluate
+from pymc_iot.tables.labelled import PLACE_DIMS, some
+
+PAPER_SIGMA = 0.04
+TYPICAL_FLOW = 1000.0
+
+
+def _blank_table(cost: Cost, places: Any) -> xr.DataArray:
+    if isinstance(places, xr.DataArray):
+        return places
+    if isinstance(places, int | np.integer):
+        places = range(places)
+    places = cost.places() if places is None and isinstance(cost, Cost) else places
+    if places is None:
+        raise InputError("This cost names no places. Give their number or labels, as places=5.")
+    coords = {dim: list(places) for dim in PLACE_DIMS}
+    return xr.DataArray(np.full((len(places),) * 2, TYPICAL_FLOW), coords, PLACE_DIMS)
+
+
+def simulate(
+    cost: Cost,
+    places: int | Sequence[Any] | xr.DataArray | None = None,
+    *,
+    solver: Solver | None = None,
+    noise: Noise | None = None,
+    values: Mapping[str, Any] | None = None,
+    random_seed: int | np.random.Generator | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Draw parameters from the prior, and a table of flows from them.
+
+    With Gaussian noise this is the paper's recipe: solve for the plan, add noise to every cell,
+    set negative cells to zero, and scale the table to sum to 1.
+
+    Parameters
+    ----------
+    cost : ToeplitzCost, GeneralCost, GraphCost or LinearCost
+    places : int, sequence or DataArray, optional
+        How many places, or their labels, or a table whose labels, strata, reports and size are
+        imitated. A graph or covariates give their own.
+    solver : Exact or Sinkhorn, optional
+        By default exact with Gaussian noise, and otherwise Sinkhorn.
+    noise : optional
+        By default ``Gaussian(0.04)``, as in the paper.
+    values : mapping, optional
+        Parameters to set instead of drawing them, such as ``{"beta": [0.8], "total": 1e5}``.
+    random_seed : int or numpy.random.Generator, optional
+    **options
+        Other arguments of `build_model`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The table ``flow``, and the truth behind it: ``plan``, ``expected`` (the mean flows),
+        ``cost`` and every parameter.
+
+    Examples
+    --------
+    >>> import pymc_iot as iot
+    >>> truth = iot.simulate(iot.ToeplitzCost(), 5, random_seed=1)
+    >>> round(float(truth["flow"].sum()), 9), truth["f"].sizes["offset"]
+    (1.0, 8)
+    """
+    noise = Gaussian(PAPER_SIGMA) if noise is None else noise
+    if solver is None:
+        solver = Exact() if isinstance(noise, Gaussian) else Sinkhorn()
+    priors = Priors(options.pop("priors", None))
+    spec = specify(_blank_table(cost, places), cost, solver, noise, **options)
+    priors.give(cost.parameter, cost.prior)
+    cost.check(spec.table, priors)
+    model, terms = spec.assemble(priors)
+    priors.check_all_used()
+
+    names = [x.name for x in model.free_RVs + model.deterministics if x.name != "misfit"]
+    names += [name for name in priors.offered if name not in names]
+    dims = {name: model.named_vars_to_dims.get(name, ()) for name in names}
+    given = {}
+    for name, value in (values or {}).items():
+        if name not in names:
+            raise InputError(f"This model has no parameter {name}. It has {some(names, 20)}.")
+        shape = tuple(len(model.coords[dim]) for dim in dims[name])
+        if np.shape(value) not in ((), shape):
+            raise InputError(f"values[{name!r}] must have the shape {shape}.")
+        given[model[name]] = np.broadcast_to(np.asarray(value, float), shape)
+
+    rng = np.random.default_rng(random_seed)
+    outputs = {name: model[name] for name in names}
+    outputs |= {name: terms[name] for name in ("cost", "plan", "expected", "fitted")}
+    truth = dict(zip(outputs, evaluate(list(outputs.values()), given, rng), strict=True))
+    mean, table = truth.pop("fitted"), spec.table
+    if np.isnan(mean).any():
+        raise InputError("No plan could be found for these values. Check that they are positive.")
+    parameters = {name: (truth[name].T * np.ones(mean.T.shape)).T for name in noise.parameters}
+    flow = noise.distribution(mean, parameters, table).rvs(random_state=rng)
+    flow = noise.as_recorded(flow.astype(float), table)
+    if noise.paper:
+        flow, truth["expected"] = flow / flow.sum(axis=(-2, -1), keepdims=True), truth["plan"]
+    else:
+        flow = np.where(table.allowed, flow, np.nan)
+    truth["flow"] = flow
+    variables = {
+        name: (dims.get(name, table.flows.dims[-np.ndim(x) :]), x) for name, x in truth.items()
+    }
+    used = {dim for names, _ in variables.values() for dim in names}
+    return xr.Dataset(variables, {d: list(x) for d, x in model.coords.items() if d in used})

@@ -1,0 +1,127 @@
+"""Evaluate PyTensor graphs with NumPy, without compiling them.
+
+Compiling takes seconds, which pays inside a sampler. For a graph that runs once over a batch of
+draws, NumPy is as fast and starts at once.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_iot.ops.base import KernelOp
+
+BATCH_VALUES = 2_000_000
+"""The size that a batch's largest intermediate array is kept near."""
+
+
+def _run_blockwise(node: Apply, values: list[Any], rng: Any) -> list[Any]:
+    depth = node.op.batch_ndim(node)
+    batch = np.broadcast_shapes(*(x.shape[:depth] for x in values))
+    core = node.op._create_dummy_core_node(node.inputs)
+    values = [np.broadcast_to(x, batch + x.shape[depth:]) for x in values]
+    results = [_run(core, [x[(*index, ...)] for x in values], rng) for index in np.ndindex(batch)]
+    return [np.reshape(parts, batch + np.shape(parts[0])) for parts in zip(*results, strict=True)]
+
+
+def _run(node: Apply, values: list[Any], rng: Any) -> list[Any]:
+    op = node.op
+    if isinstance(op, KernelOp):
+        return [np.asarray(x) for x in op.fastest(*op.prepared(values))]
+    if isinstance(op, Blockwise):
+        return _run_blockwise(node, values, rng)
+    if isinstance(op, OpFromGraph):
+        return evaluate(op.inner_outputs, dict(zip(op.inner_inputs, values, strict=True)), rng)
+    if isinstance(op, RandomVariable) and rng is not None:
+        _, size, *parameters = values
+        draw = op.rng_fn(rng, *parameters, None if size is None else tuple(size))
+        return [rng, np.asarray(draw, op.dtype)]
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    op.perform(node, values, storage)
+    return [cell[0] for cell in storage]
+
+
+class Program:
+    """The steps from `inputs` to `outputs`. Random variables draw from the generator given."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self.inputs, self.outputs = list(inputs), list(outputs)
+        self.nodes = list(toposort(self.outputs, blockers=self.inputs))
+        self.largest = 1
+        """The size of the largest array made so far."""
+        self.fixed = {
+            x: x.data if isinstance(x, Constant) else x.get_value(borrow=True)
+            for x in ancestors(self.outputs, blockers=self.inputs)
+            if isinstance(x, Constant | SharedVariable)
+        }
+        last_use = {x: node for node in self.nodes for x in node.inputs}
+        self.spent: dict[Apply, list[Variable]] = {node: [] for node in self.nodes}
+        for variable in last_use.keys() - set(self.outputs):
+            self.spent[last_use[variable]].append(variable)
+
+    def __call__(self, *values: Any, rng: np.random.Generator | None = None) -> list[Any]:
+        known = self.fixed | dict(zip(self.inputs, values, strict=True))
+        with np.errstate(all="ignore"):
+            for node in self.nodes:
+                results = _run(node, [known[x] for x in node.inputs], rng)
+                for variable, result in zip(node.outputs, results, strict=True):
+                    known.setdefault(variable, result)
+                    self.largest = max(self.largest, getattr(result, "size", 1))
+                for variable in self.spent[node]:
+                    del known[variable]
+        return [known[x] for x in self.outputs]
+
+
+def evaluate(
+    outputs: Sequence[Variable],
+    given: Mapping[Variable, Any] | None = None,
+    rng: np.random.Generator | None = None,
+) -> list[Any]:
+    """The values of `outputs`, with the graph cut at the variables in `given`."""
+    return Program(list(given or {}), outputs)(*(given or {}).values(), rng=rng)
+
+
+def evaluate_batches(
+    outputs: Sequence[Variable], draws: Mapping[Variable, np.ndarray]
+) -> Iterator[list[np.ndarray]]:
+    """Like `evaluate`, for values with a leading axis of draws, a batch of draws at a time."""
+    count = len(next(iter(draws.values())))
+    used = set(ancestors(outputs, blockers=list(draws)))
+    given = {x: np.asarray(values, x.dtype) for x, values in draws.items() if x in used}
+    inputs = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in given}
+    batched = vectorize_graph(list(outputs), inputs) if inputs else list(outputs)
+    program = Program(list(inputs.values()), batched)
+    start, step = 0, 1
+    while start < count:
+        stop = min(start + step, count)
+        results = program(*(values[start:stop] for values in given.values()))
+        yield [
+            np.broadcast_to(result, (stop - start, *result.shape[result.ndim - x.ndim :]))
+            for x, result in zip(outputs, map(np.asarray, results), strict=True)
+        ]
+        if start == 0:
+            step = max(1, BATCH_VALUES // program.largest)
+        start = stop
+
+
+def evaluate_draws(
+    outputs: Sequence[Variable], draws: Mapping[Variable, np.ndarray]
+) -> list[np.ndarray]:
+    """All the batches of `evaluate_batches`, joined."""
+    count = len(next(iter(draws.values())))
+    joined: list[np.ndarray] = []
+    start = 0
+    for batch in evaluate_batches(outputs, draws) if outputs else ():
+        joined = joined or [np.empty((count, *x.shape[1:]), x.dtype) for x in batch]
+        for whole, part in zip(joined, batch, strict=True):
+            whole[start : start + len(part)] = part
+        start += len(batch[0])
+    return joined

@@ -1,0 +1,133 @@
+"""Exact and entropic optimal transport."""
+
+import warnings
+from typing import Any, ClassVar
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_iot.kernels.common import Floats, embed, is_valid, occupied, submatrix
+from pymc_iot.kernels.simplex import exact_plan
+from pymc_iot.kernels.sinkhorn import LARGEST_SCALING, entropic_plan, entropic_pullback
+from pymc_iot.kernels.ties import untied
+from pymc_iot.ops.base import KernelOp, SolverOp
+
+OPTIMAL = 1
+"""POT's result code for a finished solve."""
+
+
+class Emd(SolverOp):
+    gufunc_signature = "(n),(m),(n,m)->(n,m),()"
+    inputs: ClassVar = {"p": "float64", "q": "float64", "C": "float64"}
+    kernel = exact_plan
+    why_no_gradient = "the exact plan is piecewise constant in the cost, so its gradient is zero"
+
+    def reference(self, p: Floats, q: Floats, cost: Floats) -> tuple[Floats, bool]:
+        import ot
+
+        if not is_valid(p, q, cost):
+            return np.full(cost.shape, np.nan), True
+        (rows, supply), (columns, demand) = occupied(p), occupied(q)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            plan, log = ot.emd(
+                supply, demand, submatrix(untied(cost), rows, columns), numItermax=10**8, log=True
+            )
+        if log["result_code"] != OPTIMAL:
+            return np.full(cost.shape, np.nan), True
+        return p.sum() * embed(plan, rows, columns, cost.shape), False
+
+
+class Sinkhorn(SolverOp):
+    gufunc_signature = "(n),(m),(n,m),()->(n,m),()"
+    inputs: ClassVar = Emd.inputs | {"epsilon": "float64"}
+    kernel = entropic_plan
+
+    def reference(self, p: Floats, q: Floats, cost: Floats, epsilon: float) -> tuple[Floats, bool]:
+        import ot
+
+        if not (is_valid(p, q, cost) and 0 < epsilon < np.inf):
+            return np.full(cost.shape, np.nan), True
+        (rows, supply), (columns, demand) = occupied(p), occupied(q)
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            part = submatrix(cost, rows, columns)
+            part -= part.min(axis=0)
+            part -= part.min(axis=1, keepdims=True)
+            plan, log = ot.sinkhorn(supply, demand, part, epsilon, stopThr=1e-14, log=True)
+            errors = np.r_[plan.sum(axis=1) / supply, plan.sum(axis=0) / demand] - 1
+        if np.abs(errors).max() < 1e-10 and log["u"].max() * log["v"].max() < LARGEST_SCALING:
+            return p.sum() * embed(plan, rows, columns, cost.shape), False
+        # POT stalled or underflowed, as it does for small epsilon; Newton's method does not.
+        return entropic_plan(p, q, cost, epsilon)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        return SinkhornPullback()(*inputs[1:], outputs[0], cotangents[0].astype("float64"))
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[True, False]] * 4
+
+
+class SinkhornPullback(KernelOp):
+    gufunc_signature = "(m),(n,m),(),(n,m),(n,m)->(n),(m),(n,m),()"
+    inputs: ClassVar = dict.fromkeys(["q", "C", "epsilon", "plan", "cotangent"], "float64")
+    output_dtypes = ("float64",) * 4
+    kernel = entropic_pullback
+
+
+def emd(p: Any, q: Any, C: Any) -> Variable:
+    """The plan G with margins `p` and `q` that minimises ``sum(C * G)``.
+
+    Where several plans are optimal, the one that is cheapest under a fixed pattern of relative
+    size 1e-7 is chosen, so the plan depends on the inputs alone. There is no gradient.
+
+    Parameters
+    ----------
+    p : tensor_like, shape (..., n)
+        Row sums: non-negative.
+    q : tensor_like, shape (..., m)
+        Column sums: non-negative, with the same total as `p`.
+    C : tensor_like, shape (..., n, m)
+        Finite costs. Forbid a cell with a large one.
+
+    Returns
+    -------
+    TensorVariable, shape (..., n, m)
+        The plan. It is NaN if the inputs are invalid or the solve fails, so samplers reject it.
+
+    Examples
+    --------
+    >>> emd([0.5, 0.5], [0.25, 0.75], [[0, 1], [1, 0]]).eval()
+    array([[0.25, 0.25],
+           [0.  , 0.5 ]])
+    """
+    return Emd().batched(p, q, C)[0]
+
+
+def sinkhorn(p: Any, q: Any, C: Any, epsilon: Any) -> Variable:
+    """The plan ``G[i, j] = a[i] * exp(-C[i, j] / epsilon) * b[j]`` with margins `p` and `q`.
+
+    Each margin is met to a relative error of 1e-10. The gradient in all four arguments comes from
+    the implicit function theorem, and costs one linear solve.
+
+    Parameters
+    ----------
+    p, q, C : tensor_like
+        As for `emd`.
+    epsilon : tensor_like, shape (...)
+        The weight of the entropy, in the units of `C`: positive.
+
+    Returns
+    -------
+    TensorVariable, shape (..., n, m)
+        The plan. It is NaN if the inputs are invalid or the solve fails, so samplers reject it.
+
+    References
+    ----------
+    M. Cuturi (2013), "Sinkhorn distances: lightspeed computation of optimal transport".
+
+    Examples
+    --------
+    >>> sinkhorn([0.5, 0.5], [0.5, 0.5], [[0, 1], [1, 0]], 1.0).eval().round(3)
+    array([[0.366, 0.134],
+           [0.134, 0.366]])
+    """
+    return Sinkhorn().batched(p, q, C, epsilon)[0]

@@ -1,0 +1,1 @@
+"""Samplers and optimisers for any PyMC model, and the results that they give."""

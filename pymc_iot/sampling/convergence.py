@@ -1,0 +1,98 @@
+"""Whether the chains can be trusted, and what to do if not."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_iot.tables.labelled import some
+
+MOST_R_HAT = 1.01
+LEAST_ESS = 400
+MOST_DIVERGENT = 0.005
+FEWEST_DRAWS = 8
+
+
+@dataclass(frozen=True)
+class Problem:
+    finding: str
+    remedy: str
+
+
+@dataclass(frozen=True)
+class Convergence:
+    table: pd.DataFrame
+    """``r_hat``, ``ess_bulk`` and ``ess_tail`` of all that varies, indexed like ``p[DE]``."""
+    divergences: int
+    problems: list[Problem]
+    """Empty if the chains have converged."""
+
+
+def element_names(array: xr.DataArray) -> list[str]:
+    """Names such as ``p[DE]`` for the elements of one draw, in row-major order."""
+    labels = [array[dim].values for dim in array.dims if dim not in ("chain", "draw")]
+    if not labels:
+        return [str(array.name)]
+    product = pd.MultiIndex.from_product(labels)
+    return [f"{array.name}[{', '.join(map(str, index))}]" for index in product]
+
+
+def _diagnostics(posterior: xr.Dataset) -> pd.DataFrame:
+    from arviz_stats.base import array_stats
+
+    frames = []
+    for array in posterior.values():
+        values = array.transpose("chain", "draw", ...).values
+        values = np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0).astype(float)
+        varies = (values != values[:, :1, :1]).any(axis=(1, 2))
+        values, columns = values[varies], dict.fromkeys(["r_hat", "ess_bulk", "ess_tail"], np.nan)
+        if values.size and values.shape[2] >= FEWEST_DRAWS:
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                columns = {
+                    "r_hat": array_stats.rhat(values) if values.shape[1] > 1 else np.nan,
+                    "ess_bulk": array_stats.ess(values, method="bulk"),
+                    "ess_tail": array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
+                }
+        frames.append(pd.DataFrame(columns, np.array(element_names(array))[varies]))
+    return pd.concat(frames)
+
+
+def convergence(idata: xr.DataTree) -> Convergence:
+    """Check R-hat, effective sample size and divergences against the usual limits."""
+    posterior = idata["posterior"].to_dataset()
+    stats = idata["sample_stats"].to_dataset() if "sample_stats" in idata else xr.Dataset()
+    table = _diagnostics(posterior)
+    divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
+    longer = "Run longer, with more draws and more tuning."
+    if "diverging" not in stats:
+        longer = "Run longer (raise thin); if chains still disagree, set temperatures to 6."
+
+    problems = []
+    if posterior.attrs.get("partial"):
+        stage = " during warm-up" if posterior.attrs.get("warmup_only") else ""
+        finding = f"The run was interrupted{stage}, so these results are partial."
+        problems.append(Problem(finding, "Run it to the end before using them."))
+    if posterior.sizes["draw"] < FEWEST_DRAWS or table.empty:
+        problems.append(Problem("The chains are too short to check, or never moved.", longer))
+    elif posterior.sizes["chain"] < 2:
+        problems.append(Problem("One chain cannot show convergence.", "Run four chains."))
+    apart = table["r_hat"][table["r_hat"] > MOST_R_HAT].sort_values(ascending=False)
+    if len(apart):
+        finding = (
+            f"The chains have not converged: they disagree on {len(apart):,} of {len(table):,} "
+            f"quantities, with R-hat up to {apart.iloc[0]:.3f} ({some(apart.index, 4)})."
+        )
+        problems.append(Problem(finding, longer))
+    scarce = table["ess_bulk"][table["ess_bulk"] < LEAST_ESS].sort_values()
+    if len(scarce):
+        finding = (
+            f"There are too few independent draws: an effective sample size of {scarce.iloc[0]:.0f}"
+            f", where {LEAST_ESS} is wanted ({some(scarce.index, 4)})."
+        )
+        problems.append(Problem(finding, longer))
+    if divergences > MOST_DIVERGENT * posterior.sizes["chain"] * posterior.sizes["draw"]:
+        finding = f"{divergences:,} steps diverged, so part of the posterior may be missing."
+        problems.append(Problem(finding, "Raise target_accept to 0.99."))
+    return Convergence(table, divergences, problems)

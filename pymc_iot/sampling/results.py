@@ -1,0 +1,102 @@
+"""Turn a sampler's positions into the DataTree that PyMC would return."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import find_constants, find_observations
+from pytensor.graph.basic import Variable
+
+from pymc_iot.ops.evaluation import Program, evaluate, evaluate_draws
+from pymc_iot.sampling.run import Draws
+from pymc_iot.sampling.space import Space
+
+SAMPLE_DIMS = ("chain", "draw")
+PRIOR_DRAWS = 2000
+MOST_STORED = 20_000_000
+"""The most numbers kept in a group that can be computed again."""
+
+
+def dataset(
+    model: pm.Model, arrays: Mapping[str, Any], leading: tuple[str, ...] = ()
+) -> xr.Dataset:
+    """Arrays named after the model's variables, with the model's dims and labels."""
+    variables = {}
+    for name, array in arrays.items():
+        named = model.named_vars_to_dims.get(name, ())
+        dims = [
+            (named[axis] if axis < len(named) else None) or f"{name}_dim_{axis}"
+            for axis in range(np.ndim(array) - len(leading))
+        ]
+        variables[name] = ((*leading, *dims), array)
+    result = xr.Dataset(variables)
+    labels = {dim: model.coords.get(str(dim)) for dim in result.dims}
+    return result.assign_coords(
+        {d: np.arange(result.sizes[d]) if x is None else list(x) for d, x in labels.items()}
+    )
+
+
+def _over_draws(space: Space, outputs: Mapping[str, Variable], draws: Draws) -> xr.Dataset:
+    shape = draws.positions.shape[:2]
+    given = space.unpack(draws.positions.reshape(-1, space.size))
+    values = evaluate_draws(list(outputs.values()), given)
+    arrays = {name: x.reshape(shape + x.shape[1:]) for name, x in zip(outputs, values, strict=True)}
+    return dataset(space.model, arrays, SAMPLE_DIMS)
+
+
+def _by_name(variables: Sequence[Variable], graphs: Sequence[Variable]) -> dict[str, Variable]:
+    return {x.name: graph for x, graph in zip(variables, graphs, strict=True)}
+
+
+def recorded(space: Space) -> dict[str, Variable]:
+    """The free variables and the deterministics, as functions of the sampler's coordinates."""
+    variables = space.model.free_RVs + space.model.deterministics
+    return _by_name(variables, space.express(variables))
+
+
+def values_per_draw(space: Space) -> int:
+    outputs = list(recorded(space).values())
+    return sum(np.size(x) for x in evaluate(outputs, space.unpack(space.centre)))
+
+
+def draw_groups(space: Space, draws: Draws, prefix: str = "") -> dict[str, xr.Dataset]:
+    posterior = _over_draws(space, recorded(space), draws)
+    stats = dataset(space.model, draws.stats, SAMPLE_DIMS)
+    if "misfit" in posterior:
+        stats["misfit"] = posterior["misfit"]
+    return {f"{prefix}posterior": posterior, f"{prefix}sample_stats": stats}
+
+
+def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
+    found = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+    return {name: dataset(model, arrays) for name, arrays in found.items() if arrays}
+
+
+def density_groups(space: Space, draws: Draws) -> dict[str, xr.Dataset]:
+    """Each free variable's log prior and, unless it is too large, each cell's log-likelihood."""
+    model = space.model
+    prior, likelihood = space.log_terms(jacobian=False)
+    outputs = {"log_prior": _by_name(model.free_RVs, [term.sum() for term in prior])}
+    cells = sum(np.size(x) for x in find_observations(model).values())
+    if 0 < cells * draws.positions[..., 0].size <= MOST_STORED:
+        outputs["log_likelihood"] = _by_name(model.observed_RVs, likelihood)
+    return {name: _over_draws(space, graphs, draws) for name, graphs in outputs.items()}
+
+
+def prior_groups(space: Space, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+    """Draws from the prior, unless it is improper or a potential changes it."""
+    model = space.model
+    program = Program([], model.free_RVs)
+    count = int(np.clip(MOST_STORED // space.size, 200, PRIOR_DRAWS))
+    try:
+        rows = [] if model.potentials else [program(rng=rng) for _ in range(count)]
+    except NotImplementedError:
+        rows = []
+    if not rows:
+        return {}
+    free = dict(zip(model.free_RVs, map(np.array, zip(*rows, strict=True)), strict=True))
+    derived = zip(model.deterministics, evaluate_draws(model.deterministics, free), strict=True)
+    arrays = {x.name: values[None] for x, values in (free | dict(derived)).items()}
+    return {"prior": dataset(model, arrays, SAMPLE_DIMS)}

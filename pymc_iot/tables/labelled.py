@@ -1,0 +1,77 @@
+"""Tables already in memory, brought to the form that the readers give."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_iot.errors import InputError
+
+PLACE_DIMS = ("origin", "destination")
+
+
+def some(names: Iterable[Any], limit: int = 8) -> str:
+    """The first few names, for a message."""
+    listed = [str(name) for name in names]
+    rest = f" and {len(listed) - limit} more" if len(listed) > limit else ""
+    return ", ".join(listed[:limit]) + rest
+
+
+def cell_name(table: xr.DataArray, index: Iterable[int]) -> str:
+    """A cell's label, such as ``DE->PL`` or ``sender|2010|DE->PL``."""
+    *rest, origin, destination = (
+        str(table[dim].values[i]) for dim, i in zip(table.dims, index, strict=True)
+    )
+    return "|".join([*rest, f"{origin}->{destination}"])
+
+
+def _as_data_array(table: Any, what: str) -> xr.DataArray:
+    if isinstance(table, xr.DataArray):
+        return table
+    if isinstance(table, pd.DataFrame):
+        flipped = (table.index.name, table.columns.name) == PLACE_DIMS[::-1]
+        table = table.T if flipped else table
+        if table.index.nlevels > 1 or table.columns.nlevels > 1:
+            raise InputError(f"{what}: give strata and reports as dimensions of a DataArray.")
+        if {str(column).lower() for column in table.columns} >= set(PLACE_DIMS):
+            raise InputError(
+                f"{what}: this DataFrame lists pairs, but a matrix is needed. "
+                "Use frame.pivot(index='origin', columns='destination', values=...)."
+            )
+        labels = {"origin": list(table.index), "destination": list(table.columns)}
+        return xr.DataArray(table.to_numpy(na_value=np.nan, dtype=object), labels, PLACE_DIMS)
+    if isinstance(table, np.ma.MaskedArray):
+        table = np.ma.filled(table.astype(float), np.nan)
+    if np.ndim(table) != 2:
+        raise InputError(
+            f"{what} must be a matrix, or a DataArray with dimensions origin and destination. "
+            "Read a file with read_flows."
+        )
+    return xr.DataArray(np.asarray(table), dims=PLACE_DIMS)
+
+
+def labelled(table: Any, what: str) -> xr.DataArray:
+    """A float DataArray with dims ([report], strata..., origin, destination) and text places."""
+    array = _as_data_array(table, what)
+    if not set(PLACE_DIMS) <= set(array.dims):
+        raise InputError(
+            f"{what} has dimensions {some(array.dims)}. Rename two of them to origin and "
+            "destination, so that the direction is certain."
+        )
+    first = ["report"] if "report" in array.dims else []
+    array = array.reset_coords(drop=True).transpose(*first, ..., *PLACE_DIMS)
+    try:
+        array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must hold numbers, with NaN for gaps: {error}.") from None
+    for dim in array.dims:
+        labels = array[dim].values
+        if dim in (*PLACE_DIMS, "report") or labels.dtype.kind not in "iuf":
+            labels = np.array([str(label) for label in array.get_index(dim)], dtype=str)
+        array = array.assign_coords({dim: labels})
+        repeated = array.get_index(dim)[array.get_index(dim).duplicated()]
+        if len(repeated):
+            raise InputError(f"{what} lists {dim} {some(repeated)} twice. Merge or rename them.")
+    return array
