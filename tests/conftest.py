@@ -1,7 +1,12 @@
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import settings
+from scipy.spatial.distance import cdist
+
+import pymc_iot as iot
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -14,3 +19,52 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("the public tables are not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def six_flows():
+    """The six-country table, with its two reports."""
+    return iot.read_flows(iot.example_path("six_countries.csv"), value=["receiver", "sender"])
+
+
+@pytest.fixture(scope="session")
+def six_borders():
+    return iot.read_graph(iot.example_path("six_countries_borders.csv"))
+
+
+@pytest.fixture(scope="session")
+def demo_fit(six_flows, six_borders):
+    """The demo's model: a graph cost, two reports, NUTS. Tests must not change it."""
+    model = iot.build_model(six_flows, iot.GraphCost(six_borders))
+    return iot.sample(model, random_seed=1, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def paper_fit(six_flows, six_borders):
+    """The paper's model: a graph cost, the exact solver, Gaussian noise, Metropolis."""
+    flows = six_flows.sel(report="receiver")
+    model = iot.build_model(flows, iot.GraphCost(six_borders), iot.Exact(), iot.Gaussian(0.04))
+    return iot.sample(model, draws=500, thin=100, tune=10_000, random_seed=1, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def linear_cost():
+    """Distance in km and a shared language, for twelve made-up places."""
+    rng = np.random.default_rng(0)
+    sites, language = rng.uniform(0, 1000, (12, 2)), rng.integers(3, size=12)
+    labels = list("ABCDEFGHIJKL")
+    tables = {"distance": cdist(sites, sites), "language": np.equal.outer(language, language)}
+    return iot.LinearCost({k: pd.DataFrame(x, labels, labels) for k, x in tables.items()})
+
+
+@pytest.fixture(scope="session")
+def linear_truth(linear_cost):
+    values = {"beta": [0.004, -0.7], "alpha": 10, "total": 1e6}
+    return iot.simulate(linear_cost, noise=iot.NegativeBinomial(), values=values, random_seed=1)
+
+
+@pytest.fixture(scope="session")
+def linear_fit(linear_cost, linear_truth):
+    """The default model of `linear_truth`: negative binomial noise, free margins, NUTS."""
+    model = iot.build_model(linear_truth["flow"], linear_cost)
+    return iot.sample(model, draws=500, tune=500, random_seed=1, progressbar=False)
