@@ -36,6 +36,7 @@ _HOMES = {
     "find_map": "sampling.optimise",
     "metropolis": "sampling.step",
     "sample": "sampling.sample",
+    "sample_many": "sampling.many",
     "load": "sampling.storage",
     "save": "sampling.storage",
 }

@@ -1,0 +1,92 @@
+"""One fit of many, as a worker runs it. Nothing here relies on the caller's disk."""
+
+import logging
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from logging.handlers import BufferingHandler
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import pymc as pm
+
+from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.sampling.fingerprint import fingerprint
+from pymc_iot.sampling.sample import sample
+from pymc_iot.sampling.storage import save
+
+# PyTensor's compiler and Python's warning filters are not safe to share among threads.
+_one_at_a_time = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    model: bytes
+    """A pickle of the model, or of the function that builds it."""
+    seed: int
+    settings: dict[str, Any]
+    """The arguments of `sample` that the result depends on."""
+    cores: int
+    already_saved: str | None
+    """The fingerprint of the result that the caller holds, if it holds one of this seed."""
+
+
+@dataclass
+class Outcome:
+    """With neither a file nor an error, the saved result stands."""
+
+    file: bytes | None = None
+    error: str | None = None
+    cautions: list[str] = field(default_factory=list)
+
+    @classmethod
+    def failure(cls, error: BaseException) -> "Outcome":
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        return cls(error=f"{kind}{error}")
+
+
+@contextmanager
+def _noting(cautions: list[str]) -> Iterator[None]:
+    """Collect the package's warnings, which nobody would see on a worker."""
+    logger, handler = logging.getLogger("pymc_iot"), BufferingHandler(10_000)
+    handler.setLevel(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+            yield
+    finally:
+        logger.removeHandler(handler)
+    cautions += [str(x.message) for x in caught] + [x.getMessage() for x in handler.buffer]
+
+
+def _fit(job: Job) -> bytes | None:
+    model = cloudpickle.loads(job.model)
+    model = model if isinstance(model, pm.Model) else model()
+    if not isinstance(model, pm.Model):
+        raise InputError(f"The function must return a PyMC model, not {type(model).__name__}.")
+    mark = fingerprint(model, job.settings)
+    if mark == job.already_saved:
+        return None
+    idata = sample(model, random_seed=job.seed, cores=job.cores, progressbar=False, **job.settings)
+    if idata.attrs["partial"]:
+        raise InterruptedError("The worker was interrupted before the fit ended.")
+    idata.attrs |= {"fit_name": job.name, "fingerprint": mark}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "posterior.nc"
+        save(idata, path)
+        return path.read_bytes()
+
+
+def run_job(job: Job) -> Outcome:
+    outcome = Outcome()
+    try:
+        with _one_at_a_time, _noting(outcome.cautions):
+            outcome.file = _fit(job)
+    except (Exception, SystemExit) as error:
+        return Outcome.failure(error)
+    return outcome
