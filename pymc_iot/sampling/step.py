@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 from pytensor.graph.replace import clone_replace
@@ -116,7 +116,7 @@ class BlockMetropolis(BlockedStep):
 
 def metropolis(
     model: pm.Model | None = None, scales: Mapping[str, float] | None = None
-) -> pm.CompoundStep:
+) -> CompoundStep:
     """The paper's sampler, as a step for `pymc.sample`.
 
     Each sweep proposes a Gaussian move of all of u, then v, then f; likewise for any other
@@ -132,7 +132,7 @@ def metropolis(
 
     Returns
     -------
-    pymc.CompoundStep
+    pymc.step_methods.CompoundStep
         It records ``accept_u``, ``scale_u`` and ``failed_solves_u``, and so on for each block.
     """
     model = pm.modelcontext(model)
@@ -140,7 +140,7 @@ def metropolis(
     blocks = [block for block in space.blocks if block.value.dtype == "float64"]
     sizes, tuned = starting_scales(blocks, scales)
     density = _Density(space)
-    return pm.CompoundStep(
+    return CompoundStep(
         [
             BlockMetropolis(
                 [model.rvs_to_values[model[block.name]]],
