@@ -39,6 +39,12 @@ _HOMES = {
     "sample_many": "sampling.many",
     "load": "sampling.storage",
     "save": "sampling.storage",
+    "identifiability": "analysis.identifiability",
+    "residuals": "analysis.checks",
+    "predictive_checks": "analysis.checks",
+    "prior_sensitivity": "analysis.sensitivity",
+    "loo": "analysis.comparison",
+    "compare": "analysis.comparison",
 }
 __all__ = sorted([*_HOMES, *_SUBMODULES])
 

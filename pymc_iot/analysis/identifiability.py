@@ -1,0 +1,179 @@
+"""Which of a fit's numbers came from the data, and which from the prior."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_iot.analysis.contraction import SOME_SUPPORT, robust_contraction, verdicts
+from pymc_iot.analysis.draws import INTERVAL, affordable
+from pymc_iot.analysis.prior import prior_fit
+from pymc_iot.analysis.quantities import ROUNDING, quantities_of
+from pymc_iot.analysis.structure import Structure
+from pymc_iot.analysis.support import separation, supports
+from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.model.fit import SAMPLE_DIMS, Fit
+from pymc_iot.model.noise import Gaussian
+from pymc_iot.sampling.convergence import element_names
+from pymc_iot.tables.labelled import PLACE_DIMS, some
+
+FEWEST_DRAWS = 20
+CHUNK_VALUES = 1_000_000
+FIRST = ("beta", "beta_stratum", "round_trip", "net_cost", "p", "q", "total", "sigma", "alpha")
+RAW = ("epsilon", "stay", "coverage", "f", "f_stratum", "u", "v")
+
+
+def row_names(array: xr.DataArray) -> list[str]:
+    """Names such as ``p[DE]`` and ``net_cost[2010, DE->PL]`` for the elements of one draw."""
+    if array.dims[-2:] != PLACE_DIMS:
+        return element_names(array)
+    origins, destinations = (array[dim].values for dim in PLACE_DIMS)
+    pairs = [f"{origin}->{destination}" for origin in origins for destination in destinations]
+    labels = {dim: array[dim].values for dim in array.dims[:-2] if dim not in SAMPLE_DIMS}
+    labels["->"] = np.array(pairs)
+    return element_names(xr.DataArray(np.nan, labels, list(labels), array.name))
+
+
+def columns(array: xr.DataArray) -> np.ndarray:
+    """One row for each draw, and one column for each element."""
+    values = array.transpose(*SAMPLE_DIMS, ...).values
+    return values.reshape(values.shape[0] * values.shape[1], -1)
+
+
+def drowned(fit: Fit) -> str | None:
+    """A message if the noise, given or learned, hides every cell of the table."""
+    if not isinstance(fit.spec.noise, Gaussian):
+        return None
+    return fit.spec.noise.drowned(fit.table, float(np.median(fit.values("sigma"))))
+
+
+def _rows(posterior: xr.DataArray, prior: xr.DataArray, support: np.ndarray) -> pd.DataFrame:
+    after, before = columns(posterior), columns(prior.transpose(*posterior.dims))
+    names = np.array(row_names(posterior), object)
+    support = np.broadcast_to(support, posterior.shape[2:]).ravel()
+    # What the model fixes, such as observed margins or an excluded cell, has nothing to learn.
+    low, high = before.min(axis=0), before.max(axis=0)
+    varying = np.flatnonzero(high - low > ROUNDING * np.abs(high))
+    frames = []
+    for chunk in np.array_split(varying, 1 + after.size // CHUNK_VALUES):
+        x, x_prior = after[:, chunk], before[:, chunk]
+        lower, upper = np.quantile(x, INTERVAL, axis=0)
+        robust = robust_contraction(x, x_prior)
+        frame = {
+            "kind": posterior.name,
+            "mean": x.mean(axis=0),
+            "lower": lower,
+            "upper": upper,
+            "contraction": 1 - x.var(axis=0) / x_prior.var(axis=0),
+            "robust_contraction": robust,
+            "determinable": support[chunk] >= SOME_SUPPORT,
+            "verdict": verdicts(robust, support[chunk]),
+        }
+        frames.append(pd.DataFrame(frame, names[chunk]))
+    return pd.concat(frames)
+
+
+def _cautions(structure: Structure, frame: pd.DataFrame) -> list[str]:
+    fit, cautions = structure.fit, []
+    kinds, hidden = set(frame["kind"]), frame[~frame["determinable"]]
+    if not structure.checked:
+        cautions.append(
+            f"With {structure.size:,} cost parameters, the model is too large for its rank to be "
+            "found. Of the costs, only the net costs of observed pairs are taken as determinable."
+        )
+    if not fit.spec.solver.entropic:
+        cautions.append(
+            "The exact plan stays the same over a whole range of costs, so the flows can bound a "
+            "cost but never pin it down."
+        )
+    if structure.saturated and not fit.table.reports:
+        cautions.append(
+            "The cost is free to match every observed flow, so a close fit is no evidence for the "
+            "model, and the flows cannot tell cost from noise."
+        )
+    if "f" in kinds:
+        cautions.append(
+            "The flows cannot determine the raw weights f: scaling them all, or raising the cost "
+            "of every move from or to one place, leaves the flows as they are. Read the net costs."
+        )
+    trips = hidden.index[hidden["kind"] == "round_trip"]
+    if len(trips) and structure.checked:
+        borders = dict.fromkeys(name.removeprefix("round_trip[")[:-1] for name in trips)
+        cautions.append(
+            f"The flows cannot determine the round trip across {some(borders, 6)}. Unless routes "
+            "pass through a place, dearer borders look the same as fewer people moving there."
+        )
+    if "epsilon" in kinds:
+        cautions.append("The flows show the cost divided by epsilon, so costs are in that unit.")
+    if "p" in set(hidden["kind"]):
+        cautions.append(
+            "The observed cells do not determine every place's total, so the shares p and q rest "
+            "in part on the prior."
+        )
+    if fit.table.reports:
+        cautions.append(
+            "The reports cannot show the overall level of the true flows. It rests on taking a "
+            f"typical place in the report {fit.spec.anchor} to count every move."
+        )
+    return cautions
+
+
+def identifiability(idata: xr.DataTree) -> pd.DataFrame:
+    """Say which of a fit's numbers came from the data, and which from the prior.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        The result of sampling a model from `build_model`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each quantity that the model does not fix, named like ``round_trip[DE<->PL]``,
+        ``net_cost[DE->PL]``, ``p[DE]`` or ``f[DE->PL]``. Determinable ones come first.
+
+        ``kind``
+            The name before the bracket.
+        ``mean``, ``lower``, ``upper``
+            The posterior mean and 90% interval.
+        ``contraction``
+            1 - posterior variance / prior variance. A heavy-tailed prior inflates it.
+        ``robust_contraction``
+            The same on the scale that makes the prior normal, such as the log scale for a
+            log-normal prior. The verdict uses this one.
+        ``determinable``
+            Whether the observed cells could determine the quantity if they held no noise.
+        ``verdict``
+            "learned" (determinable, and a robust contraction of 0.75), "partly learned" (0.5),
+            "mostly prior-driven" (less), or "not determined" (narrowed, but not determinable).
+
+        Its ``attrs`` hold the numbers of ``equations`` and ``unknowns``, the ``rank`` of the map
+        between them (None for the exact solver or a very large model), the number of ``draws``
+        behind the net costs and round trips, and ``cautions``, a list of sentences.
+
+    Warns
+    -----
+    FitWarning
+        If sigma is so large against the cells that the fit says nothing.
+    """
+    fit = Fit(idata)
+    if fit.count < FEWEST_DRAWS:
+        raise InputError(f"{fit.count} draws cannot show what was learned. Sample for longer.")
+    prior, thin, structure = prior_fit(fit), affordable(fit), Structure(fit)
+    separating, separated = separation(fit)
+    support = supports(structure, separating)
+    after = dict(fit.draws.items()) | dict(quantities_of(thin).items())
+    before = dict(prior.draws.items()) | dict(quantities_of(affordable(prior)).items())
+    spreads = [name for name in map(str, after) if name.endswith("_spread")]
+    frames = [
+        _rows(after[name], before[name], support.get(name, np.ones(())))
+        for name in (*FIRST, *spreads, *RAW)
+        if name in after and name in before
+    ]
+    frame = pd.concat(frames).sort_values("determinable", ascending=False, kind="stable")
+    if noisy := drowned(fit):
+        warnings.warn(noisy, FitWarning, stacklevel=2)
+    cautions = [*filter(None, [noisy, separated]), *_cautions(structure, frame)]
+    frame.attrs = structure.counts() | {"draws": thin.count, "cautions": cautions}  # type: ignore[assignment]
+    return frame.rename_axis("quantity")

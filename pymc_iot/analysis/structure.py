@@ -1,0 +1,152 @@
+"""What the observed cells could determine if they held no noise.
+
+The log of an entropic plan is a_i + b_j less the net cost. So the flows can tell two sets of cost
+parameters apart only if their net costs differ on the observed cells. At a few posterior draws,
+this module finds the directions in which they do not. A quantity that moves along one of those
+directions is not determined, however narrow its posterior is.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from math import prod
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+from scipy.sparse import csr_array
+
+from pymc_iot.analysis.draws import with_values
+from pymc_iot.analysis.quantities import Quantities, effects_rank, seen_cells
+from pymc_iot.model.centring import without_effects
+from pymc_iot.model.fit import Fit
+
+STEP = 1e-6
+"""Central differences of this relative size are good to about 1e-9, and rarely cross a kink."""
+NEGLIGIBLE = 1e-6
+MOST_POINTS = 15
+MOST_PARAMETERS = 1500
+MOST_WORK = 50_000_000
+"""Parameters x cells x points."""
+PROBES = 3
+
+
+def cost_parameters(fit: Fit) -> list[str]:
+    """The learned variables that the cost and epsilon are made from."""
+    learned = {x: name for name, x in fit.model.named_vars.items() if name in fit.draws}
+    used = set(ancestors([fit.terms["cost"], fit.terms["smoothing"]], blockers=list(learned)))
+    return [name for x, name in learned.items() if x in used]
+
+
+def _sketch(rows: int, cells: int, rng: np.random.Generator) -> csr_array:
+    """A sparse random map onto fewer rows, which keeps the rank of a much smaller subspace."""
+    if cells <= rows:
+        return csr_array((np.ones(cells), (np.arange(cells),) * 2))
+    index = rng.integers(rows, size=4 * cells), np.repeat(np.arange(cells), 4)
+    return csr_array((rng.normal(0, 0.5, 4 * cells), index), shape=(rows, cells))
+
+
+def _differences(batches: Iterable[np.ndarray]) -> np.ndarray:
+    values = np.concatenate(list(batches))
+    return (values[0::2] - values[1::2]) / (2 * STEP)
+
+
+class Structure:
+    """The map from a fit's cost parameters to its observed cells, linearised at a few draws.
+
+    Attributes
+    ----------
+    checked : bool
+        False if the model is too large for this.
+    cost_rank : int or None
+        How many combinations of the cost parameters reach the observed cells, at a typical draw.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.derive, self.seen = fit, Quantities(fit), seen_cells(fit.table)
+        values = {name: fit.values(name) for name in cost_parameters(fit)}
+        self.shapes = {name: x.shape[1:] for name, x in values.items()}
+        self.size = sum(prod(shape) for shape in self.shapes.values())
+        self.effects = [effects_rank(x) for x in self.seen.reshape(-1, *self.seen.shape[-2:])]
+
+        count = min(MOST_POINTS, fit.count, MOST_WORK // max(1, self.size * self.seen.size))
+        self.checked = count > 0 and self.size <= MOST_PARAMETERS
+        self.cost_rank = 0 if self.size == 0 else None
+        if not (self.checked and self.size):
+            return
+        flat = np.concatenate([x.reshape(fit.count, -1) for x in values.values()], axis=1)
+        self._points = flat[((np.arange(count) + 0.5) * fit.count / count).astype(int)]
+        self._steps = STEP * np.abs(flat).mean(axis=0)
+        self._linearise(np.random.default_rng(0))
+
+    def _around(self, directions: np.ndarray) -> Fit:
+        """A step each way along each of the directions, (point, direction, parameter)."""
+        steps = directions[:, :, None, :] * self._steps * np.array([[1.0], [-1.0]])
+        flat = (self._points[:, None, None, :] + steps).reshape(-1, self.size)
+        ends = np.cumsum([prod(shape) for shape in self.shapes.values()])
+        parts = zip(self.shapes.items(), np.split(flat, ends[:-1], axis=1), strict=True)
+        return with_values(self.fit, {name: x.reshape(-1, *shape) for (name, shape), x in parts})
+
+    def _visible(self, net: np.ndarray) -> np.ndarray:
+        """The part of a batch of net costs that the observed cells show."""
+        strata = self.seen.reshape(-1, *self.seen.shape[-2:])
+        net = net.reshape(len(net), -1, *strata.shape[1:])
+        net = np.broadcast_to(net, (len(net), *strata.shape))
+        parts = [
+            (x if (cells == self.derive.cells).all() else without_effects(x, cells))[:, cells]
+            for x, cells in zip(net.swapaxes(0, 1), strata, strict=True)
+        ]
+        return np.concatenate(parts, axis=1)
+
+    def _linearise(self, rng: np.random.Generator) -> None:
+        sketch = _sketch(3 * self.size + 50, int(self.seen.sum()), rng)
+        count, axes = len(self._points), np.eye(self.size)
+        batches = self.derive.batches(self._around(np.broadcast_to(axes, (count, *axes.shape))))
+        slopes = _differences(self._visible(batch["net_cost"]) @ sketch.T for batch in batches)
+        ranks, probes = [], []
+        for jacobian in np.nan_to_num(slopes).reshape(count, self.size, -1):
+            visible, sizes, _ = np.linalg.svd(jacobian, full_matrices=False)
+            visible = visible[:, sizes > NEGLIGIBLE * max(sizes[0], 1.0)]
+            anywhere = rng.normal(size=(PROBES, self.size))
+            ranks.append(visible.shape[1])
+            probes.append(np.concatenate([anywhere, anywhere - anywhere @ visible @ visible.T]))
+        self.cost_rank = int(np.sort(ranks)[count // 2])
+        self._probes = self._around(np.array(probes))
+
+    def support(self, function: Callable[[Fit], Iterator[np.ndarray]]) -> np.ndarray | None:
+        """For each element of a function of the draws, the share of draws that determine it."""
+        if not (self.checked and self.size):
+            return None
+        values = np.concatenate(list(function(self._probes)))
+        slopes = np.abs(_differences([values])).reshape(-1, 2, PROBES, *values.shape[1:])
+        anywhere, unseen = slopes.max(axis=2).swapaxes(0, 1)
+        rounding = NEGLIGIBLE * np.abs(values).mean(axis=0) + NEGLIGIBLE * anywhere.mean()
+        return (unseen <= 100 * NEGLIGIBLE * anywhere + rounding).mean(axis=0)
+
+    @property
+    def margins_visible(self) -> np.ndarray:
+        """For each stratum, whether the observed cells link every origin and destination."""
+        whole = effects_rank(self.fit.table.allowed)
+        return np.equal(self.effects, whole).reshape(self.seen.shape[:-2])
+
+    @property
+    def saturated(self) -> bool:
+        """Whether the cost can match every observed cell, leaving nothing to show the noise."""
+        rank = self.size if self.cost_rank is None else self.cost_rank
+        return rank + sum(self.effects) >= self.seen.sum()
+
+    def counts(self) -> dict[str, int | None]:
+        """Equations, unknowns and rank of the map to the table's shares, as the paper counts."""
+        fit, strata = self.fit, len(self.effects)
+        cells = self.seen if fit.table.reports else fit.spec.noise.scored(fit.table)
+        scale_free = "normaliser" in fit.terms or not fit.spec.solver.entropic
+        scales = 0
+        if scale_free and self.shapes.keys() - {"epsilon", "stay"}:
+            scales = strata if fit.spec.strata == "pooled" else 1
+        learned = fit.spec.margins != "observed"
+        rank = None
+        if fit.spec.solver.entropic and self.cost_rank is not None:
+            rank = self.cost_rank + learned * (sum(self.effects) - strata)
+        margins = learned * strata * (sum(fit.table.allowed.shape) - 2)
+        return {
+            "equations": int(cells.sum()) - strata,
+            "unknowns": margins + self.size - scales,
+            "rank": rank,
+        }
