@@ -97,9 +97,11 @@ def _adapter(takes: tuple[Any, ...], moving: int, returns: Any) -> Any:
         "    return 1",
         f"out, filled = carray(pointer(target), table[{OUTPUT_SIZE}], np.float64), 0",
     ]
-    for k in range(len(returns)):
+    for k, result in enumerate(returns):
+        # Numba's flat iterator gives garbage for a 0-d array that it does not know is contiguous.
+        values = "{}.flat" if getattr(result, "ndim", 0) else "({}[()],)"
         lines += [
-            f"for value in np.asarray(results[{k}]).flat:",
+            f"for value in {values.format(f'np.asarray(results[{k}])')}:",
             "    out[filled] = value",
             "    filled += 1",
         ]
@@ -155,6 +157,10 @@ class NativeFunction:
             takes = tuple(numba.typeof(x) for x in arrays)
             self.table[BODY], returns = compiled_address(_jitted(self._function), takes)
             self._entry = _SIGNATURE(_adapter(takes, len(inputs), returns).address)
+            # A wrong answer from these internals would otherwise pass for a posterior.
+            x, out = np.concatenate([x.ravel() for x in example]), np.full(self.size, np.nan)
+            self._entry(self.address, x.ctypes.data, out.ctypes.data)
+            np.testing.assert_allclose(out, np.concatenate([y.ravel() for y in self.example]))
         except Exception as error:
             warnings.warn(
                 "This version of PyTensor or Numba does not let the compiled sampler reach the "
