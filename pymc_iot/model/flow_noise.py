@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from scipy import stats
 
 from pymc_iot.errors import FitWarning, InputError
-from pymc_iot.model.margins import Positive
+from pymc_iot.model.margins import TOTAL_SPREAD, Positive
 from pymc_iot.model.noise import Noise
 from pymc_iot.model.priors import Priors, positive_or_none
 from pymc_iot.model.table import Table, data
@@ -28,21 +28,33 @@ def _never_nan(logp: Variable) -> Variable:
 class FlowNoise(Noise):
     """The mean is the plan times a learned total."""
 
-    def expect(self, plan: Positive, table: Table, priors: Priors) -> Positive:
+    log_prior: ClassVar[dict[str, float]]
+    """The mean and spread of the log of the noise's own parameter."""
+
+    def log_total(self, table: Table) -> Variable:
         sums, seen = (x.sum(axis=(-2, -1)) for x in (table.counted, table.observed))
         guess = sums / seen.clip(1) * table.allowed.sum()
-        guess = guess.max(axis=0) if table.reports else guess
-        total = priors.make("total", pm.LogNormal, table.strata, mu=data(np.log(guess)), sigma=1.5)
+        return data(np.log(guess.max(axis=0) if table.reports else guess))
+
+    def expect(self, plan: Positive, table: Table, priors: Priors) -> Positive:
+        centre = self.log_total(table)
+        total = priors.make("total", pm.LogNormal, table.strata, mu=centre, sigma=TOTAL_SPREAD)
         return plan.times(pt.log(total)[..., None, None])
 
-    def by_report(self, name: str, table: Table, priors: Priors, **log_normal: Any) -> Variable:
-        """A parameter of the noise, one for each report, laid out to match ``flow``."""
+    def as_normal(self, table: Table, priors: Priors) -> tuple[np.ndarray, Variable]:
+        return np.log(table.counted + 0.5), data(1 / (table.counted + 0.5))
+
+    def parameter(self, table: Table, priors: Priors, mask: np.ndarray | None = None) -> Variable:
+        """The noise's parameter: a scalar, or its report's value for each cell or marked cell."""
+        (name,) = self.parameters
         priors.give(name, getattr(self, name))
+        values = priors.make(
+            name, pm.LogNormal, ("report",) * bool(table.reports), **self.log_prior
+        )
         if not table.reports:
-            return priors.make(name, pm.LogNormal, **log_normal)
-        values = priors.make(name, pm.LogNormal, ("report",), **log_normal)
-        report, scored = np.indices(table.values.shape)[0], self.scored(table)
-        return values[data(report if scored.all() else report[scored], "int64")]
+            return values
+        report = np.indices(table.values.shape)[0]
+        return values[data(report if mask is None or mask.all() else report[mask], "int64")]
 
 
 def _poisson_draw(log_mean: Variable, size: Variable) -> Variable:
@@ -104,6 +116,7 @@ class NegativeBinomial(FlowNoise):
     alpha: float | None = None
     scale: ClassVar[str] = "counts"
     parameters: ClassVar = ("alpha",)
+    log_prior: ClassVar = {"mu": np.log(5.0), "sigma": 1.5}
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alpha", positive_or_none(self.alpha, "alpha"))
@@ -114,11 +127,15 @@ class NegativeBinomial(FlowNoise):
             "Negative binomial noise needs whole numbers; use LogNormal or Poisson noise.",
         )
 
+    def as_normal(self, table: Table, priors: Priors) -> tuple[np.ndarray, Variable]:
+        value, variance = super().as_normal(table, priors)
+        return value, variance + 1 / self.parameter(table, priors)
+
     def observe(self, mean: Positive, table: Table, priors: Priors) -> None:
         pm.CustomDist(
             "flow",
             self.cells(mean.log, table),
-            self.by_report("alpha", table, priors, mu=np.log(5.0), sigma=1.5),
+            self.parameter(table, priors, self.scored(table)),
             dist=_negative_binomial_draw,
             logp=_negative_binomial_logp,
             **self.observations(table),
@@ -159,6 +176,7 @@ class LogNormal(FlowNoise):
     zeros: str = "refuse"
     scale: ClassVar[str] = "amounts"
     parameters: ClassVar = ("sigma",)
+    log_prior: ClassVar = {"mu": np.log(0.5), "sigma": 0.75}
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sigma", positive_or_none(self.sigma, "sigma"))
@@ -179,8 +197,13 @@ class LogNormal(FlowNoise):
                 "zeros as too small to record, or Poisson noise.",
             )
 
+    def as_normal(self, table: Table, priors: Priors) -> tuple[np.ndarray, Variable]:
+        zero = table.counted == 0
+        value = np.log(np.where(zero, self.limit(table) / 2 or 1.0, table.counted))
+        return value, self.parameter(table, priors) ** 2 + data(2.0 * zero)
+
     def observe(self, mean: Positive, table: Table, priors: Priors) -> None:
-        sigma = self.by_report("sigma", table, priors, mu=np.log(0.5), sigma=0.75)
+        sigma = self.parameter(table, priors, self.scored(table))
         pm.CustomDist(
             "flow",
             self.cells(mean.log, table) - sigma**2 / 2,

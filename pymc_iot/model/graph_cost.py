@@ -108,7 +108,10 @@ class GraphCost(Cost):
     def _path_lengths(self, table: Table, priors: Priors, pooled: bool, paper: bool) -> Variable:
         def log_normal(name: str, dims: tuple[str, ...]) -> Variable:
             spread = priors.make("edge_spread", pm.LogNormal, mu=np.log(0.5), sigma=0.5)
-            return pm.LogNormal(name, 0.0, spread, dims=dims)
+            # Sample log f itself where many cells inform each edge, and log f / spread where few.
+            power = data(1 / (1 + (table.observed.sum() / len(edge) / 6) ** 2))
+            effect = pm.ZeroSumNormal("edge_effect", spread ** (1 - power), dims=dims)
+            return pm.Deterministic(name, pt.exp(spread**power * effect), dims=dims)
 
         labels = self.edge_of_arc
         edge = {label: k for k, label in enumerate(dict.fromkeys(labels.values()))}

@@ -17,6 +17,7 @@ from pymc_iot.model.table import Table, data
 
 EFFECT_SPREAD = 2.0
 """The prior's spread for a place's log size: a factor of 50 either way is two deviations."""
+TOTAL_SPREAD = 1.5
 SMALLEST = 1e-300
 SIDES = (("p", "origin", -1), ("q", "destination", -2))
 
@@ -40,8 +41,10 @@ class Transport:
     cost: CostTerms
     epsilon: Variable
     penalty: float
-    pair_offset: Variable | None
-    """What is added to the log of the kernel, apart from the cost."""
+    log_total: Variable | None
+    """The centre of the prior of the table's total, if it has that parameter."""
+    pair_offset: Callable[[Variable | None], Variable] | None
+    """Makes what is added to the log of the kernel, given the log flows without it if known."""
 
     def penalised(self, matrix: Variable) -> Variable:
         matrix = matrix + data(self.penalty * ~self.table.allowed)
@@ -50,7 +53,7 @@ class Transport:
     def solve(self, p: Variable, q: Variable) -> Positive:
         cost = self.penalised(self.cost.matrix if self.cost.centred is None else self.cost.centred)
         if self.pair_offset is not None:
-            cost = cost - self.epsilon * self.pair_offset
+            cost = cost - self.epsilon * self.pair_offset(None)
         plan = self.solver.solve(p, q, cost, self.epsilon)
         # A comparison, unlike a maximum, lets the NaN of a failed solve through.
         return Positive(plan, pt.log(pt.switch(plan < SMALLEST, SMALLEST, plan)))
@@ -85,14 +88,24 @@ def free(transport: Transport, priors: Priors) -> Positive:
     if logits is None:
         logits = without_effects_symbolic(cost.matrix, table.allowed)
     logits = -logits if cost.size is None else -logits / transport.epsilon
-    if transport.pair_offset is not None:
-        logits = logits + transport.pair_offset
     a, b = (
         priors.make(f"{dim}_effect", pm.ZeroSumNormal, (*table.strata, dim), sigma=EFFECT_SPREAD)
         for _, dim, _ in SIDES
     )
     logits = logits + a[..., :, None] + b[..., None, :] + data(np.where(table.allowed, 0, -1e30))
-    log_plan = logits - pt.logsumexp(logits, axis=(-2, -1), keepdims=True)
+    log_size, level = pt.logsumexp(logits, axis=(-2, -1)), None
+    if transport.log_total is not None and "total" not in priors.replacements:
+        # The total's usual prior, sampled as an intercept: the total itself moves with the few
+        # largest places, and would be tied to their effects.
+        centre = transport.log_total - log_size
+        level = pm.Normal("intercept", centre, TOTAL_SPREAD, dims=table.strata or None)
+    if transport.pair_offset is not None:
+        baseline = None if level is None else logits + level[..., None, None]
+        logits = logits + transport.pair_offset(baseline)
+        log_size = pt.logsumexp(logits, axis=(-2, -1))
+    if level is not None:
+        priors.make("total", pm.Deterministic, table.strata, var=pt.exp(level + log_size))
+    log_plan = logits - log_size[..., None, None]
     plan = pt.exp(log_plan)
     for name, dim, axis in SIDES:
         pm.Deterministic(name, plan.sum(axis), dims=(*table.strata, dim))

@@ -39,6 +39,14 @@ class Noise(Part):
         """What the flows are divided by before they are scored."""
         return np.ones(())
 
+    def log_total(self, table: Table) -> Variable | None:
+        """The centre of the prior of the table's total, if that is a parameter."""
+        return None
+
+    def as_normal(self, table: Table, priors: Priors) -> tuple[np.ndarray, Variable]:
+        """Roughly, each cell as a normal measurement of its log mean: the value and variance."""
+        raise NotImplementedError
+
     def expect(self, plan: Positive, table: Table, priors: Priors) -> Positive:
         """The mean of the true table, in the likelihood's unit."""
         raise NotImplementedError

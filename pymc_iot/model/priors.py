@@ -25,7 +25,7 @@ class Priors:
 
     def give(self, name: str, prior: Any) -> None:
         """Record a prior that came with a cost, solver or noise."""
-        if prior is None:
+        if prior is None or name in self.offered:
             return
         if name in self.replacements:
             raise InputError(f"{name} is set twice. Remove it from priors=.")
@@ -35,10 +35,12 @@ class Priors:
         self, name: str, default: Callable[..., Variable], dims: Dims = (), **parameters: Any
     ) -> Variable:
         """The variable `name`: the user's, or ``default(name, dims=dims, **parameters)``."""
+        model = pm.modelcontext(None)
+        if name in self.offered:
+            return model[name]
         self.offered.append(name)
         if name not in self.replacements:
             return default(name, dims=dims or None, **parameters)
-        model = pm.modelcontext(None)
         shape = tuple(len(model.coords[dim]) for dim in dims)
         variable = _from_prior(self.replacements[name], name, dims, shape)
         if not isinstance(variable, Variable) or model.named_vars.get(name) is None:

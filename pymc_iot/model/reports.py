@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
@@ -9,7 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_iot.errors import InputError
-from pymc_iot.model.priors import Priors
+from pymc_iot.model.noise import Noise
+from pymc_iot.model.priors import Dims, Priors
 from pymc_iot.model.table import Table, data
 from pymc_iot.tables.labelled import some
 
@@ -53,12 +55,40 @@ def anchor_report(table: Table, given: str | None) -> str | None:
     return table.reports[int(np.argmax(levels))]
 
 
-def pair_offset(table: Table, priors: Priors) -> Variable:
-    """How far each true log flow lies from what the cost explains. Every report sees it."""
-    pm.modelcontext(None).add_coord("pair", list(table.pair_names[table.allowed]))
-    spread = priors.make("pair_spread", pm.LogNormal, mu=np.log(0.4), sigma=0.7)
-    effect = priors.make("pair_effect", pm.Normal, (*table.strata, "pair"))
-    return table.spread_pairs(spread * effect)
+@dataclass
+class PairOffset:
+    """How far each true log flow lies from what the cost explains. Every report sees it.
+
+    Each pair's effect is Normal(0, pair_spread). It is sampled in units of its approximate
+    posterior given the rest, which changes no distribution and frees it from the noise and margins.
+    """
+
+    table: Table
+    noise: Noise
+    coverage: Variable
+    priors: Priors
+    matrix: Variable | None = None
+
+    def __call__(self, baseline: Variable | None) -> Variable:
+        table = self.table
+        pm.modelcontext(None).add_coord("pair", list(table.pair_names[table.allowed]))
+        dims = (*table.strata, "pair")
+        effect = self.priors.make("pair_effect", self._normal, dims, baseline=baseline)
+        self.matrix = table.spread_pairs(effect)
+        return self.matrix
+
+    def _normal(self, name: str, dims: Dims, baseline: Variable | None) -> Variable:
+        spread = self.priors.make("pair_spread", pm.LogNormal, mu=np.log(0.4), sigma=0.7)
+        centre, width = 0.0, spread
+        if baseline is not None:
+            rows, columns = (data(x, "int64") for x in np.nonzero(self.table.allowed))
+            value, variance = self.noise.as_normal(self.table, self.priors)
+            weight = data(self.table.observed) / variance
+            residual = data(value) - self.coverage - baseline
+            width = (spread**-2 + weight.sum(axis=0)[..., rows, columns]) ** -0.5
+            centre = width**2 * (weight * residual).sum(axis=0)[..., rows, columns]
+        standard = pm.Normal("pair_standardised", -centre / width, spread / width, dims=dims)
+        return pm.Deterministic(name, centre + width * standard, dims=dims)
 
 
 def log_coverage(
@@ -71,21 +101,25 @@ def log_coverage(
     level = priors.make("report_level", pm.Normal, ("other_report",), sigma=1.5)
     log_share = pt.dot(data(np.equal.outer(table.reports, others)), level)[:, None]
 
-    spread = priors.make("reporter_spread", pm.LogNormal, ("report",), mu=np.log(0.6), sigma=0.5)
-    dims = ("report", "place")
-    effect = priors.make("reporter_effect", pm.Normal, dims, sigma=spread[:, None])
-    log_share = log_share + effect * data([sides[r] is not None for r in table.reports])[:, None]
-    pm.Deterministic("coverage", pt.exp(log_share), dims=dims)
-
     position = {place: k for k, place in enumerate(table.places)}
-    origins, destinations = np.meshgrid(
+    ends = np.meshgrid(
         [position[place] for place in table.origins],
         [position[place] for place in table.destinations],
         indexing="ij",
     )
-    reporter = [
-        k * len(position) + (origins if sides[report] == "origin" else destinations)
-        for k, report in enumerate(table.reports)
-    ]
+    reporter = np.array([ends[sides[report] != "origin"] for report in table.reports])
+    reporting = np.zeros((len(table.reports), len(position)))
+    for k, seen in enumerate(table.observed):
+        reporting[k, np.broadcast_to(reporter[k], seen.shape)[seen]] = 1
+
+    spread = priors.make("reporter_spread", pm.LogNormal, ("report",), mu=np.log(0.6), sigma=0.5)
+    dims = ("report", "place")
+    effect = priors.make("reporter_effect", pm.Normal, dims, sigma=spread[:, None])
+    # A report's level is then exactly the mean over the places that take part in it.
+    effect -= (effect * data(reporting / reporting.sum(1, keepdims=True))).sum(1, keepdims=True)
+    log_share = log_share + effect * data([sides[r] is not None for r in table.reports])[:, None]
+    pm.Deterministic("coverage", pt.exp(log_share), dims=dims)
+
+    reporter += len(position) * np.arange(len(table.reports))[:, None, None]
     by_cell = log_share.ravel()[data(reporter, "int64")]
     return pt.expand_dims(by_cell, tuple(range(1, 1 + len(table.strata))))

@@ -54,26 +54,28 @@ class Specification:
         with pm.Model(coords=coords, model=None) as model:
             self._record(priors)
             cost = self.cost.build(table, priors, pooled=self.strata == "pooled", paper=noise.paper)
+            coverage = offset = None
+            if self.anchor is not None:
+                coverage = reports.log_coverage(table, priors, self.reporters, self.anchor)
+                offset = reports.PairOffset(table, noise, coverage, priors)
             transport = Transport(
                 table,
                 self.solver,
                 cost,
                 epsilon=self.solver.smoothing(cost, priors),
                 penalty=self.penalty or cost.penalty,
-                pair_offset=reports.pair_offset(table, priors) if table.reports else None,
+                log_total=noise.log_total(table),
+                pair_offset=offset,
             )
             plan = MARGINS[self.margins](transport, priors)
-            fitted = expected = noise.expect(plan, table, priors)
-            if self.anchor is not None:
-                fitted = expected.times(
-                    reports.log_coverage(table, priors, self.reporters, self.anchor)
-                )
+            expected = noise.expect(plan, table, priors)
+            fitted = expected if coverage is None else expected.times(coverage)
             noise.observe(fitted, table, priors)
         terms = {
             "cost": transport.penalised(cost.matrix),
             "normaliser": cost.normaliser,
             "smoothing": transport.epsilon,
-            "pair_offset": transport.pair_offset,
+            "pair_offset": None if offset is None else offset.matrix,
             "plan": plan.value,
             "expected": expected.value * data(noise.unit(table)),
             "fitted": fitted.value,

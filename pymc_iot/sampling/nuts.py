@@ -22,6 +22,8 @@ from pymc_iot.sampling.native import (
 from pymc_iot.sampling.run import Draws, Run, Schedule
 from pymc_iot.sampling.space import Space
 
+LOW_RANK_IS_CHEAP = 300
+"""With more parameters, a low-rank mass matrix is used only if a diagonal one does badly."""
 _NOT_FINITE, _FATAL = 4, -1
 _STATS = ["depth", "diverging", "energy", "energy_error", "logp", "n_steps", "step_size"]
 _STATS += ["maxdepth_reached", "mean_tree_accept"]
@@ -146,20 +148,31 @@ def run_nuts(
         return space.start(np.random.default_rng(chain_seed), logp)
 
     start(0)  # An impossible model fails here, with our message.
+    pilot_seed, main_seed = (int(x) for x in seed.generate_state(2))
+    model = _nutpie_model(density, space.size, start)
+    adaptation = "low_rank"
+    if space.size > LOW_RANK_IS_CHEAP:
+        pilot = nutpie.sample(
+            model, draws=20, tune=130, chains=1, seed=pilot_seed, maxdepth=6, progress_bar=False
+        )
+        steps = _rectangle(pilot, "").stats.get("n_steps", np.empty(0))
+        if steps.size < 20:
+            raise KeyboardInterrupt  # nutpie catches it, and returns early.
+        adaptation = "diag" if steps.mean() < 40 else "low_rank"
     trace = nutpie.sample(
-        _nutpie_model(density, space.size, start),
+        model,
         draws=schedule.draws * schedule.thin,
         tune=schedule.tune,
         chains=schedule.chains,
         cores=schedule.cores,
-        seed=int(seed.generate_state(1)[0]),
+        seed=main_seed,
         target_accept=target_accept,
         progress_bar=schedule.progressbar,
-        **{"adaptation": "low_rank"} | options,
+        **{"adaptation": adaptation} | options,
     )
     return Run(
         kept=_thinned(_rectangle(trace, ""), schedule.thin),
         warmup=_rectangle(trace, "warmup_"),
         failed_solves=int(density.table[TALLY]),
-        attrs={"target_accept": target_accept},
+        attrs={"target_accept": target_accept, "mass_matrix": adaptation},
     )
