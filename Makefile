@@ -1,0 +1,31 @@
+# Every target builds .venv first. To choose the interpreter: make PYTHON=/path/to/python3.12 ...
+BIN := .venv/bin
+READY := .venv/.installed
+# Two test processes at most: each holds PyMC and compiles models.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+
+.PHONY: setup demo test test-slow lint docs
+
+setup: $(READY)
+
+$(READY): pyproject.toml
+	test -x $(BIN)/python || { python="$$(sh .ci/find-python $(PYTHON))" && "$$python" -m venv .venv; }
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@
+
+demo: $(READY)
+	$(BIN)/pymc-iot demo -o out --force
+
+test: $(READY)
+	$(PYTEST) -m 'not slow'
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/python docs/build_api.py
