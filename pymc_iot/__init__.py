@@ -40,6 +40,7 @@ _HOMES = {
     "load": "sampling.storage",
     "save": "sampling.storage",
     "identifiability": "analysis.identifiability",
+    "predict": "analysis.prediction",
     "residuals": "analysis.checks",
     "predictive_checks": "analysis.checks",
     "prior_sensitivity": "analysis.sensitivity",

@@ -15,7 +15,8 @@ from pymc_iot.model.table import Table
 LARGEST_RESIDUAL = 8.0
 """Beyond this, a tail's probability is lost to rounding."""
 RESIDUAL_VALUES = 2_000_000
-MOST_REPLICATES = 2000
+RESIDUAL_DRAWS = 250
+MOST_REPLICATES = 1000
 RARE = 0.01
 
 
@@ -55,7 +56,7 @@ def residuals(idata: xr.DataTree, random_seed: int | None = 0) -> xr.Dataset:
     lower, upper = np.quantile(replicates, INTERVAL, axis=0, overwrite_input=True)
     del replicates
     fitted = sum(batch.sum(axis=0) for (batch,) in fit.batches("fitted")) / fit.count * unit
-    thin = affordable(fit, RESIDUAL_VALUES, least=50)
+    thin = at_most(affordable(fit, RESIDUAL_VALUES, least=50), RESIDUAL_DRAWS)
     below = sum(_mid_probability(thin, batch).sum(axis=0) for batch in thin.noise_batches())
     residual = ndtri(np.clip(below / thin.count, 0, 1)).clip(-LARGEST_RESIDUAL, LARGEST_RESIDUAL)
     arrays = {"observed": table.values, "fitted": fitted, "lower": lower, "upper": upper}

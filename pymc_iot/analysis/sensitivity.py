@@ -3,16 +3,20 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pytensor.graph.traversal import ancestors
+from scipy.special import softmax
 
 from pymc_iot.analysis.comparison import log_likelihood_batches, scoring_draws
 from pymc_iot.analysis.draws import at_most, joined
 from pymc_iot.analysis.identifiability import columns, row_names
-from pymc_iot.analysis.prior import log_priors
+from pymc_iot.analysis.prior import custom_priors, log_priors
 from pymc_iot.analysis.quantities import ROUNDING, Quantities, quantities_of
-from pymc_iot.model.fit import SAMPLE_DIMS, Fit
+from pymc_iot.model.fit import Fit
+from pymc_iot.tables.labelled import PLACE_DIMS
 
 SENSITIVE = 0.05
 """The threshold of Kallioinen and others (2024), which ArviZ uses too."""
+POWERS = (0.99, 1.01)
 MOST_ROWS = 200
 """Of one kind of quantity."""
 PARAMETERS = ("beta", "p", "q", "total", "sigma", "alpha", "epsilon")
@@ -48,23 +52,30 @@ def _draws(fit: Fit) -> dict[str, pd.DataFrame]:
     return frames
 
 
-def _is_latent(name: str) -> bool:
-    """Effects that a learned spread scales. Raising their density would only restate the spread."""
-    return name.endswith("_effect") and not name.startswith(("origin", "destination"))
+def _is_top_level(fit: Fit, name: str) -> bool:
+    """Whether no learned spread governs the variable.
+
+    Scaling the lower levels of a hierarchy too would report the hierarchy itself as a conflict.
+    """
+    if name in custom_priors(fit) or name not in fit.model.named_vars:
+        return True
+    if name.endswith("_effect") and not name.startswith(PLACE_DIMS):
+        return False
+    parents = ancestors(fit.model[name].owner.inputs)
+    return not any(x in fit.model.free_RVs and x.name in fit.draws for x in parents)
 
 
-def _power_scaled(fit: Fit, values: np.ndarray, log_density: np.ndarray) -> np.ndarray:
-    from arviz_stats import psense
+def _power_scaled(values: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+    """The sensitivity of each column of draws to a power of the density."""
+    from arviz_stats.base import array_stats
 
     if np.ptp(log_density) < 1e-9:
         return np.zeros(values.shape[1])
-    groups = {
-        "posterior": {"x": ((*SAMPLE_DIMS, "quantity"), values.reshape(*fit.shape, -1))},
-        "log_prior": {"x": (SAMPLE_DIMS, log_density.reshape(fit.shape))},
-    }
-    coords = {dim: fit.draws[dim].values for dim in SAMPLE_DIMS}
-    tree = xr.DataTree.from_dict({name: xr.Dataset(x, coords) for name, x in groups.items()})
-    return psense(tree, group="prior", sample_dims=list(SAMPLE_DIMS))["x"].values
+    # Powers this near 1 give nearly even weights, which need no smoothing.
+    lower, upper = (softmax((power - 1) * log_density)[None] for power in POWERS)
+    return np.array(
+        [array_stats.power_scale_sense(x[None], lower, upper, *POWERS) for x in values.T]
+    ).ravel()
 
 
 def prior_sensitivity(idata: xr.DataTree) -> pd.DataFrame:
@@ -95,10 +106,10 @@ def prior_sensitivity(idata: xr.DataTree) -> pd.DataFrame:
     priors, frames = log_priors(fit), _draws(fit)
     draws = pd.concat(frames.values(), axis=1)
     kinds = [kind for kind, frame in frames.items() for _ in frame]
-    scaled = sum((x for name, x in priors.items() if not _is_latent(name)), np.zeros(fit.count))
+    scaled = sum((x for name, x in priors.items() if _is_top_level(fit, name)), np.zeros(fit.count))
     sums = (batch.sum(axis=1) for batch in log_likelihood_batches(fit))
-    prior = _power_scaled(fit, draws.to_numpy(), scaled)
-    likelihood = _power_scaled(fit, draws.to_numpy(), joined(sums, fit.count))
+    prior = _power_scaled(draws.to_numpy(), scaled)
+    likelihood = _power_scaled(draws.to_numpy(), joined(sums, fit.count))
     flat = {name for name, density in priors.items() if np.ptp(density) < 1e-9}
     verdict = np.select(
         [

@@ -1,0 +1,114 @@
+"""A what-if's totals for each origin and destination."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_iot.errors import InputError
+from pymc_iot.model.table import Table
+from pymc_iot.tables.labelled import some
+
+TOLERANCE = 1e-6
+
+
+def _as_series(totals: Any, argument: str, dims: tuple[str, ...]) -> pd.Series:
+    if isinstance(totals, xr.DataArray):
+        series = totals.to_series() if totals.ndim else pd.Series([totals.item()])
+    elif isinstance(totals, Mapping | pd.Series):
+        series = pd.Series(totals)
+    else:
+        raise InputError(f"{argument} must give totals by place, such as {{'DE': 50_000}}.")
+    if series.index.nlevels != len(dims):
+        raise InputError(f"Label each of the {argument} by {' and '.join(dims)}.")
+    if len(dims) > 1 and set(dims[:-1]) <= set(series.index.names):
+        order = [series.index.names.index(dim) for dim in dims[:-1]]
+        series = series.reorder_levels(order + [k for k in range(len(dims)) if k not in order])
+    return series
+
+
+def _on_table(totals: Any, argument: str, dim: str, table: Table) -> np.ndarray:
+    """The totals with shape ([strata], places), and NaN where none was given."""
+    dims = (*table.strata, dim)
+    positions = [{str(x): k for k, x in enumerate(table.flows[d].values)} for d in dims]
+    values = np.full([len(x) for x in positions], np.nan)
+    for key, total in () if totals is None else _as_series(totals, argument, dims).items():
+        labels = [str(label) for label in (key if isinstance(key, tuple) else [key])]
+        for name, label, known in zip(dims, labels, positions, strict=True):
+            if label not in known:
+                raise InputError(f"The fit has no {name} {label}. It has {some(known, 12)}.")
+        index = tuple(known[label] for label, known in zip(labels, positions, strict=True))
+        if not isinstance(total, int | float | np.number) or not 0 <= total < np.inf:
+            raise InputError(
+                f"{argument} has {total!r} for {', '.join(labels)}. Give a number that is not "
+                "negative, or leave the place out to keep its total."
+            )
+        if not np.isnan(values[index]):
+            raise InputError(f"{argument} lists {', '.join(labels)} twice. Keep one.")
+        values[index] = total
+    return values
+
+
+def _filled(given: np.ndarray, held: np.ndarray, total: np.ndarray, where: str) -> np.ndarray:
+    """The given totals, with the other places sharing what is left of `total` as they did."""
+    rest, named = np.where(np.isnan(given), held, 0.0), np.nansum(given)
+    left, room = total - named, rest.sum(axis=1)
+    wrong = (left < -TOLERANCE * total) | ((room == 0) & (left > TOLERANCE * total))
+    if wrong.any():
+        raise InputError(
+            f"The outflows and inflows must have one total{where}, but one side comes to "
+            f"{total[wrong][0]:,.8g} and the other's given totals to {named:,.8g}. "
+            "Correct them, or give one side only."
+        )
+    return np.nan_to_num(given) + rest * (left.clip(0) / np.where(room > 0, room, 1))[:, None]
+
+
+class NewMargins:
+    """The arguments ``outflows`` and ``inflows`` of `predict`."""
+
+    def __init__(self, table: Table, outflows: Any, inflows: Any) -> None:
+        self.table = table
+        self.given = (
+            _on_table(outflows, "outflows", "origin", table),
+            _on_table(inflows, "inflows", "destination", table),
+        )
+        self.described = []
+        sides = {"outflows from": table.origins, "inflows to": table.destinations}
+        for (words, places), totals in zip(sides.items(), self.given, strict=True):
+            named = np.isfinite(totals).reshape(-1, len(places)).any(axis=0)
+            if named.any():
+                self.described.append(f"new {words} {some(np.array(places)[named])}")
+
+    def apply(self, outflows: np.ndarray, inflows: np.ndarray) -> list[np.ndarray]:
+        """Each draw's margins, in the data's units, from those that it had."""
+        margins = [outflows.copy(), inflows.copy()]
+        for stratum in np.ndindex(outflows.shape[1:-1]):
+            given = [totals[stratum] for totals in self.given]
+            named = [np.isfinite(totals) for totals in given]
+            if not (named[0].any() or named[1].any()):
+                continue
+            labels = zip(self.table.strata, stratum, strict=True)
+            where = "".join(f" in {d} {self.table.flows[d].values[k]}" for d, k in labels)
+            # The side that is given, or given in full, sets the total.
+            lead = int(not named[0].any() or (named[1].all() and not named[0].all()))
+            leading, other = (margins[side][:, *stratum] for side in (lead, 1 - lead))
+            leading[:, named[lead]] = given[lead][named[lead]]
+            if not leading.sum(axis=1).all():
+                raise InputError(f"The new totals leave no flow at all{where}.")
+            other[:] = _filled(given[1 - lead], other, leading.sum(axis=1), where)
+            self._check_feasible(margins[0][:, *stratum], margins[1][:, *stratum], where)
+        return margins
+
+    def _check_feasible(self, outflows: np.ndarray, inflows: np.ndarray, where: str) -> None:
+        rows, columns = np.nonzero(~self.table.allowed)
+        shares = (outflows[:, rows] + inflows[:, columns]) / outflows.sum(axis=1, keepdims=True)
+        over = (shares > 1 + 1e-9).mean(axis=0)
+        if over.any():
+            raise InputError(
+                f"No table has these totals{where}: {self.table.origins[rows[over.argmax()]]} "
+                "would send more than all the other places receive, and stayers are left out"
+                f"{'' if over.max() == 1 else f' (in {over.max():.1%} of the draws)'}. "
+                "Lower its outflow or inflow, or give both sides in full."
+            )
