@@ -46,6 +46,15 @@ _HOMES = {
     "prior_sensitivity": "analysis.sensitivity",
     "loo": "analysis.comparison",
     "compare": "analysis.comparison",
+    "report": "reporting.page",
+    "summary": "reporting.summary",
+    "plot_network": "reporting.network",
+    "plot_cost": "reporting.table_plots",
+    "plot_residuals": "reporting.table_plots",
+    "plot_fit": "reporting.table_plots",
+    "plot_prior_posterior": "reporting.chain_plots",
+    "plot_running_means": "reporting.chain_plots",
+    "plot_misfit": "reporting.chain_plots",
 }
 __all__ = sorted([*_HOMES, *_SUBMODULES])
 

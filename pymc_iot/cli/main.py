@@ -13,6 +13,7 @@ from pymc_iot.errors import InputError
 
 COMMANDS = {
     "inspect": "show what a file holds, before anything is fitted",
+    "report": "write the report of a saved fit",
 }
 INTERRUPTED = 130
 

@@ -1,0 +1,57 @@
+"""Write the report of a saved fit again."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from pymc_iot.atomic import check_writable
+from pymc_iot.errors import InputError
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Add the arguments of ``pymc-iot report``."""
+    parser.add_argument("posterior", help="the posterior.nc of a fit, or the folder that holds it")
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help="by default report.html, beside the posterior"
+    )
+    parser.add_argument(
+        "--coordinates", metavar="FILE", help="each place's longitude and latitude, to draw a map"
+    )
+    parser.add_argument("--force", action="store_true", help="replace the file if it exists")
+
+
+def _paths(args: Namespace) -> tuple[Path, Path]:
+    source = Path(args.posterior)
+    source = source / "posterior.nc" if source.is_dir() else source
+    if not source.is_file():
+        raise InputError(f"There is no file {source}. Give the posterior.nc that a fit wrote.")
+    output = Path(args.output) if args.output else source.with_name("report.html")
+    output = output / "report.html" if output.is_dir() else output
+    if output.exists():
+        inputs = [Path(name) for name in (source, args.coordinates) if name]
+        if any(path.exists() and output.samefile(path) for path in inputs):
+            raise InputError(f"{output} is an input of this command. Name another file with -o.")
+        if not args.force:
+            raise InputError(f"{output} exists. Replace it with --force, or name another with -o.")
+    return source, output
+
+
+def run(args: Namespace) -> int:
+    """Write the report, and print whether the fit can be trusted."""
+    source, output = _paths(args)
+    coordinates = None
+    if args.coordinates:
+        from pymc_iot.tables import read_coordinates
+
+        coordinates = read_coordinates(args.coordinates)
+    check_writable(output)
+
+    # These import PyMC, which a mistake in the arguments should not wait for.
+    from pymc_iot.reporting.page import headline, report
+    from pymc_iot.reporting.study import Study
+    from pymc_iot.sampling.storage import load
+
+    study = Study(load(source))
+    report(study, output, coordinates)
+    print(headline(study))
+    print(f"Wrote {output}")
+    return 0

@@ -1,0 +1,1 @@
+"""Plots, the summary table and the HTML report."""

@@ -1,0 +1,87 @@
+"""What a page is made of. All text in these is plain, and the template escapes it."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from pymc_iot.reporting import style
+from pymc_iot.reporting.study import Study
+
+type Cell = str | tuple[str, str]
+"""Text, or an estimate and its interval."""
+
+MOST_ROWS = 400
+# Text stays text, so the browser's fonts draw any script; and the same fit gives the same bytes.
+_SVG = {"svg.fonttype": "none", "svg.hashsalt": "pymc-iot", "font.size": 9.5}
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+    kind: str = "paragraph"
+    """Or "heading", "note", "warning" or "code"."""
+
+
+@dataclass(frozen=True)
+class Bullets:
+    lines: Sequence[str]
+    kind: ClassVar = "bullets"
+
+
+@dataclass(frozen=True)
+class Facts:
+    pairs: Sequence[tuple[str, str]]
+    kind: ClassVar = "facts"
+
+
+@dataclass(frozen=True)
+class Table:
+    headers: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    align: str
+    """A letter for each column: l for text, r for numbers."""
+    shown: int = 12
+    """Further rows are folded away."""
+    kind: ClassVar = "table"
+
+
+@dataclass(frozen=True)
+class Picture:
+    source: str
+    title: str
+    caption: str
+
+
+@dataclass(frozen=True)
+class Pictures:
+    pictures: Sequence[Picture]
+    kind: ClassVar = "pictures"
+
+
+type Block = Text | Bullets | Facts | Table | Pictures
+
+
+def heading(text: str) -> Text:
+    return Text(text, "heading")
+
+
+def note(text: str) -> Text:
+    return Text(text, "note")
+
+
+def picture(plot: Callable[..., Any], study: Study, caption: str, **options: Any) -> Picture:
+    """Draw a plot as an image that lives in the page, whatever the user's Matplotlib style."""
+    buffer = io.BytesIO()
+    with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font|Matplotlib currently does")
+        figure = Figure(figsize=style.SIZE, layout="constrained")
+        ax = plot(study, figure.add_subplot(), **options)
+        figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
+    source = f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return Picture(source, ax.get_title("left").replace(r"\$", "$"), caption)

@@ -1,0 +1,227 @@
+"""What the fit says about costs, in words no stronger than the data allow."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_iot.reporting import words
+from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Table, Text, heading, note
+from pymc_iot.reporting.study import FIXED, FROM_DATA, LEARNED, Study
+
+TIMES = "\N{MULTIPLICATION SIGN}"
+_LOGGED = re.compile(r"(?:log|ln)[_ (]+(.+?)\)?", re.IGNORECASE)
+
+
+def as_rows(estimates: xr.Dataset) -> pd.DataFrame:
+    """One row for each element that the model leaves free, with a ``name`` to print."""
+    dims = [str(dim) for dim in estimates["mean"].dims]
+    frame = estimates.to_dataframe(dims)
+    frame = frame[frame["mean"].notna() & (frame["verdict"] != FIXED)]
+    ends = 2 if dims[-2:] == ["origin", "destination"] else 1
+
+    def name(index: Any) -> str:
+        labels = [str(x) for x in (index if len(dims) > 1 else [index])]
+        strata = f" ({', '.join(labels[:-ends])})" if len(labels) > ends else ""
+        own = " \N{RIGHTWARDS ARROW} ".join(labels[-ends:])
+        return (words.arrows(own) if dims[-1] == "border" else own) + strata
+
+    return frame.assign(name=[name(index) for index in frame.index]).reset_index(drop=True)
+
+
+def _value(row: Any) -> tuple[str, str]:
+    return words.estimate(row.mean, row.lower, row.upper)
+
+
+def _factor(row: Any, step: float = 1.0) -> tuple[float, float, float]:
+    """What a cost in log flow multiplies the flow by, and the interval of that."""
+    mean, upper, lower = np.exp(
+        np.clip(-step * np.array([row.mean, row.lower, row.upper]), -700, 700)
+    )
+    return mean, lower, upper
+
+
+def _multiple(row: Any, step: float = 1.0) -> tuple[str, str]:
+    middle, interval = words.estimate(*_factor(row, step))
+    return TIMES + middle, interval
+
+
+def _determined_first(rows: pd.DataFrame, by: pd.Series) -> pd.DataFrame:
+    order = np.lexsort([by, ~rows["verdict"].isin(FROM_DATA)])
+    return rows.iloc[order]
+
+
+def _cut(rows: pd.DataFrame) -> Iterator[Block]:
+    if len(rows) > MOST_ROWS:
+        yield note(f"These are {MOST_ROWS} of {len(rows):,}. iot.identifiability gives them all.")
+
+
+def _roughly(row: Any) -> str:
+    return "" if row.verdict == LEARNED else " (only partly learned)"
+
+
+def _step(study: Study, covariate: str) -> tuple[float, str, str]:
+    """A natural change in a covariate: its size, a phrase for a sentence, and one for a table."""
+    values = study.group("constant_data")["covariates"].sel(covariate=covariate).values
+    values = values[..., study.table.allowed]
+    if np.isin(values, (0, 1)).all():
+        return 1.0, f"Pairs where {covariate} is 1 rather than 0 have", "1 rather than 0"
+    step = 10.0 ** round(math.log10(values.std() or 1.0))
+    size = words.number(step, 1)
+    # The name cannot show the logarithm's base, so the step is given in the column's own unit.
+    if logged := _LOGGED.fullmatch(covariate):
+        phrase = f"Pairs with twice the {logged[1]} (if {covariate} is a natural logarithm) have"
+        return math.log(2), phrase, "0.693 more"
+    return step, f"Pairs where {covariate} is higher by {size} have", f"{size} more"
+
+
+def _effect_sentence(study: Study, row: Any) -> str:
+    if row.verdict not in FROM_DATA:
+        return f"The effect of {row.name} is {row.verdict}, so do not quote it."
+    if row.lower <= 0 <= row.upper:
+        return f"The data do not show whether {row.name} raises or lowers the flow."
+    if not study.spec.solver.entropic:
+        return f"Higher {row.name} goes with a {'higher' if row.mean > 0 else 'lower'} cost."
+    step, subject, _ = _step(study, row.name)
+    mean, lower, upper = _factor(row, step)
+    if 0.05 < mean < 1:
+        less = words.estimate(*(100 * (1 - x) for x in (mean, upper, lower)), "%")
+        return f"{subject} {less[0]} less flow ({less[1]}){_roughly(row)}."
+    if 1 < mean < 2:
+        more = words.estimate(*(100 * (x - 1) for x in (mean, lower, upper)), "%")
+        return f"{subject} {more[0]} more flow ({more[1]}){_roughly(row)}."
+    times = words.estimate(mean, lower, upper)
+    return f"{subject} {times[0]} times the flow ({times[1]}){_roughly(row)}."
+
+
+def effect_sentences(study: Study) -> list[str]:
+    rows = as_rows(study.estimates("beta"))
+    rows = _determined_first(rows, pd.Series(0, rows.index))
+    return [_effect_sentence(study, row) for row in rows.head(8).itertuples()]
+
+
+def effects(study: Study) -> Iterator[Block]:
+    yield heading("What goes with more or less flow")
+    entropic = study.spec.solver.entropic
+    yield Text(
+        "Beta is the cost of one unit of a covariate, so a positive one means less flow. Each "
+        "holds the other covariates and the sizes of places still. These are associations, and "
+        "need not be causes." + ("" if entropic else " The exact plan shows only their ratios.")
+    )
+    rows: list[list[Cell]] = []
+    for row in as_rows(study.estimates("beta")).itertuples():
+        step, _, change = _step(study, str(row.name))
+        in_flow = [change, _multiple(row, step)] if entropic else []
+        rows.append([str(row.name), _value(row), *in_flow, str(row.verdict)])
+    headers = ["Covariate", "Beta", *["A change of", "Multiplies flow by"] * entropic, "Verdict"]
+    yield Table(headers, rows, "lrlrl" if entropic else "lrl")
+    if "beta_stratum" in study.posterior:
+        yield Text("Those are the common effects. Each stratum has its own:")
+        own = as_rows(study.estimates("beta_stratum"))
+        rows = [[str(x.name), _value(x), str(x.verdict)] for x in own[:MOST_ROWS].itertuples()]
+        yield Table(["Covariate", "Beta", "Verdict"], rows, "lrl", shown=6)
+        yield from _cut(own)
+
+
+def _extremes(rows: pd.DataFrame) -> tuple[Any, Any] | None:
+    """The cheapest and dearest that the data determined, if their intervals lie apart."""
+    known = list(rows[rows["verdict"].isin(FROM_DATA)].sort_values("mean").itertuples())
+    return (known[0], known[-1]) if known and known[0].upper < known[-1].lower else None
+
+
+def _unclear(rows: pd.DataFrame, what: str) -> str:
+    known = int(rows["verdict"].isin(FROM_DATA).sum())
+    if known < 2:
+        return f"The data determined {'only one' if known else 'none'} of the {len(rows):,} {what}."
+    return f"The data do not clearly rank the {what}: the highest and lowest overlap."
+
+
+def _among(rows: pd.DataFrame, what: str) -> str:
+    known = int(rows["verdict"].isin(FROM_DATA).sum())
+    if known == len(rows):
+        return f"Of the {known:,} {what}"
+    return f"Of the {known:,} {what} (in {len(rows):,}) whose cost the data determined"
+
+
+def border_sentence(study: Study) -> str:
+    rows = as_rows(study.estimates("round_trip"))
+    if not (ends := _extremes(rows)):
+        return _unclear(rows, "borders' costs")
+    low, high = (f"{x.name}, at {_value(x)[0]} ({_value(x)[1]}){_roughly(x)}" for x in ends)
+    return (
+        f"{_among(rows, 'borders')}, the lowest estimate for crossing and coming back is {low}, "
+        f"and the highest is {high}."
+    )
+
+
+def borders(study: Study) -> Iterator[Block]:
+    trips = study.estimates("round_trip")
+    rows, units = as_rows(trips), trips.attrs["units"]
+    rows = _determined_first(rows, rows["mean"])
+    unit = {
+        "log flow": "Each unit of cost on a route divides its flow by 2.7, so the table also "
+        "gives what one crossing, half a round trip, does to a flow.",
+        "average routes": "Costs are lengths, where the average route has length 1.",
+        "typical net costs": "The unit is the size of a typical net cost.",
+    }
+    yield heading("Borders")
+    yield Text(
+        "Flows can show the cost of crossing a border and coming back, but not each direction "
+        f"alone. {unit.get(units, '')} Borders that the data determined come first, cheapest first."
+    )
+    in_flow = units == "log flow"
+    cells = [
+        [x.name, _value(x), *([_multiple(x, 0.5)] if in_flow else []), x.verdict]
+        for x in rows[:MOST_ROWS].itertuples()
+    ]
+    headers = ["Border", "Round trip", *["Flow, per crossing"] * in_flow, "Verdict"]
+    yield Table(headers, cells, "lrrl" if in_flow else "lrl")  # type: ignore[arg-type]
+    yield from _cut(rows)
+
+
+def _moves(study: Study) -> pd.DataFrame:
+    """Net costs, without those of staying, which would always be the cheapest."""
+    costs = study.estimates("net_cost")
+    return as_rows(costs.assign(mean=costs["mean"].where(~study.table.stayers)))
+
+
+def pair_sentence(study: Study) -> str:
+    rows = _moves(study)
+    if not (ends := _extremes(rows)):
+        return _unclear(rows, "moves' net costs")
+    low, high = ends
+    start = f"{_among(rows, 'moves')}, the cheapest estimate is {low.name}{_roughly(low)}"
+    if not study.spec.solver.entropic:
+        return f"{start} and the dearest is {high.name}{_roughly(high)}."
+    more, less = (words.estimate(*_factor(x)) for x in ends)
+    return (
+        f"{start}: its cost gives it {more[0]} times ({more[1]}) the flow that the sizes of its two "
+        f"ends would. The dearest is {high.name}{_roughly(high)}, with {less[0]} times ({less[1]})."
+    )
+
+
+def pairs(study: Study) -> Iterator[Block]:
+    rows, entropic = _moves(study), study.spec.solver.entropic
+    yield heading("Moves")
+    yield Text(
+        "A move's net cost is its cost after allowing for how much its origin sends and its "
+        "destination receives. Zero is ordinary. "
+        + (
+            "The multiple is what that cost does to the flow. "
+            if entropic
+            else "The unit is the size of a typical net cost. "
+        )
+        + "Moves that the data determined come first, the most unusual at the top."
+    )
+    rows = _determined_first(rows, -rows["mean"].abs())
+    cells = [
+        [x.name, _value(x), *([_multiple(x)] if entropic else []), x.verdict]
+        for x in rows[:MOST_ROWS].itertuples()
+    ]
+    headers = ["Move", "Net cost", *["Multiple of flow"] * entropic, "Verdict"]
+    yield Table(headers, cells, "lrrl" if entropic else "lrl", shown=6)  # type: ignore[arg-type]
+    yield from _cut(rows)

@@ -1,0 +1,169 @@
+"""The section of diagnostics: the chains, the prior's sway, and the predictive score."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pymc_iot.analysis.comparison import explain_pareto, loo
+from pymc_iot.analysis.sensitivity import SENSITIVE, prior_sensitivity
+from pymc_iot.reporting import words
+from pymc_iot.reporting.blocks import Block, Cell, Facts, Pictures, Table, Text, heading, picture
+from pymc_iot.reporting.chain_plots import (
+    has_misfit,
+    plot_misfit,
+    plot_prior_posterior,
+    plot_running_means,
+)
+from pymc_iot.reporting.network import border_ends
+from pymc_iot.reporting.study import Study
+from pymc_iot.reporting.trust import failed_solves
+from pymc_iot.sampling.convergence import LEAST_ESS, MOST_R_HAT
+
+
+def _r_hat(value: float) -> str:
+    return f"{value:.3f}" if np.isfinite(value) else words.MISSING
+
+
+def _sampler_facts(study: Study) -> Iterator[tuple[str, str]]:
+    stats = study.group("sample_stats")
+    if study.used_nuts:
+        yield "Divergent steps", f"{study.convergence.divergences:,} of {stats['diverging'].size:,}"
+    rates = [
+        f"{str(name).removeprefix('accept_')} {words.percent(float(rate.mean()))}"
+        for name, rate in stats.items()
+        if str(name).startswith("accept_")
+    ]
+    if rates:
+        yield "Proposals accepted", ", ".join(rates)
+    if "failed_solves" in stats or "failed_solves" in study.attrs:
+        yield "Failed solves", f"{failed_solves(study):,}"
+
+
+def _chains(study: Study) -> Iterator[Block]:
+    yield Text(
+        "The sampler explores the answers that fit the data in independent runs, called chains. "
+        f"R-hat compares the chains, and should be at most {MOST_R_HAT}. The effective sample size "
+        f"(ESS) is what the draws are worth as independent ones, and should be at least {LEAST_ESS}."
+        " Both are ArviZ's; summary.csv has them for every quantity."
+    )
+    table = study.convergence.table
+    worst = table.groupby([name.partition("[")[0] for name in table.index], sort=False).agg(
+        size=("r_hat", "size"),
+        r_hat=("r_hat", "max"),
+        ess=("ess_bulk", "min"),
+        tail=("ess_tail", "min"),
+    )
+    rows: list[list[Cell]] = []
+    for name, (size, r_hat, *ess) in worst.sort_values("r_hat", ascending=False).iterrows():
+        failed = r_hat > MOST_R_HAT or ess[0] < LEAST_ESS
+        verdict = "fails" if failed else "passes" if np.isfinite(r_hat) else "not checked"
+        label = f"{name} ({size:,.0f})" if size > 1 else str(name)
+        rows.append([label, _r_hat(r_hat), *(words.recorded(np.floor(x)) for x in ess), verdict])
+    if rows:
+        headers = ["Variable", "Highest R-hat", "Lowest ESS", "In the tails", "Check"]
+        yield Table(headers, rows, "lrrrl", shown=6)
+    yield Facts(list(_sampler_facts(study)))
+    running = "Each line is one chain's average so far. In a good run they meet on the grey lines."
+    pictures = [picture(plot_running_means, study, running)]
+    if has_misfit(study):
+        misfit = "After warm-up the chains should share one level band. A chain apart is stuck."
+        pictures.append(picture(plot_misfit, study, misfit))
+    yield Pictures(pictures)
+
+
+def disputed_borders(study: Study) -> pd.Series:
+    """The highest R-hat of each border's weights, where it is too high. Worst first."""
+    r_hat = study.convergence.table["r_hat"]
+    r_hat = r_hat[r_hat > MOST_R_HAT].to_dict()
+    worst = {
+        label: max(r_hat.get(f"f[{a}->{b}]", 0), r_hat.get(f"f[{b}->{a}]", 0))
+        for label, (a, b) in border_ends(study).items()
+    }
+    disputed = pd.Series(worst, dtype=float)
+    return disputed[disputed > 0].sort_values(ascending=False)
+
+
+def _borders(study: Study) -> Iterator[Block]:
+    if (disputed := disputed_borders(study)).empty:
+        return
+    yield heading("Borders on which the chains disagree")
+    yield Text(
+        f"The chains disagree on {len(disputed):,} of {len(border_ends(study)):,} borders. Where "
+        "R-hat is far above 1, they have settled on different routes that explain the flows about "
+        "equally well, and the average over chains means little."
+    )
+    trips = study.preview["round_trip"]
+    means = trips.mean([dim for dim in trips.dims if dim not in ("chain", "border")]).to_pandas()
+    rows: list[list[Cell]] = [
+        [words.arrows(str(x)), _r_hat(r_hat), ", ".join(words.number(y, 2) for y in means[x])]
+        for x, r_hat in disputed.items()
+    ]
+    yield Table(["Border", "R-hat", "Rough round trip in each chain"], rows, "lrl", shown=8)
+
+
+def _priors(study: Study) -> Iterator[Block]:
+    yield heading("Before and after the data")
+    if "prior" in study.idata.children:
+        yield Text(
+            "Grey is what the model assumed, and blue what it believes after seeing the table. "
+            "Each curve is scaled to the same height. Where they match, the data said nothing."
+        )
+    captions = {
+        "beta": "The effect of each covariate.",
+        "f": "The raw weights of the cost. The flows show only combinations of these.",
+        "p": "Each place's share of departures.",
+        "q": "Each place's share of arrivals.",
+    }
+    names = [name for name in captions if name in study.posterior]
+    names = [x for x in names if x not in ("p", "q") or study.spec.margins != "observed"]
+    yield Pictures([picture(plot_prior_posterior, study, captions[x], var_name=x) for x in names])
+
+    frame = study.attempt(prior_sensitivity)
+    if isinstance(frame, str):
+        yield Text(f"The prior's sway was not tested. {frame}")
+        return
+    swayed = frame[frame["prior"] >= SENSITIVE].sort_values("prior", ascending=False)
+    tested = int((~frame["verdict"].str.startswith("not tested")).sum())
+    if not tested:
+        yield Text("The priors are flat, so making them stronger or weaker would change nothing.")
+    elif swayed.empty:
+        yield Text(
+            f"A slightly stronger or weaker prior moves none of {tested:,} quantities tested."
+        )
+    else:
+        yield Text(
+            f"A slightly stronger or weaker prior moves {len(swayed):,} of {tested:,} quantities "
+            f"tested (a sensitivity of {SENSITIVE} or more). Say which priors you used if you "
+            "quote these."
+        )
+        rows: list[list[Cell]] = [
+            [words.arrows(str(name)), f"{row['prior']:.2f}", row["verdict"]]
+            for name, row in swayed.head(100).iterrows()
+        ]
+        yield Table(["Quantity", "Sensitivity", "Verdict"], rows, "lrl", shown=0)
+
+
+def _score(study: Study) -> Iterator[Block]:
+    yield heading("Score for comparing models")
+    result = study.attempt(loo)
+    if isinstance(result, str):
+        yield Text(f"The leave-one-out score (LOO) was not computed. {result}")
+        return
+    yield Text(
+        "The leave-one-out score (LOO) says how well each cell is predicted from the others. It is "
+        f"{result.elpd:,.1f}, with a standard error of {result.se:,.1f} and {result.p:,.0f} "
+        "effective parameters. It means nothing alone: among fits of the same table with the same "
+        "kind of noise, higher is better, and iot.compare ranks them.".replace(
+            "is -", f"is {words.MINUS}"
+        )
+    )
+    if caution := explain_pareto(result):
+        yield Text(f"{caution} This warning is about the score, not about the findings.")
+    else:
+        yield Text("No cell sways the fit too much for the score to hold (all Pareto k are low).")
+
+
+def diagnostics(study: Study) -> Iterator[Block]:
+    for part in (_chains, _borders, _priors, _score):
+        yield from part(study)

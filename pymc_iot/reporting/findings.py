@@ -1,0 +1,94 @@
+"""The section of findings: a few sentences, then the evidence for each."""
+
+from collections.abc import Iterator
+
+from pymc_iot.reporting import cost_findings, flow_findings
+from pymc_iot.reporting.blocks import Block, Bullets, Pictures, Table, Text, heading, note, picture
+from pymc_iot.reporting.network import border_ends, plot_network
+from pymc_iot.reporting.positions import Positions
+from pymc_iot.reporting.study import FROM_DATA, Study
+from pymc_iot.reporting.table_plots import plot_cost
+
+_KINDS = {
+    "beta": "Effects of covariates (beta)",
+    "beta_stratum": "Effects in each stratum",
+    "round_trip": "Round trips across borders",
+    "net_cost": "Net costs of moves",
+    "p": "Shares sent (p)",
+    "q": "Shares received (q)",
+    "total": "Total flow",
+    "coverage": "Coverage of the reports",
+    "f": "Raw weights (f)",
+}
+
+
+def _sentences(study: Study) -> Iterator[str]:
+    if "beta" in study.posterior:
+        yield from cost_findings.effect_sentences(study)
+    elif len(study.identifiability):
+        yield cost_findings.pair_sentence(study)
+        if border_ends(study):
+            yield cost_findings.border_sentence(study)
+    if study.table.reports:
+        yield from flow_findings.report_sentences(study)
+    yield flow_findings.gap_sentence(study)
+
+
+def _pictures(study: Study, positions: Positions | None) -> Pictures:
+    links = "Each line is a border." if border_ends(study) else "Lines join the cheapest partners."
+    layout = "" if positions else " This is not a map: --coordinates makes it one."
+    network = f"{links} Darker is dearer, and the dashes say how much the data determined.{layout}"
+    cost = (
+        "Purple moves are cheaper than the sizes of their two ends would suggest, and orange ones "
+        "dearer."
+    )
+    return Pictures(
+        [
+            picture(plot_network, study, network, coordinates=positions),
+            picture(plot_cost, study, cost),
+        ]
+    )
+
+
+def _determined(study: Study) -> Iterator[Block]:
+    frame = study.identifiability
+    yield heading("What the data determined")
+    if len(frame):
+        yield Text(
+            "The model starts from broad assumptions, called the prior, and the data narrow them. "
+            "“Learned” means narrowed to half the width or less, and is safe to quote with its "
+            "interval. “Partly learned” still leans on the prior. Do not quote what is “mostly "
+            "prior-driven”, or “not determined”: other values would give the same flows."
+        )
+        rows = []
+        for kind, name in _KINDS.items():
+            if len(verdicts := frame["verdict"][frame["kind"] == kind]):
+                counts = [(verdicts == verdict).sum() for verdict in FROM_DATA]
+                rows.append([name, *(f"{n:,}" for n in (*counts, len(verdicts) - sum(counts)))])
+        yield Table(["Quantities", "Learned", "Partly", "Neither"], rows, "lrrr")
+        equations, unknowns, rank = (frame.attrs[x] for x in ("equations", "unknowns", "rank"))
+        pinned = "" if rank is None else f" They can pin down {rank:,} combinations of them."
+        yield Text(f"The table gives {equations:,} equations for {unknowns:,} unknowns.{pinned}")
+    if cautions := frame.attrs["cautions"]:
+        yield Bullets(cautions)
+
+
+def findings(study: Study, positions: Positions | None) -> Iterator[Block]:
+    if sentences := list(filter(None, _sentences(study))):
+        yield Bullets(sentences)
+    yield note(
+        "Ranges in brackets are 90% intervals: if the model is right, the true value lies inside "
+        "with 90% probability."
+    )
+    yield _pictures(study, positions)
+    if "beta" in study.posterior:
+        yield from cost_findings.effects(study)
+    yield from cost_findings.pairs(study)
+    if border_ends(study):
+        yield from cost_findings.borders(study)
+    if "coverage" in study.posterior:
+        yield from flow_findings.coverage(study)
+    if study.harmonised is not None:
+        yield from flow_findings.harmonised(study, study.harmonised)
+    yield from flow_findings.shares(study)
+    yield from _determined(study)

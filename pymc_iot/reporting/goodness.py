@@ -1,0 +1,83 @@
+"""The section on how well the model fits the table."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_iot.reporting import words
+from pymc_iot.reporting.blocks import Block, Cell, Pictures, Table, Text, heading, picture
+from pymc_iot.reporting.study import Study
+from pymc_iot.reporting.table_plots import plot_fit, plot_residuals
+from pymc_iot.reporting.trust import cells_in_range
+
+WORST_SHOWN = 6
+MOST_REPORTS_DRAWN = 5
+
+
+def _overview(study: Study) -> str:
+    within, cells = cells_in_range(study)
+    observed, fitted = (study.residuals[name].values for name in ("observed", "fitted"))
+    text = (
+        f"{within:,} of {cells:,} observed flows ({words.percent(within / cells)}) lie in the range "
+        "where the model expects 90% of them."
+    )
+    if within > 0.96 * cells:
+        text += " More than 90% is usual, since the model was fitted to these same flows."
+    moved = observed > 0
+    miss = np.median(np.abs(fitted[moved] / observed[moved] - 1))
+    zeros = ", leaving zeros aside" if (observed == 0).any() else ""
+    return f"{text} Half of the fitted flows are within {miss:.0%} of the observed ones{zeros}."
+
+
+def _pictures(study: Study) -> Pictures:
+    fit = "Each mark is a cell of the table. Marks on the line are fitted exactly."
+    residuals = (
+        "Red cells hold more flow than the model expects, and blue ones less; grey ones were not "
+        "observed. "
+    )
+    if study.table.strata:
+        residuals += "A strong colour is a miss that the strata share."
+    else:
+        residuals += "Chance puts about one in twenty beyond 2 either way, with no pattern."
+    layers = [{"report": name} for name in study.table.reports[:MOST_REPORTS_DRAWN]] or [{}]
+    maps = [
+        picture(plot_residuals, study, "The same, for this report." if k else residuals, select=x)
+        for k, x in enumerate(layers)
+    ]
+    return Pictures([picture(plot_fit, study, fit), *maps])
+
+
+def _worst(study: Study) -> Table:
+    cells = study.residuals
+    size = np.nan_to_num(np.abs(cells["residual"].values), nan=-1).ravel()
+    error = np.abs(cells["observed"] - cells["fitted"]).values.ravel()
+    rows: list[list[Cell]] = []
+    for position in np.lexsort([-error, -size])[: min(WORST_SHOWN, (size >= 0).sum())]:
+        index = tuple(map(int, np.unravel_index(position, cells["residual"].shape)))
+        observed, *fitted, residual = (
+            cells[name].values[index]
+            for name in ("observed", "fitted", "lower", "upper", "residual")
+        )
+        name, score = words.cell(cells["residual"], index), words.number(residual, 2)
+        rows.append([name, words.recorded(observed), words.estimate(*fitted), score])
+    return Table(["Move", "Observed", "Expected", "Residual"], rows, "lrrr")
+
+
+def goodness_of_fit(study: Study) -> Iterator[Block]:
+    yield Text(_overview(study))
+    yield _pictures(study)
+    yield heading("The most surprising flows")
+    yield Text("A residual beyond 3 either way is worth checking for an error in the table.")
+    yield _worst(study)
+    yield heading("Tables simulated from the fit")
+    yield Text("If the model is right, tables that it simulates should look like yours.")
+    rows: list[list[Cell]] = [
+        [
+            str(name),
+            words.number(row["observed"]),
+            f"{words.number(row['lower'])} to {words.number(row['upper'])}",
+            row["verdict"],
+        ]
+        for name, row in study.checks.iterrows()
+    ]
+    yield Table(["Statistic", "Yours", "90% of simulated", "Verdict"], rows, "lrrl", shown=14)

@@ -1,0 +1,91 @@
+"""The report: one HTML file that needs no network and no JavaScript."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import xarray as xr
+
+from pymc_iot import __version__
+from pymc_iot.atomic import PathLike, atomic, check_writable
+from pymc_iot.reporting import provenance
+from pymc_iot.reporting.blocks import Block, Text
+from pymc_iot.reporting.diagnostics import diagnostics
+from pymc_iot.reporting.findings import findings
+from pymc_iot.reporting.goodness import goodness_of_fit
+from pymc_iot.reporting.positions import given_positions
+from pymc_iot.reporting.study import Study
+from pymc_iot.reporting.trust import assess
+
+_FLAG = re.compile(r"(--[a-z-]+(?: (?!or\b)[\w-]+(?:\.\d+)?)?)")
+
+
+def headline(idata: xr.DataTree | Study) -> str:
+    """Whether the fit can be trusted and what to do if not, as lines for a terminal."""
+    trust = assess(Study.of(idata))
+    lines = [f"Can this fit be trusted? {trust.answer}", trust.reason]
+    for remedy, found in trust.by_remedy.items():
+        lines += [f"- {finding}" for finding in found]
+        lines += [f"  What to do: {remedy}"] if remedy else []
+    return "\n".join(lines)
+
+
+def _render(study: Study, coordinates: Any) -> str:
+    positions = given_positions(study, coordinates)
+    trust = assess(study)
+    warning: list[Block] = []
+    if trust.level == "unsound":
+        warning = [Text("This fit failed its checks. What follows is provisional.", "warning")]
+    sections = [
+        ("findings", "Findings", [*warning, *findings(study, positions)]),
+        ("fit", "How well the model fits", list(goodness_of_fit(study))),
+        ("diagnostics", "Diagnostics", list(diagnostics(study))),
+        ("data", "What was read", list(provenance.what_was_read(study))),
+        ("again", "Run it again", list(provenance.run_again(study))),
+    ]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("pymc_iot.reporting"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    date = str(study.attrs.get("created_at", ""))[:10]
+    return environment.get_template("report.html").render(
+        title=f"The costs behind {provenance.source(study) or 'a table of flows'}",
+        subtitle=provenance.extent(study) + (f". Fitted on {date}." if date else ""),
+        trust=trust,
+        next_command=provenance.changed_command(study, trust.flags),
+        sections=sections,
+        split_flags=_FLAG.split,
+        version=__version__,
+    )
+
+
+def report(idata: xr.DataTree | Study, path: PathLike, coordinates: Any = None) -> Path:
+    """Write a report for a reader who does not know MCMC, as one offline HTML file.
+
+    It says whether the fit can be trusted and what to do if not, then gives the findings, the
+    fit, the diagnostics, what was read, and how to run it again.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        The result of sampling a model from `build_model`, with `sample` or `pymc.sample`.
+    path : path
+        Such as ``"report.html"``. An earlier file stays whole until the new one replaces it.
+    coordinates : DataFrame, mapping or path, optional
+        Each place's ``x`` and ``y``, as from `read_coordinates`, to draw the network as a map. By
+        default those stored with the result, if any.
+
+    Returns
+    -------
+    pathlib.Path
+        The file written.
+    """
+    study = Study.of(idata)
+    check_writable(path)
+    page = _render(study, coordinates)
+    with atomic(path) as temporary:
+        temporary.write_text(page, encoding="utf-8", errors="replace")
+    return Path(path)

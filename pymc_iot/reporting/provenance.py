@@ -1,0 +1,145 @@
+"""The section on what was read, what was fitted, and how to run it again."""
+
+import shlex
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_iot.reporting import words
+from pymc_iot.reporting.blocks import Block, Bullets, Facts, Text, heading, note
+from pymc_iot.reporting.study import Study
+
+_MEANINGS = {
+    "GraphCost": "the shortest path across borders, each with its own learned weight",
+    "LinearCost": "a weighted sum of covariates",
+    "ToeplitzCost": "one for each distance along the order of the places",
+    "GeneralCost": "one for each ordered pair",
+    "Exact": "everyone takes the cheapest arrangement",
+    "Sinkhorn": "cheaper moves are more common, but all happen",
+    "Gaussian": "errors of one size in every cell",
+    "Poisson": "counts that vary by chance alone",
+    "NegativeBinomial": "counts that vary more than chance alone",
+    "LogNormal": "errors in proportion to the flow",
+    "uniform": "each place's share is learned",
+    "observed": "each place's share is the table's own",
+    "free": "each place's size as origin and destination is learned",
+}
+
+
+def source(study: Study) -> str | None:
+    return study.settings["table"].get("source")
+
+
+def extent(study: Study) -> str:
+    table = study.table
+    sides = f"{len(table.origins):,} origins, {len(table.destinations):,} destinations"
+    parts = [f"{len(table.places):,} places" if table.same_places else sides]
+    parts += [f"{len(table.reports)} reports"] if table.reports else []
+    parts += [f"{table.flows.sizes[dim]:,} values of {dim}" for dim in table.strata]
+    return ", ".join(parts)
+
+
+def changed_command(study: Study, flags: Mapping[str, str]) -> str | None:
+    """The command that made the fit, with these flags set."""
+    try:
+        parts = shlex.split(str(study.attrs.get("command", "")))
+    except ValueError:
+        return None
+    if not flags or parts[1:2] != ["fit"]:
+        return None
+    kept, remaining = [], iter(parts)
+    for part in remaining:
+        if part in flags:
+            next(remaining, None)
+        elif part.partition("=")[0] not in flags:
+            kept.append(part)
+    kept += [part for pair in flags.items() for part in pair]
+    return shlex.join(kept if "--force" in kept else [*kept, "--force"])
+
+
+def _table_facts(study: Study) -> Iterator[tuple[str, str]]:
+    table = study.table
+    if source(study):
+        yield "File", str(source(study))
+    if table.same_places:
+        yield "Places", words.listed(table.places, 12)
+    else:
+        yield "Origins", words.listed(table.origins, 12)
+        yield "Destinations", words.listed(table.destinations, 12)
+    for dim in table.strata:
+        yield f"Strata: {dim}", words.listed(table.flows[dim].values, 12)
+    layers = zip(table.reports, table.counted, table.observed, strict=False)
+    for report, counted, observed in list(layers) or [(None, table.counted, table.observed)]:
+        gaps, zeros = (table.allowed & ~observed).sum(), (observed & (counted == 0)).sum()
+        yield (
+            "Flows" if report is None else f"Report: {report}",
+            f"{words.recorded(counted.sum())} in all, in {observed.sum():,} cells, of which "
+            f"{zeros:,} are zero; {gaps:,} not observed",
+        )
+    if (table.stayers & table.allowed).any():
+        yield "Stayers", "kept in the model"
+    elif stayed := np.nansum(table.values[..., ~table.allowed]):
+        over = ", summed over the reports" if table.reports else ""
+        yield "Stayers", f"{words.recorded(stayed)} set aside{over}; --diagonal include keeps them"
+
+
+def _choice(record: Mapping[str, Any]) -> str:
+    options = [
+        f"{name} = {value}"
+        for name, value in record.items()
+        if name not in ("kind", "graph") and value is not None and value is not False
+    ]
+    meaning = f": {_MEANINGS[record['kind']]}" if record["kind"] in _MEANINGS else ""
+    return record["kind"] + (f" ({', '.join(options)})" if options else "") + meaning
+
+
+def _model_facts(study: Study) -> Iterator[tuple[str, str]]:
+    settings, attrs = study.settings, study.attrs
+    for part in ("cost", "solver", "noise"):
+        yield part.capitalize(), _choice(settings[part])
+    yield "Margins", _choice({"kind": settings["margins"]})
+    if study.table.strata:
+        pooled = settings["strata"] == "pooled"
+        yield "Strata", "each has its own cost, near a common one" if pooled else "share one cost"
+    yield "Priors replaced", words.listed(settings["replaced_priors"], 20) or "none"
+    run = [
+        "NUTS" if study.used_nuts else "Metropolis",
+        f"{words.counted(study.posterior.sizes['chain'], 'chain')} of "
+        f"{words.counted(study.posterior.sizes['draw'], 'draw')}",
+    ]
+    if attrs.get("thin", 1) > 1:
+        run.append(f"one draw kept in {attrs['thin']:,}")
+    if "tuning_steps" in attrs:
+        run.append(f"after {attrs['tuning_steps']:,} steps of warm-up")
+    yield "Sampler", ", ".join(run)
+    if "random_seed" in attrs:
+        yield "Seed", str(attrs["random_seed"])
+    if "inference_library" in attrs:
+        yield (
+            "Software",
+            f"{attrs['inference_library']} {attrs.get('inference_library_version', '')}",
+        )
+
+
+def what_was_read(study: Study) -> Iterator[Block]:
+    yield Facts(list(_table_facts(study)))
+    if notes := str(study.settings["table"].get("notes", "")).splitlines():
+        yield heading("What was set aside or decided in reading")
+        yield Bullets(notes)
+
+
+def run_again(study: Study) -> Iterator[Block]:
+    if command := study.attrs.get("command"):
+        yield Text("This command made the fit:")
+        yield Text(str(command), "code")
+    else:
+        yield Text(
+            "This fit was made in Python. To repeat it, build and sample with these choices."
+        )
+    yield Facts(list(_model_facts(study)))
+    yield Text("The saved posterior alone is enough to write this page again, or to ask a what-if:")
+    yield Text("pymc-iot report posterior.nc --force\npymc-iot predict --help", "code")
+    yield note(
+        "In Python these are iot.report and iot.predict; flags are arguments of iot.sample or iot.build_model."
+    )

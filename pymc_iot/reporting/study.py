@@ -1,0 +1,150 @@
+"""One result, with each diagnostic computed when it is first needed and then kept."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_iot.analysis.checks import predictive_checks, residuals
+from pymc_iot.analysis.identifiability import identifiability, row_names
+from pymc_iot.analysis.quantities import quantities
+from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.model.fit import SAMPLE_DIMS, is_transport_fit
+from pymc_iot.model.harmonise import harmonise
+from pymc_iot.model.specification import Specification, recorded_settings
+from pymc_iot.model.table import Table
+from pymc_iot.sampling.convergence import Convergence, convergence
+
+INTERVAL = (0.05, 0.95)
+PREVIEW_DRAWS = 100
+LEARNED, PARTLY_LEARNED = FROM_DATA = ("learned", "partly learned")
+FIXED, UNCHECKED = "fixed by the model", "not checked"
+
+
+class Study:
+    """Pass one of these, in place of the result, to `summary`, `report` and `headline`.
+
+    They then share their work.
+    """
+
+    def __init__(self, idata: xr.DataTree) -> None:
+        if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
+            raise InputError(
+                "This needs the result of sampling, with its posterior group, not "
+                f"{type(idata).__name__}. Read a saved result with load."
+            )
+        self.idata = idata
+        self.posterior = idata["posterior"].to_dataset()
+        self.attrs: dict[Any, Any] = {**self.posterior.attrs, **idata.attrs}
+        self.is_transport = is_transport_fit(idata)
+        self._estimates: dict[str, xr.Dataset] = {}
+
+    @classmethod
+    def of(cls, idata: "xr.DataTree | Study") -> "Study":
+        return idata if isinstance(idata, Study) else cls(idata)
+
+    def group(self, name: str) -> xr.Dataset:
+        """A group of the result; empty if it has none of that name."""
+        return self.idata[name].to_dataset() if name in self.idata.children else xr.Dataset()
+
+    @property
+    def used_nuts(self) -> bool:
+        return "diverging" in self.group("sample_stats")
+
+    @cached_property
+    def spec(self) -> Specification:
+        if not self.is_transport:
+            raise InputError("This needs the result of sampling a model made by build_model.")
+        return Specification.restore(self.group("constant_data"))
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        return recorded_settings(self.group("constant_data"))
+
+    @property
+    def table(self) -> Table:
+        return self.spec.table
+
+    def value(self, name: str) -> xr.DataArray:
+        """A variable's posterior median, or the value it was fixed at."""
+        if name in self.posterior:
+            return self.posterior[name].median(SAMPLE_DIMS)
+        return self.group("constant_data")[name]
+
+    @cached_property
+    def convergence(self) -> Convergence:
+        return convergence(self.idata)
+
+    def attempt[T](self, analysis: Callable[[xr.DataTree], T]) -> T | str:
+        """An analysis's result, or why it cannot be had. The report words its warnings itself."""
+        try:
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                return analysis(self.idata)
+        except InputError as error:
+            return str(error)
+
+    @cached_property
+    def identifiability(self) -> pd.DataFrame:
+        """With no rows, and the reason as its caution, if it cannot be had."""
+        result = self.attempt(identifiability)
+        if isinstance(result, str):
+            columns = ["kind", "mean", "lower", "upper", "contraction", "verdict"]
+            reason, result = result, pd.DataFrame(columns=columns)
+            result.attrs["cautions"] = [reason]
+        return result[~result.index.duplicated()]
+
+    @cached_property
+    def preview(self) -> xr.Dataset:
+        """A few draws of the net costs and round trips, which give their labels and units."""
+        return quantities(self.idata, max_draws=PREVIEW_DRAWS)
+
+    def estimates(self, name: str) -> xr.Dataset:
+        """A quantity's ``mean``, ``lower``, ``upper`` and ``verdict``, the same wherever shown."""
+        if name not in self._estimates:
+            array = (self.posterior if name in self.posterior else self.preview)[name]
+            array = array.transpose(*SAMPLE_DIMS, ...)
+            draws = np.concatenate(by_element(array))
+            known = self.identifiability.reindex(row_names(array))
+            own = (draws.mean(axis=0), *np.quantile(draws, INTERVAL, axis=0))
+            columns = {
+                key: np.where(known[key].notna(), known[key].to_numpy(float), values)
+                for key, values in zip(("mean", "lower", "upper"), own, strict=True)
+            }
+            otherwise = FIXED if len(self.identifiability) else UNCHECKED
+            columns["verdict"] = known["verdict"].astype(object).fillna(otherwise).to_numpy()
+            like = array[0, 0].drop_vars(SAMPLE_DIMS, errors="ignore")
+            self._estimates[name] = xr.Dataset(
+                {key: (like.dims, x.reshape(like.shape)) for key, x in columns.items()},
+                like.coords,
+                array.attrs,
+            )
+        return self._estimates[name]
+
+    @cached_property
+    def residuals(self) -> xr.Dataset:
+        return residuals(self.idata)
+
+    @cached_property
+    def checks(self) -> pd.DataFrame:
+        return predictive_checks(self.idata)
+
+    @cached_property
+    def harmonised(self) -> xr.Dataset | None:
+        if not (self.table.reports or self.table.has_gaps):
+            return None
+        return self.group("harmonised") or harmonise(self.idata)
+
+
+def by_element(array: xr.DataArray) -> np.ndarray:
+    """Draws with shape (chain, draw, element), in the order of `element_names`."""
+    values = array.transpose(*SAMPLE_DIMS, ...).values
+    return values.reshape(*values.shape[:2], -1).astype(float, copy=False)
+
+
+def from_data(estimates: xr.Dataset) -> xr.DataArray:
+    """Where the data, and not the prior, gave at least a good part of the estimate."""
+    return estimates["verdict"].isin(FROM_DATA)

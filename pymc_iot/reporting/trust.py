@@ -1,0 +1,241 @@
+"""Whether a fit can be trusted, and what to do if not, in the command line's terms."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import stats
+
+from pymc_iot.model.flow_noise import Poisson
+from pymc_iot.model.noise import Gaussian
+from pymc_iot.reporting import words
+from pymc_iot.reporting.study import FIXED, UNCHECKED, Study, from_data
+from pymc_iot.sampling.convergence import MOST_R_HAT, Problem
+
+STUCK_R_HAT = 1.2
+"""Chains this far apart have usually found different answers, rather than run too briefly."""
+MOST_POISSON_DISPERSION = 2.0
+LEAST_COVERAGE = 0.8
+SURPRISE = 0.001
+
+
+@dataclass(frozen=True)
+class Concern:
+    finding: str
+    remedy: str
+    fatal: bool
+    """Whether the numbers should not be used at all."""
+    flags: dict[str, str] = field(default_factory=dict)
+    """The remedy, as changes to the command."""
+
+
+@dataclass(frozen=True)
+class Trust:
+    level: str
+    answer: str
+    reason: str
+    concerns: list[Concern]
+
+    @property
+    def flags(self) -> dict[str, str]:
+        return {flag: value for x in self.concerns for flag, value in x.flags.items()}
+
+    @property
+    def by_remedy(self) -> dict[str, list[str]]:
+        grouped: dict[str, list[str]] = {}
+        for concern in self.concerns:
+            grouped.setdefault(concern.remedy, []).append(concern.finding)
+        return grouped
+
+
+def _spelled(flags: dict[str, str]) -> str:
+    return " ".join(f"{flag} {value}" for flag, value in flags.items())
+
+
+def _run_longer(study: Study) -> tuple[str, dict[str, str]]:
+    """Four times the run that was asked for, and no less than the default."""
+    draws = int(study.attrs.get("requested_draws", study.posterior.sizes["draw"]))
+    tune, thin = int(study.attrs.get("tuning_steps", 0)), int(study.attrs.get("thin", 1))
+    stuck = draws >= 500 and study.convergence.table["r_hat"].max() > STUCK_R_HAT
+    if study.used_nuts:
+        numbers = {"--draws": max(4 * draws, 1000), "--tune": max(2 * tune, 1000)}
+        otherwise = "If the chains still disagree, try a cost with fewer unknowns."
+    else:
+        thin = max(100, math.ceil(4 * draws * thin / 2000))
+        numbers = {"--draws": 2000, "--thin": thin, "--tune": max(tune, 3000 * thin)}
+        otherwise = "If the chains still disagree, add --temperatures 6."
+    flags = {flag: str(value) for flag, value in numbers.items()}
+    remedy = f"Run longer, with {_spelled(flags)}."
+    if stuck and int(study.attrs.get("temperatures", 1)) == 1:
+        remedy += (
+            f" The chains may have found different answers that fit about as well. {otherwise}"
+        )
+    return remedy, flags
+
+
+def _of_sampling(study: Study, problem: Problem) -> Concern:
+    """`convergence` gives remedies in Python's terms, and without numbers."""
+    remedy, flags = problem.remedy, {}
+    if remedy.startswith("Run longer"):
+        if study.attrs.get("partial"):
+            return Concern(problem.finding, "Run it to the end before using them.", True)
+        remedy, flags = _run_longer(study)
+    elif "four chains" in remedy:
+        remedy, flags = "Run four chains, with --chains 4.", {"--chains": "4"}
+    elif "target_accept" in remedy:
+        target = "0.99" if study.attrs.get("target_accept", 0) < 0.99 else "0.999"
+        remedy, flags = (
+            f"Take smaller steps, with --target-accept {target}.",
+            {"--target-accept": target},
+        )
+    return Concern(problem.finding, remedy, True, flags)
+
+
+def failed_solves(study: Study) -> int:
+    stored = study.group("sample_stats").get("failed_solves")
+    return int(study.attrs.get("failed_solves", 0 if stored is None else stored.sum()))
+
+
+def _of_solves(study: Study) -> Iterator[Concern]:
+    if failed := failed_solves(study):
+        yield Concern(
+            f"The sampler rejected {words.counted(failed, 'proposal')} because no transport plan "
+            "could be computed. That is harmless if they were impossible, but otherwise part of "
+            "the answer is missing.",
+            "Check that the findings hold with --solver sinkhorn --margins free, which needs no "
+            "solve.",
+            fatal=False,
+        )
+
+
+def _other_noise(study: Study) -> str:
+    return "negative-binomial" if study.table.is_counts else "lognormal"
+
+
+def _of_sigma(study: Study) -> Iterator[Concern]:
+    noise, table = study.spec.noise, study.table
+    if not isinstance(noise, Gaussian):
+        return
+    sigma = float(study.value("sigma").max())
+    shares = (table.counted / noise.unit(table))[table.observed]
+    hidden, moved = int(((shares > 0) & (shares < sigma)).sum()), int((shares > 0).sum())
+    if hidden <= moved / 2:
+        return
+    finding = f"The noise, sigma, is {words.number(100 * sigma, 2)}% of the table's total"
+    switch = f"--solver sinkhorn --noise {_other_noise(study)}"
+    remedy = f"To let small flows count too, fit with {switch}."
+    if "sigma" not in study.posterior:
+        remedy = f"Leave sigma to be learned, or fit with {switch} so that small flows count too."
+    if noise.drowned(table, sigma):
+        finding += ", which is more than any flow in it, so the fit says almost nothing."
+    else:
+        finding += (
+            f", which is more than {hidden:,} of its {moved:,} flows. Only the largest flows "
+            "inform this fit."
+        )
+    yield Concern(finding, remedy, fatal=bool(noise.drowned(table, sigma)))
+
+
+def cells_in_range(study: Study) -> tuple[int, int]:
+    """How many observed cells lie within their 90% predictive interval, and of how many."""
+    cells = study.residuals
+    seen = cells["residual"].notnull()
+    within = seen & (cells["observed"] >= cells["lower"]) & (cells["observed"] <= cells["upper"])
+    return int(within.sum()), int(seen.sum())
+
+
+def poisson_dispersion(study: Study) -> float:
+    """Pearson's statistic for each cell; about 1 or less if the counts are Poisson."""
+    cells = study.residuals
+    scored = cells["residual"].notnull() & (cells["fitted"] > 0)
+    errors = (cells["observed"] - cells["fitted"]) ** 2 / cells["fitted"].where(scored)
+    return float(errors.mean())
+
+
+def _of_noise(study: Study) -> Iterator[Concern]:
+    within, cells = cells_in_range(study)
+    too_few = within < LEAST_COVERAGE * cells and stats.binom.cdf(within, cells, 0.9) < SURPRISE
+    covered = (
+        f"Only {words.percent(within / cells)} of the observed flows lie in the range where the "
+        "model expects 90% of them"
+    )
+    noise, other = study.spec.noise, _other_noise(study)
+    if isinstance(noise, Poisson) and too_few:
+        dispersion = poisson_dispersion(study)
+        yield Concern(
+            f"The flows vary far more than Poisson noise allows. {covered}, and the intervals "
+            f"here are roughly {words.number(math.sqrt(max(dispersion, 1)), 2)} times too narrow.",
+            f"Fit again with --noise {other}.",
+            fatal=dispersion > MOST_POISSON_DISPERSION,
+            flags={"--noise": other},
+        )
+    elif too_few:
+        fixed = [name for name in noise.parameters if name not in study.posterior]
+        remedy = f"Leave {fixed[0]} to be learned." if fixed else "Try another --noise or --cost."
+        yield Concern(f"{covered}, so the intervals here are too narrow.", remedy, fatal=True)
+    elif len(failed := study.checks.query("verdict != 'consistent'")):
+        yield Concern(
+            f"Tables simulated from the fit differ from yours in: {'; '.join(failed.index)}. The "
+            "model misses something, so its intervals may be too narrow.",
+            "See where it misses, under “How well the model fits” in the report, and try another "
+            "--cost or --noise.",
+            fatal=False,
+        )
+
+
+def _of_learning(study: Study) -> Iterator[Concern]:
+    linear = "beta" in study.posterior
+    costs = study.estimates("beta" if linear else "net_cost")
+    learned = int(from_data(costs).sum())
+    count = int((~costs["verdict"].isin([FIXED, UNCHECKED])).sum())
+    if learned < count / 2:
+        remedy = "Quote only what the findings mark as learned."
+        if not study.spec.solver.entropic:
+            remedy += " The flows say more about costs with --solver sinkhorn."
+        elif study.settings["cost"]["kind"] == "GeneralCost":
+            remedy += " A cost with fewer unknowns, such as --cost linear, can be learned."
+        yield Concern(
+            f"The data determined {f'only {learned:,}' if learned else 'none'} of the {count:,} "
+            f"{'effects of covariates' if linear else 'net costs'}, even in part. "
+            f"{'The rest' if learned else 'They'} mostly repeat the model's starting assumptions.",
+            remedy,
+            fatal=False,
+        )
+
+
+def assess(study: Study) -> Trust:
+    """Judge the sampling first: until it has converged, the model cannot be judged."""
+    concerns = [_of_sampling(study, problem) for problem in study.convergence.problems]
+    converged = not concerns
+    concerns += _of_solves(study)
+    if study.is_transport:
+        concerns += _of_sigma(study)
+        concerns += [x for x in _of_noise(study) if converged or x.flags]
+        concerns += _of_learning(study) if converged else []
+    concerns.sort(key=lambda concern: not concern.fatal)
+
+    chains = study.posterior.sizes["chain"]
+    agree = f"The {chains} chains, which are independent runs of the sampler, have converged"
+    if not converged:
+        answer = "No: the run is partial." if study.attrs.get("partial") else "No, not yet."
+        shown = (
+            "has not converged" if np.any(study.convergence.table["r_hat"] > MOST_R_HAT) else None
+        )
+        reason = (
+            f"The sampler {shown or 'cannot be shown to have converged'}, so another run could "
+            "give other numbers. Do not publish these."
+        )
+        return Trust("unsound", answer, reason, concerns)
+    if any(concern.fatal for concern in concerns):
+        reason = f"{agree}, but that is not enough. Do not publish these numbers."
+        return Trust("unsound", "No: the model does not suit the data.", reason, concerns)
+    if concerns:
+        return Trust("caution", "Yes, with care.", f"{agree}, but note the following.", concerns)
+    if not study.is_transport:
+        return Trust("sound", "Yes, as to sampling.", f"{agree}. The model was not checked.", [])
+    reason = (
+        f"{agree}, and tables simulated from the fit resemble yours. Quote only what the findings "
+        "say the data determined."
+    )
+    return Trust("sound", "Yes.", reason, [])
