@@ -1,1 +1,4 @@
 """The command line: arguments and messages only."""
+
+INTERRUPTED = 130
+"""The exit status after Ctrl-C."""

@@ -3,19 +3,22 @@
 import argparse
 import logging
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
 from pymc_iot import __version__
+from pymc_iot.cli import INTERRUPTED
 from pymc_iot.errors import InputError
 
 COMMANDS = {
+    "demo": "fit the six-country example, and write its report",
+    "fit": "fit a table of flows, and write the posterior, a summary and a report",
     "inspect": "show what a file holds, before anything is fitted",
     "report": "write the report of a saved fit",
 }
-INTERRUPTED = 130
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -38,7 +41,9 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
     args = build_parser().parse_args(argv)
+    args.command = shlex.join(["pymc-iot", *argv])
     logger = logging.getLogger("pymc_iot")
     handler = logging.StreamHandler(sys.stderr)
     logger.addHandler(handler)

@@ -1,5 +1,7 @@
 """Check a model's choices against each other and the table, and fill in the defaults."""
 
+from __future__ import annotations
+
 import logging
 import re
 import warnings
@@ -7,11 +9,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.model.costs import Cost
 from pymc_iot.model.flow_noise import LogNormal, NegativeBinomial
+from pymc_iot.model.lazy import pm
 from pymc_iot.model.margins import MARGINS
 from pymc_iot.model.noise import Gaussian, Noise
 from pymc_iot.model.priors import Priors, positive_or_none

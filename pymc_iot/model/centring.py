@@ -1,10 +1,16 @@
 """Remove origin and destination effects, the part of a cost that no plan can show."""
 
-import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_iot.model.lazy import pt
 from pymc_iot.model.table import data
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
 
 
 def _effects_solver(cells: np.ndarray) -> np.ndarray:

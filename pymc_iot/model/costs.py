@@ -1,16 +1,19 @@
 """What every cost provides, and the paper's Toeplitz and general costs."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
 
+from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.part import Part
 from pymc_iot.model.priors import Priors
 from pymc_iot.model.table import Table, data
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
 
 PAPER_PENALTY = 10.0
 """The cost of staying, against costs that sum to 1."""

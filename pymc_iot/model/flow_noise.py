@@ -1,23 +1,25 @@
 """Noise on the flows in their own unit, for tables whose cells differ by orders of magnitude."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
-from scipy import stats
+import scipy
 
 from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.margins import TOTAL_SPREAD, Positive
 from pymc_iot.model.noise import Noise
 from pymc_iot.model.priors import Priors, positive_or_none
 from pymc_iot.model.table import Table, data
-from pymc_iot.ops.counts import negative_binomial_logp
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
 
 
 def _never_nan(logp: Variable) -> Variable:
@@ -91,7 +93,7 @@ class Poisson(FlowNoise):
         )
 
     def distribution(self, mean: np.ndarray, parameters: Mapping[str, Any], table: Table) -> Any:
-        return stats.poisson(mean)
+        return scipy.stats.poisson(mean)
 
 
 def _negative_binomial_draw(log_mean: Variable, alpha: Variable, size: Variable) -> Variable:
@@ -99,6 +101,8 @@ def _negative_binomial_draw(log_mean: Variable, alpha: Variable, size: Variable)
 
 
 def _negative_binomial_logp(value: Variable, log_mean: Variable, alpha: Variable) -> Variable:
+    from pymc_iot.ops.counts import negative_binomial_logp
+
     return _never_nan(negative_binomial_logp(value, log_mean, alpha))
 
 
@@ -142,7 +146,9 @@ class NegativeBinomial(FlowNoise):
         )
 
     def distribution(self, mean: np.ndarray, parameters: Mapping[str, Any], table: Table) -> Any:
-        return stats.nbinom(parameters["alpha"], parameters["alpha"] / (parameters["alpha"] + mean))
+        return scipy.stats.nbinom(
+            parameters["alpha"], parameters["alpha"] / (parameters["alpha"] + mean)
+        )
 
 
 def _log_normal_draw(mu: Variable, sigma: Variable, limit: Variable, size: Variable) -> Variable:
@@ -216,7 +222,7 @@ class LogNormal(FlowNoise):
 
     def distribution(self, mean: np.ndarray, parameters: Mapping[str, Any], table: Table) -> Any:
         sigma = parameters["sigma"]
-        return stats.lognorm(sigma, scale=np.maximum(mean * np.exp(-(sigma**2) / 2), 1e-300))
+        return scipy.stats.lognorm(sigma, scale=np.maximum(mean * np.exp(-(sigma**2) / 2), 1e-300))
 
     def as_recorded(self, draws: np.ndarray, table: Table) -> np.ndarray:
         return np.where(draws < self.limit(table), 0.0, draws)

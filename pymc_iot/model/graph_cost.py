@@ -1,15 +1,14 @@
 """The cost of the shortest path through a network of borders."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.basic import Variable
 
 from pymc_iot.errors import InputError
 from pymc_iot.model.costs import (
@@ -20,10 +19,13 @@ from pymc_iot.model.costs import (
     unit_uniform,
     vary_by_stratum,
 )
+from pymc_iot.model.lazy import ops, pm, pt
 from pymc_iot.model.priors import Priors
 from pymc_iot.model.table import Table, data
-from pymc_iot.ops import shortest_paths
 from pymc_iot.tables.labelled import some
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class GraphCost(Cost):
         return super().settings() | {"graph": self.arcs}
 
     @classmethod
-    def from_settings(cls, settings: dict[str, Any], stored: xr.Dataset) -> "GraphCost":
+    def from_settings(cls, settings: dict[str, Any], stored: xr.Dataset) -> GraphCost:
         return cls(**settings | {"graph": nx.DiGraph(map(tuple, settings["graph"]))})
 
     def check(self, table: Table, priors: Priors) -> None:
@@ -123,7 +125,7 @@ class GraphCost(Cost):
 
         node = {place: k for k, place in enumerate(table.places)}
         ends = data([(node[a], node[b]) for a, b in labels], "int64")
-        lengths = shortest_paths(f, ends, data(len(node), "int64"))
+        lengths = ops.shortest_paths(f, ends, data(len(node), "int64"))
         if table.same_places:
             return lengths
         rows = lengths[..., data([node[place] for place in table.origins], "int64"), :]

@@ -1,23 +1,26 @@
 """A cost that is a weighted sum of covariates."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.basic import Variable
 
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.model import covariate_checks
 from pymc_iot.model.centring import without_effects
 from pymc_iot.model.costs import WIDE_PENALTY, Cost, CostTerms
+from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.priors import Dims, Priors
 from pymc_iot.model.table import Table, data
 from pymc_iot.tables.labelled import cell_name, labelled, some
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
 
 EFFECT_SIZE = 2.0
 """The prior's spread for the change in log flow that one standard deviation brings."""
@@ -91,7 +94,7 @@ class LinearCost(Cost):
         return {"sparse": self.sparse}
 
     @classmethod
-    def from_settings(cls, settings: dict[str, Any], stored: xr.Dataset) -> "LinearCost":
+    def from_settings(cls, settings: dict[str, Any], stored: xr.Dataset) -> LinearCost:
         stack = stored["covariates"]
         return cls({str(x): stack.sel(covariate=x) for x in stack["covariate"].values}, **settings)
 

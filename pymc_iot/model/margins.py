@@ -1,19 +1,22 @@
 """The three ways to treat the margins. Each turns a cost into a plan, and names p and q."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
 
 from pymc_iot.model.centring import without_effects_symbolic
 from pymc_iot.model.costs import CostTerms, unit_uniform
+from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.priors import Priors
 from pymc_iot.model.solvers import Solver
 from pymc_iot.model.table import Table, data
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
 
 EFFECT_SPREAD = 2.0
 """The prior's spread for a place's log size: a factor of 50 either way is two deviations."""
@@ -28,7 +31,7 @@ class Positive(NamedTuple):
     value: Variable
     log: Variable
 
-    def times(self, log_factor: Variable) -> "Positive":
+    def times(self, log_factor: Variable) -> Positive:
         return Positive(self.value * pt.exp(log_factor), self.log + log_factor)
 
 

@@ -1,21 +1,24 @@
 """What every noise model provides, and the paper's Gaussian."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
-from scipy import stats
+import scipy
 
 from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.margins import Positive
 from pymc_iot.model.part import Part
 from pymc_iot.model.priors import Priors, positive_or_none
 from pymc_iot.model.table import Table, data, take_cells
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
 
 
 class Noise(Part):
@@ -142,7 +145,7 @@ class Gaussian(Noise):
         pm.Deterministic("misfit", (((data(observations["observed"]) - mu) / sigma) ** 2).sum() / 2)
 
     def distribution(self, mean: np.ndarray, parameters: Mapping[str, Any], table: Table) -> Any:
-        return stats.norm(mean, parameters["sigma"])
+        return scipy.stats.norm(mean, parameters["sigma"])
 
     def as_recorded(self, draws: np.ndarray, table: Table) -> np.ndarray:
         return draws.clip(0)

@@ -1,17 +1,18 @@
 """Make each of a model's variables from the user's prior, or else from the default."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph.basic import Variable
 
 from pymc_iot.errors import InputError
-from pymc_iot.ops.evaluation import evaluate
+from pymc_iot.model.lazy import pm, pt, pytensor
 from pymc_iot.tables.labelled import some
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
 
 type Dims = tuple[str, ...]
 
@@ -43,11 +44,11 @@ class Priors:
             return default(name, dims=dims or None, **parameters)
         shape = tuple(len(model.coords[dim]) for dim in dims)
         variable = _from_prior(self.replacements[name], name, dims, shape)
-        if not isinstance(variable, Variable) or model.named_vars.get(name) is None:
+        if not isinstance(variable, pytensor.Variable) or model.named_vars.get(name) is None:
             raise InputError(f"The prior for {name} must make and return a variable named {name}.")
         variable = model[name]
         if model.named_vars_to_dims.get(name, ()) != dims:
-            if np.shape(evaluate([variable], rng=np.random.default_rng(0))[0]) != shape:
+            if np.shape(_draw(variable)) != shape:
                 raise InputError(f"The prior for {name} needs dims={dims}, of shape {shape}.")
             model.named_vars_to_dims[name] = dims
         return variable
@@ -60,24 +61,30 @@ class Priors:
             )
 
 
+def _draw(variable: Variable) -> Any:
+    from pymc_iot.ops.evaluation import evaluate
+
+    return evaluate([variable], rng=np.random.default_rng(0))[0]
+
+
 def _from_prior(prior: Any, name: str, dims: Dims, shape: tuple[int, ...]) -> Variable:
     if hasattr(prior, "create_variable"):
         return prior.create_variable(name)
     if isinstance(prior, type):
         raise InputError(f"Give the prior for {name} its parameters: {prior.__name__}.dist(...).")
-    if isinstance(prior, Variable):
+    if isinstance(prior, pytensor.Variable):
         if prior.owner is None or not hasattr(prior.owner.op, "ndim_supp"):
             raise InputError(f"The prior for {name} must come from a distribution's .dist().")
         batch = shape[: len(shape) - prior.owner.op.ndim_supp]
         try:
-            resized = change_dist_size(prior, batch)
-            evaluate([resized], rng=np.random.default_rng(0))
+            resized = pm.distributions.shape_utils.change_dist_size(prior, batch)
+            _draw(resized)
         except ValueError as error:
             raise InputError(f"The prior for {name} must suit the shape {shape}: {error}") from None
         return pm.modelcontext(None).register_rv(resized, name, dims=dims or None)
     if callable(prior):
         made = prior(name, dims or None)
-        if isinstance(made, Variable) and name not in pm.modelcontext(None).named_vars:
+        if isinstance(made, pytensor.Variable) and name not in pm.modelcontext(None).named_vars:
             return pm.Deterministic(name, pt.as_tensor(made), dims=dims or None)
         return made
     try:

@@ -1,19 +1,23 @@
 """Several reports of one table: the true flow that they share, and what each of them misses."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
 
 from pymc_iot.errors import InputError
+from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.noise import Noise
 from pymc_iot.model.priors import Dims, Priors
 from pymc_iot.model.table import Table, data
 from pymc_iot.tables.labelled import some
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
 
 _SIDE_WORDS = {
     "origin": r"send|origin|emigr|export|outflow|depart",

@@ -1,17 +1,20 @@
 """The two forward solvers."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
-import pymc as pm
-from pytensor.graph.basic import Variable
 
-from pymc_iot import ops
 from pymc_iot.model.costs import CostTerms
+from pymc_iot.model.lazy import ops, pm
 from pymc_iot.model.part import Part
 from pymc_iot.model.priors import Priors, positive_or_none
 from pymc_iot.model.table import data
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
 
 
 class Solver(Part):

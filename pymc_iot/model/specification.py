@@ -1,23 +1,27 @@
 """A model's choices: how they become a PyMC model, and how a result carries them."""
 
+from __future__ import annotations
+
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
-from pytensor.graph.basic import Variable
 
 from pymc_iot.errors import InputError
 from pymc_iot.model import reports
 from pymc_iot.model.costs import Cost
+from pymc_iot.model.lazy import pm
 from pymc_iot.model.margins import MARGINS, Transport
 from pymc_iot.model.noise import Noise
 from pymc_iot.model.part import Part
 from pymc_iot.model.priors import Priors
 from pymc_iot.model.solvers import Solver
 from pymc_iot.model.table import Table, data
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
 
 FORMAT_VERSION = 1
 _PARTS = ("cost", "solver", "noise")
@@ -97,7 +101,7 @@ class Specification:
         pm.Data("flow_known", flows.notnull().values.astype("int8"), dims=flows.dims)
 
     @classmethod
-    def restore(cls, stored: xr.Dataset) -> "Specification":
+    def restore(cls, stored: xr.Dataset) -> Specification:
         """Read back what `assemble` recorded, from a result's ``constant_data``."""
         settings = recorded_settings(stored)
         flows = stored["flow_table"].where(stored["flow_known"] > 0).rename("flow")

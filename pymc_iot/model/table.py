@@ -1,15 +1,19 @@
 """The table of flows as the model sees it: which cells exist, and which were observed."""
 
+from __future__ import annotations
+
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pytensor
 import xarray as xr
-from pytensor.graph.basic import Variable
 
 from pymc_iot.errors import InputError
+from pymc_iot.model.lazy import pytensor
 from pymc_iot.tables.labelled import cell_name, labelled
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
 
 
 def data(values: Any, dtype: str = "float64") -> Variable:

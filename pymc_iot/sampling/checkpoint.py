@@ -24,25 +24,33 @@ def write_checkpoint(
         np.savez(file, **arrays)
 
 
-def read_checkpoint(
-    path: Path, identity: dict[str, Any], chains: list[Chain], rngs: list[np.random.Generator]
-) -> None:
-    """Overwrite the chains and generators. An entry of `identity` that is None matches any."""
+def _open(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = dict(archive)
-        header = json.loads(str(arrays["header"]))
+        return json.loads(str(arrays["header"])), arrays
     except (BadZipFile, EOFError, KeyError, TypeError, ValueError):
         raise InputError(
             f"{path} is not a readable checkpoint. Remove it to start afresh."
         ) from None
+
+
+def checkpoint_seed(path: Path) -> Any:
+    """The seed of the run that wrote the file, if there is one."""
+    return _open(path)[0]["identity"]["seed"] if path.exists() else None
+
+
+def read_checkpoint(
+    path: Path, identity: dict[str, Any], chains: list[Chain], rngs: list[np.random.Generator]
+) -> None:
+    """Overwrite the chains and generators, if the file comes from the same run."""
+    header, arrays = _open(path)
     for name, value in identity.items():
-        if value is not None and value != header["identity"].get(name):
+        if value != header["identity"].get(name):
             raise InputError(
                 f"{path} is from a run with a different {name}. Repeat that run's settings to "
                 "resume it, or remove the file to start afresh."
             )
-    identity.update(header["identity"])
     for k, (chain, rng) in enumerate(zip(chains, rngs, strict=True)):
         rng.bit_generator.state = header["generators"][k]
         for name, array in chain._asdict().items():

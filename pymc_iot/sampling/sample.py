@@ -20,6 +20,7 @@ from pymc_iot.model.fit import is_transport_fit
 from pymc_iot.model.harmonise import harmonised_groups
 from pymc_iot.model.specification import FORMAT_VERSION
 from pymc_iot.sampling import results
+from pymc_iot.sampling.checkpoint import checkpoint_seed
 from pymc_iot.sampling.convergence import convergence
 from pymc_iot.sampling.metropolis import Metropolis
 from pymc_iot.sampling.nuts import run_nuts, why_no_gradient
@@ -42,7 +43,7 @@ def count(value: Any, name: str, least: int) -> int:
 
 def seed_sequence(seed: Seed) -> np.random.SeedSequence:
     if isinstance(seed, np.random.SeedSequence):
-        return np.random.SeedSequence(seed.generate_state(4).tolist())
+        return np.random.SeedSequence(int(seed.generate_state(1, np.uint64)[0]))
     if isinstance(seed, np.random.Generator):
         return np.random.SeedSequence(int(seed.integers(2**63)))
     if seed is None:
@@ -148,7 +149,8 @@ def sample(
     }
     nuts = uses_gradient(model, method, "nuts", [name for name in given if given[name]])
     if checkpoint is not None:
-        check_writable(checkpoint)
+        check_writable(checkpoint := Path(checkpoint))
+        random_seed = checkpoint_seed(checkpoint) if random_seed is None else random_seed
     thin = count((1 if nuts or draws else 100) if thin is None else thin, "thin", 1)
     draws = count((1000 if nuts else 2000) if draws is None else draws, "draws", 1)
     if tune is None:
@@ -173,8 +175,7 @@ def sample(
             run = run_nuts(space, schedule, chain_seed, target_accept)
         else:
             sampler = Metropolis(space, schedule, chain_seed, scales, temperatures)
-            path = None if checkpoint is None else Path(checkpoint)
-            run = sampler.run(path, None if random_seed is None else seed.entropy)
+            run = sampler.run(checkpoint, seed.entropy)
         run.attrs |= {
             "method": "nuts" if nuts else "metropolis",
             "random_seed": str(seed.entropy),

@@ -1,0 +1,68 @@
+"""``pymc-iot fit --each``: one fit for each year, region or other stratum."""
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pymc_iot as iot
+from pymc_iot.atomic import atomic
+from pymc_iot.cli.outputs import DERIVED, annotate, write_derived
+from pymc_iot.cli.values import whole
+from pymc_iot.errors import InputError
+
+
+def add_each_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("many fits").add_argument
+    add("--each", metavar="COLUMN", help="a separate fit for each value of this column")
+    add("--workers", type=whole(1), metavar="N", help="local processes; default: one for each core")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+
+
+def _builders(flows: Any, choices: dict[str, Any], column: str) -> dict[str, Any]:
+    dim = next((d for d in flows.dims if d.casefold() == column.casefold()), flows.dims[-3])
+    builders = {}
+    for label in flows[dim].values:
+        cost = choices["cost"]
+        if isinstance(cost, iot.LinearCost):
+            tables = {
+                name: x.sel({dim: label}, drop=True) if label in x.indexes.get(dim, ()) else x
+                for name, x in cost.covariates.items()
+            }
+            cost = replace(cost, covariates=tables)
+        table = flows.sel({dim: label}, drop=True)
+        builders[str(label)] = partial(iot.build_model, table, **choices | {"cost": cost})
+    return builders
+
+
+def fit_each(
+    args: Namespace, flows: Any, choices: dict[str, Any], sampling: dict[str, Any], coordinates: Any
+) -> int:
+    """Write NAME.nc, NAME.summary.csv and NAME.report.html for each fit, and fits.csv."""
+    from pymc_iot.tables import write_csv
+
+    if args.workers and args.scheduler:
+        raise InputError("Give --workers or --scheduler, not both: a cluster has its own workers.")
+    fits = iot.sample_many(
+        _builders(flows, choices, args.each),
+        args.output,
+        workers=args.workers,
+        client=args.scheduler,
+        replace=args.force,
+        **sampling,
+    )
+    with atomic(args.output / "fits.csv") as temporary:
+        write_csv(fits, temporary, index=True, encoding="utf-8")
+    for name, fit in fits.iterrows():
+        if fit["status"] == "failed":
+            print(f"{name}: failed. {fit['error']}")
+            continue
+        paths = [Path(fit["path"]).with_suffix(f".{suffix}") for suffix in DERIVED]
+        if fit["status"] == "done" or not paths[-1].exists():
+            idata = iot.load(fit["path"])
+            annotate(idata, args.command, coordinates)
+            iot.save(idata, fit["path"])
+            write_derived(idata, *paths)
+        print(f"{name}: {fit['status']}; see {paths[-1]}")
+    return int((fits["status"] == "failed").any())

@@ -1,0 +1,102 @@
+"""From a file of flows to a posterior, a summary and a report."""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import pymc_iot as iot
+from pymc_iot.atomic import check_writable
+from pymc_iot.cli import INTERRUPTED
+from pymc_iot.cli.each import add_each_arguments, fit_each
+from pymc_iot.cli.model_arguments import add_model_arguments, model_choices, read_other, show_notes
+from pymc_iot.cli.outputs import CHECKPOINT, DERIVED, POSTERIOR, annotate, write_derived
+from pymc_iot.cli.sampler_arguments import add_sampler_arguments, sampler_choices
+from pymc_iot.cli.table_arguments import add_table_arguments, read_table
+from pymc_iot.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+
+def add_output_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, default=Path("out"), metavar="FOLDER", help="default: out")
+    add("--force", action="store_true", help="replace earlier results in that folder")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Add the arguments of ``pymc-iot fit``."""
+    add_output_arguments(parser)
+    parser.add_argument("--resume", action="store_true", help="go on with a stopped Metropolis run")
+    add_table_arguments(parser)
+    add_model_arguments(parser)
+    add_sampler_arguments(parser)
+    add_each_arguments(parser)
+
+
+def _check_folder(args: Namespace, method: str) -> None:
+    folder = args.output
+    if args.resume and method != "metropolis":
+        raise InputError("Only a Metropolis run can be resumed. Repeat its command, with --resume.")
+    if args.resume and (folder / CHECKPOINT).exists():
+        return
+    if (folder / CHECKPOINT).exists() and not args.force:
+        raise InputError(
+            f"{folder} holds an unfinished run. Add --resume to go on with it, or --force to "
+            "start afresh."
+        )
+    earlier = [name for name in (POSTERIOR, *DERIVED) if (folder / name).exists()]
+    if earlier and not args.force:
+        raise InputError(
+            f"{folder} already holds {', '.join(earlier)}. Add --force to replace them, or choose "
+            "another folder with -o."
+        )
+    if args.resume:
+        logger.info("There is no checkpoint in %s, so the run starts from the beginning.", folder)
+
+
+def run(args: Namespace) -> int:
+    """Check all the input, and only then sample."""
+    sampling = sampler_choices(args)
+    if args.each:
+        args.by = list(dict.fromkeys([*(args.by or []), args.each]))
+    elif args.workers or args.scheduler:
+        raise InputError("--workers and --scheduler need --each. For one fit, use --cores.")
+    else:
+        _check_folder(args, sampling["method"])
+    flows = read_table(args)
+    show_notes(args.flows, flows.attrs)
+    choices = model_choices(args)
+    coordinates = None
+    if args.coordinates:
+        coordinates = read_other(iot.read_coordinates, args.coordinates, args)
+        show_notes(args.coordinates, coordinates.attrs)
+        places = {*flows["origin"].values, *flows["destination"].values}
+        if lacking := sorted(places - set(coordinates.index)):
+            raise InputError(f"{args.coordinates} lacks {', '.join(lacking[:8])}. Add every place.")
+    folder = args.output
+    for name in (POSTERIOR, *DERIVED):
+        check_writable(folder / name)
+    if args.each:
+        return fit_each(args, flows, choices, sampling, coordinates)
+
+    model = iot.build_model(flows, **choices)
+    if not args.resume:
+        (folder / CHECKPOINT).unlink(missing_ok=True)
+    if sampling["method"] == "metropolis":
+        sampling["checkpoint"] = folder / CHECKPOINT
+    idata = iot.sample(model, **sampling)
+    annotate(idata, args.command, coordinates)
+    iot.save(idata, folder / POSTERIOR)
+    if idata.attrs["partial"]:
+        again = " Add --resume to go on." if "checkpoint" in sampling else ""
+        print(f"Wrote the draws so far, marked as partial, to {folder / POSTERIOR}.{again}")
+        return INTERRUPTED
+    (folder / CHECKPOINT).unlink(missing_ok=True)
+
+    from pymc_iot.reporting.page import headline
+
+    logger.info("Saved %s. Writing the report.", folder / POSTERIOR)
+    written = write_derived(idata, *(folder / name for name in DERIVED))
+    print(headline(idata))
+    print(f"Wrote {', '.join(map(str, [folder / POSTERIOR, *written]))}.")
+    return 0

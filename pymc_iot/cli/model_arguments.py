@@ -1,0 +1,180 @@
+"""The flags that choose a model, and the files beside the flows that they name."""
+
+import inspect
+import logging
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pymc_iot as iot
+from pymc_iot.cli.values import SEVERAL, assignment, positive, prior
+from pymc_iot.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_COST_FLAGS = {
+    "toeplitz": (),
+    "general": (),
+    "graph": ("edges", "symmetric", "decay"),
+    "linear": ("covariates", "sparse"),
+}
+_NOISES = {
+    "gaussian": ("Gaussian", ("sigma",)),
+    "poisson": ("Poisson", ()),
+    "negative-binomial": ("NegativeBinomial", ("alpha",)),
+    "lognormal": ("LogNormal", ("sigma", "zeros")),
+}
+_LAYOUT_FLAGS = ("origin", "destination", "by", "where", "sheet", "rows", "drop", "missing")
+
+
+def add_model_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the cost").add_argument
+    add(
+        "--cost",
+        choices=_COST_FLAGS,
+        help="by default graph with --edges, linear with --covariates",
+    )
+    add("--edges", metavar="FILE", help="borders: an edge list, adjacency matrix or GraphML")
+    add("--symmetric", action="store_true", help="one weight for both directions of a border")
+    add("--decay", choices=["linear", "log"], help="the cost is a path's length, or its log")
+    add("--covariates", metavar="NAME", help="columns of the flows' file, or files", **SEVERAL)
+    add("--sparse", action="store_true", help="shrink the coefficients that are not needed")
+    add("--strata", choices=["shared", "pooled"], default="shared", help="one cost, or one each")
+    add("--coordinates", metavar="FILE", help="where the places lie, for the report's map")
+    add(
+        "--read",
+        nargs="+",
+        action="append",
+        default=[],
+        metavar=("FILE", "OPTION=VALUE"),
+        help="how to read one of these files, such as: --read borders.xlsx sheet=2 directed=yes",
+    )
+    add = parser.add_argument_group("the rest of the model").add_argument
+    add("--solver", choices=["sinkhorn", "exact"], default="sinkhorn", help="default: sinkhorn")
+    add("--epsilon", type=positive, help="fix Sinkhorn's epsilon instead of learning it")
+    add("--noise", choices=_NOISES, help="by default, one that suits the data")
+    add("--sigma", type=positive, help="fix the size of Gaussian or log-normal noise")
+    add("--alpha", type=positive, help="fix the negative binomial's dispersion")
+    add("--zeros", choices=["refuse", "censored"], help="what log-normal noise makes of a zero")
+    add("--margins", choices=["uniform", "observed", "free"], help="by default, as suits the noise")
+    add(
+        "--diagonal", choices=["exclude", "include"], default="exclude", help="model stayers or not"
+    )
+    add("--penalty", type=positive, help="the cost of staying, when stayers are excluded")
+    add(
+        "--reporter",
+        type=assignment(str),
+        metavar="REPORT=SIDE",
+        help="who counted each report: origin or destination",
+        **SEVERAL,
+    )
+    add("--anchor", metavar="REPORT", help="the report that sets the level of the true flows")
+    add(
+        "--prior",
+        type=assignment(prior),
+        metavar="NAME=PRIOR",
+        help="replace a prior, such as 'alpha=Gamma(2, 0.1)'",
+        **SEVERAL,
+    )
+
+
+def show_notes(file: str, attrs: Any) -> None:
+    for note in attrs.get("notes", "").splitlines():
+        logger.info("%s: %s", file, note)
+
+
+def read_other(reader: Callable[..., Any], file: str, args: Namespace, **options: Any) -> Any:
+    """Read a file other than the flows, with the options that --read gives it."""
+    known = list(inspect.signature(reader).parameters)[1:]
+    for text in (text for name, *texts in args.read if name == file for text in texts):
+        name, _, value = text.partition("=")
+        if name not in known or not value or (name == "directed" and value not in ("yes", "no")):
+            raise InputError(
+                f"--read {file}: {text!r} must be OPTION=VALUE, for one of {', '.join(known)}"
+                f"{' (yes or no for directed)' if 'directed' in known else ''}."
+            )
+        several = name in ("columns", "by", "drop", "missing", "where")
+        options[name] = (
+            value == "yes" if name == "directed" else value.split(",") if several else value
+        )
+    try:
+        return reader(file, **options)
+    except InputError as error:
+        hint = f" For this file, --flag VALUE is written --read {file} flag=VALUE."
+        raise InputError(f"{error}{hint if '--' in str(error) else ''}") from None
+
+
+def _graph_cost(args: Namespace) -> Any:
+    graph = read_other(iot.read_graph, args.edges, args)
+    show_notes(args.edges, graph.graph)
+    graph.remove_nodes_from(args.drop or [])
+    return iot.GraphCost(graph, symmetric=args.symmetric, decay=args.decay or "linear")
+
+
+def _linear_cost(args: Namespace) -> Any:
+    files = [name for name in args.covariates if Path(name).is_file()]
+    if any(Path(file).samefile(args.flows) for file in files):
+        raise InputError("To take covariates from the flows' file, name their columns instead.")
+    covariates = {}
+    if columns := [name for name in args.covariates if name not in files]:
+        layout = {name: getattr(args, name) for name in (*_LAYOUT_FLAGS, "encoding", "decimal")}
+        covariates = iot.read_covariates(args.flows, columns, **layout)
+    for file in files:
+        found = read_other(iot.read_covariates, file, args, by=args.by, drop=args.drop)
+        show_notes(file, next(iter(found.values())).attrs)
+        if twice := found.keys() & covariates.keys():
+            raise InputError(f"{file}: the covariate {min(twice)} is given twice. Rename one.")
+        covariates |= found
+    return iot.LinearCost(covariates, sparse=args.sparse)
+
+
+def _cost(args: Namespace) -> Any:
+    kind = args.cost or ("graph" if args.edges else "linear" if args.covariates else None)
+    if kind is None:
+        raise InputError(
+            "Choose a cost: --edges FILE for borders, --covariates for distance and the like, "
+            "--cost toeplitz for places in order, or --cost general."
+        )
+    for other, flags in _COST_FLAGS.items():
+        for flag in flags:
+            if other != kind and getattr(args, flag):
+                raise InputError(f"--{flag} is for --cost {other}, but the cost is {kind}.")
+    for flag in _COST_FLAGS[kind][:1]:
+        if not getattr(args, flag):
+            raise InputError(f"--cost {kind} needs --{flag}.")
+    if kind in ("graph", "linear"):
+        return _graph_cost(args) if kind == "graph" else _linear_cost(args)
+    return iot.ToeplitzCost() if kind == "toeplitz" else iot.GeneralCost()
+
+
+def _noise(args: Namespace) -> Any:
+    given = {name: x for name in ("sigma", "alpha", "zeros") if (x := getattr(args, name))}
+    if not (args.noise or given):
+        return None
+    for name, (kind, flags) in _NOISES.items():
+        if args.noise in (name, None) and given.keys() <= set(flags):
+            return getattr(iot, kind)(**given)
+    flags = tuple(f"--{name}" for name in given)
+    raise InputError(
+        f"{args.noise or 'No'} noise has no use for {' with '.join(flags)}. Remove one."
+    )
+
+
+def model_choices(args: Namespace) -> dict[str, Any]:
+    """The arguments of `build_model`, apart from the flows."""
+    if args.solver == "exact" and args.epsilon:
+        raise InputError("--epsilon is for the Sinkhorn solver. Remove it, or --solver exact.")
+    for file, *_ in args.read:
+        if file not in (args.edges, args.coordinates, *args.covariates):
+            raise InputError(
+                f"--read {file}: name a file of --edges, --covariates or --coordinates."
+            )
+    plain = ("margins", "diagonal", "strata", "anchor", "penalty")
+    return {name: getattr(args, name) for name in plain} | {
+        "cost": _cost(args),
+        "solver": iot.Exact() if args.solver == "exact" else iot.Sinkhorn(args.epsilon),
+        "noise": _noise(args),
+        "priors": dict(args.prior),
+        "reporters": dict(args.reporter),
+    }
