@@ -62,12 +62,18 @@ class Transport:
         return Positive(plan, pt.log(pt.switch(plan < SMALLEST, SMALLEST, plan)))
 
 
+def uniform_weights(table: Table, priors: Priors) -> list[Variable]:
+    sides = zip("uv", ("origin", "destination"), strict=True)
+    return [priors.make(name, unit_uniform, (*table.strata, dim)) for name, dim in sides]
+
+
 def uniform(transport: Transport, priors: Priors) -> Positive:
     """The paper's: p and q are uniform vectors u and v, scaled to sum to 1."""
     margins = []
-    for latent, (name, dim, _) in zip("uv", SIDES, strict=True):
+    for weights, (name, dim, _) in zip(
+        uniform_weights(transport.table, priors), SIDES, strict=True
+    ):
         dims = (*transport.table.strata, dim)
-        weights = priors.make(latent, unit_uniform, dims)
         margins.append(pm.Deterministic(name, weights / weights.sum(-1, keepdims=True), dims=dims))
     return transport.solve(*margins)
 

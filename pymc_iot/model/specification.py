@@ -13,7 +13,7 @@ from pymc_iot.errors import InputError
 from pymc_iot.model import reports
 from pymc_iot.model.costs import Cost
 from pymc_iot.model.lazy import pm
-from pymc_iot.model.margins import MARGINS, Transport
+from pymc_iot.model.margins import MARGINS, Transport, uniform_weights
 from pymc_iot.model.noise import Noise
 from pymc_iot.model.part import Part
 from pymc_iot.model.priors import Priors
@@ -57,6 +57,8 @@ class Specification:
         coords = {str(dim): table.flows[dim].values.tolist() for dim in table.flows.dims}
         with pm.Model(coords=coords, model=None) as model:
             self._record(priors)
+            if self.margins == "uniform":
+                uniform_weights(table, priors)  # First, for the paper's order of blocks: u, v, f.
             cost = self.cost.build(table, priors, pooled=self.strata == "pooled", paper=noise.paper)
             coverage = offset = None
             if self.anchor is not None:
