@@ -12,7 +12,11 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.cache import compile_numba_function_src
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    default_hash_key_from_props,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
 from pytensor.tensor.blockwise import Blockwise
 
 from pymc_iot.errors import InputError
@@ -112,8 +116,8 @@ def failed_solves(outputs: Iterable[Variable]) -> Variable:
     return pt.add(*flags) if len(flags) > 1 else flags[0] if flags else pt.constant(np.float64(0))
 
 
-@register_funcify_default_op_cache_key(KernelOp)
-def _numba_body(op: KernelOp, node: Apply, **_: Any) -> tuple[Any, int]:
+@register_funcify_and_cache_key(KernelOp)
+def _numba_body(op: KernelOp, node: Apply, **_: Any) -> tuple[Any, str | None]:
     def numba_type(variable: Variable) -> Any:
         scalar = numba.from_dtype(np.dtype(variable.dtype))
         return numba.types.Array(scalar, variable.ndim, "C") if variable.ndim else scalar
@@ -136,4 +140,8 @@ def _numba_body(op: KernelOp, node: Apply, **_: Any) -> tuple[Any, int]:
         scope["kernel"] = by_symbol(type(op).kernel, tuple(map(numba_type, node.inputs)))
         call = f"{', '.join(results)}, = kernel(arguments)"
     source = f"def body({names}):\n    arguments = ({arguments})\n    {call}\n    return {returned}"
-    return numba_njit(compile_numba_function_src(source, "body", scope)), crc32(source.encode())
+    body = numba_njit(compile_numba_function_src(source, "body", scope))
+    if type(op).kernel is None:
+        # Code that calls back into Python fails when another process loads it from the cache.
+        return body, None
+    return body, default_hash_key_from_props(op, cache_version=str(crc32(source.encode())))
