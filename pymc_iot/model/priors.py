@@ -44,7 +44,7 @@ class Priors:
             return default(name, dims=dims or None, **parameters)
         shape = tuple(len(model.coords[dim]) for dim in dims)
         variable = _from_prior(self.replacements[name], name, dims, shape)
-        if not isinstance(variable, pytensor.Variable) or model.named_vars.get(name) is None:
+        if not isinstance(variable, pytensor.graph.Variable) or model.named_vars.get(name) is None:
             raise InputError(f"The prior for {name} must make and return a variable named {name}.")
         variable = model[name]
         if model.named_vars_to_dims.get(name, ()) != dims:
@@ -72,7 +72,7 @@ def _from_prior(prior: Any, name: str, dims: Dims, shape: tuple[int, ...]) -> Va
         return prior.create_variable(name)
     if isinstance(prior, type):
         raise InputError(f"Give the prior for {name} its parameters: {prior.__name__}.dist(...).")
-    if isinstance(prior, pytensor.Variable):
+    if isinstance(prior, pytensor.graph.Variable):
         if prior.owner is None or not hasattr(prior.owner.op, "ndim_supp"):
             raise InputError(f"The prior for {name} must come from a distribution's .dist().")
         batch = shape[: len(shape) - prior.owner.op.ndim_supp]
@@ -84,7 +84,7 @@ def _from_prior(prior: Any, name: str, dims: Dims, shape: tuple[int, ...]) -> Va
         return pm.modelcontext(None).register_rv(resized, name, dims=dims or None)
     if callable(prior):
         made = prior(name, dims or None)
-        if isinstance(made, pytensor.Variable) and name not in pm.modelcontext(None).named_vars:
+        if isinstance(made, pytensor.graph.Variable) and name not in pm.modelcontext(None).named_vars:
             return pm.Deterministic(name, pt.as_tensor(made), dims=dims or None)
         return made
     try:
