@@ -47,11 +47,10 @@ def run(args: Namespace) -> int:
 
     # These import PyMC, which a mistake in the arguments should not wait for.
     from pymc_iot.reporting.page import headline, report
-    from pymc_iot.reporting.study import Study
     from pymc_iot.sampling.storage import load
 
-    study = Study(load(source))
-    report(study, output, coordinates)
-    print(headline(study))
+    idata = load(source)
+    report(idata, output, coordinates)
+    print(headline(idata))
     print(f"Wrote {output}")
     return 0

@@ -81,7 +81,7 @@ def picture(plot: Callable[..., Any], study: Study, caption: str, **options: Any
     with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font|Matplotlib currently does")
         figure = Figure(figsize=style.SIZE, layout="constrained")
-        ax = plot(study, figure.add_subplot(), **options)
+        ax = plot(study.idata, figure.add_subplot(), **options)
         figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     return Picture(source, ax.get_title("left").replace(r"\$", "$"), caption)

@@ -55,7 +55,7 @@ def _ridges(draws: np.ndarray, edges: np.ndarray) -> list[np.ndarray]:
 
 
 def plot_prior_posterior(
-    idata: xr.DataTree | Study, ax: Axes | None = None, *, var_name: str | None = None
+    idata: xr.DataTree, ax: Axes | None = None, *, var_name: str | None = None
 ) -> Axes:
     """Draw each element's posterior over its prior. Where they match, the data said nothing.
 
@@ -75,7 +75,7 @@ def plot_prior_posterior(
     -------
     matplotlib.axes.Axes
     """
-    study = Study.of(idata)
+    study = Study(idata)
     array, prior = _variable(study, var_name), study.group("prior")
     name, size = str(array.name), array[0, 0].size
     groups = [by_element(x).reshape(-1, size) for x in (array, prior.get(name)) if x is not None]
@@ -105,11 +105,11 @@ def plot_prior_posterior(
 
     ax = style.axes(ax)
     looks: list[dict[str, Any]] = [
-        {"label": "posterior: after the data", "facecolor": style.BLUE, "alpha": 0.75, "zorder": 2},
-        {"label": "prior: before the data", "facecolor": style.PALE, "edgecolor": style.GREY},
+        {"label": "posterior: after the data", "facecolor": style.SKY},
+        {"label": "prior: before the data", "facecolor": (style.GREY, 0.2), "edgecolor": "0.35"},
     ][: len(groups)]
     for draws, look in zip(groups, looks, strict=True):
-        ax.add_collection(PolyCollection(_ridges(draws, edges), linewidth=0.5, **look))
+        ax.add_collection(PolyCollection(_ridges(draws, edges), linewidth=0.7, **look))
     if logarithmic:
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -138,7 +138,7 @@ def _least_settled(array: xr.DataArray, most: int) -> list[tuple[float, str, np.
 
 
 def plot_running_means(
-    idata: xr.DataTree | Study, ax: Axes | None = None, *, var_name: str | None = None
+    idata: xr.DataTree, ax: Axes | None = None, *, var_name: str | None = None
 ) -> Axes:
     """Draw each chain's running mean, for the eight elements on which the chains differ most.
 
@@ -158,7 +158,7 @@ def plot_running_means(
     -------
     matplotlib.axes.Axes
     """
-    study = Study.of(idata)
+    study = Study(idata)
     if var_name is None:
         arrays = [x for name, x in study.posterior.items() if name not in _NOT_PARAMETERS]
         most = max(2, -(-MOST_LANES // len(arrays)))
@@ -206,7 +206,7 @@ def has_misfit(study: Study) -> bool:
     return "misfit" in study.posterior or "lp" in study.group("sample_stats")
 
 
-def plot_misfit(idata: xr.DataTree | Study, ax: Axes | None = None) -> Axes:
+def plot_misfit(idata: xr.DataTree, ax: Axes | None = None) -> Axes:
     """Draw each chain's misfit against the sampler's steps, with the warm-up if it was kept.
 
     With Gaussian noise the misfit is the sum of squared errors over ``2 * sigma**2``. Otherwise
@@ -223,7 +223,7 @@ def plot_misfit(idata: xr.DataTree | Study, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    study = Study.of(idata)
+    study = Study(idata)
     label, values, warmup = _misfit(study)
     thin = study.attrs.get("warmup_thin" if study.attrs.get("warmup_only") else "thin", 1)
     steps = int(thin) * np.arange(1, values.shape[1] + 1)

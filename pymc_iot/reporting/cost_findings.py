@@ -136,21 +136,27 @@ def _extremes(rows: pd.DataFrame) -> tuple[Any, Any] | None:
 def _unclear(rows: pd.DataFrame, what: str) -> str:
     known = int(rows["verdict"].isin(FROM_DATA).sum())
     if known < 2:
-        return f"The data determined {'only one' if known else 'none'} of the {len(rows):,} {what}."
-    return f"The data do not clearly rank the {what}: the highest and lowest overlap."
+        how_many = "only one" if known else "none"
+        return f"The data determined the cost of {how_many} of the {len(rows):,} {what}."
+    return f"The data do not show which {what} cost most: even the extremes' intervals overlap."
 
 
 def _among(rows: pd.DataFrame, what: str) -> str:
     known = int(rows["verdict"].isin(FROM_DATA).sum())
     if known == len(rows):
         return f"Of the {known:,} {what}"
-    return f"Of the {known:,} {what} (in {len(rows):,}) whose cost the data determined"
+    return f"The data determined the cost of {known:,} of the {len(rows):,} {what}. Of those"
+
+
+def _shown(rows: pd.DataFrame, most: int) -> int:
+    """Numbers that only repeat the prior are folded away."""
+    return min(most, int(rows["verdict"].isin(FROM_DATA).sum()))
 
 
 def border_sentence(study: Study) -> str:
     rows = as_rows(study.estimates("round_trip"))
     if not (ends := _extremes(rows)):
-        return _unclear(rows, "borders' costs")
+        return _unclear(rows, "borders")
     low, high = (f"{x.name}, at {_value(x)[0]} ({_value(x)[1]}){_roughly(x)}" for x in ends)
     return (
         f"{_among(rows, 'borders')}, the lowest estimate for crossing and coming back is {low}, "
@@ -174,12 +180,12 @@ def borders(study: Study) -> Iterator[Block]:
         f"alone. {unit.get(units, '')} Borders that the data determined come first, cheapest first."
     )
     in_flow = units == "log flow"
-    cells = [
+    cells: list[list[Any]] = [
         [x.name, _value(x), *([_multiple(x, 0.5)] if in_flow else []), x.verdict]
         for x in rows[:MOST_ROWS].itertuples()
     ]
     headers = ["Border", "Round trip", *["Flow, per crossing"] * in_flow, "Verdict"]
-    yield Table(headers, cells, "lrrl" if in_flow else "lrl")  # type: ignore[arg-type]
+    yield Table(headers, cells, "lrrl" if in_flow else "lrl", _shown(rows, 12))
     yield from _cut(rows)
 
 
@@ -192,15 +198,15 @@ def _moves(study: Study) -> pd.DataFrame:
 def pair_sentence(study: Study) -> str:
     rows = _moves(study)
     if not (ends := _extremes(rows)):
-        return _unclear(rows, "moves' net costs")
+        return _unclear(rows, "moves")
     low, high = ends
     start = f"{_among(rows, 'moves')}, the cheapest estimate is {low.name}{_roughly(low)}"
     if not study.spec.solver.entropic:
         return f"{start} and the dearest is {high.name}{_roughly(high)}."
     more, less = (words.estimate(*_factor(x)) for x in ends)
     return (
-        f"{start}: its cost gives it {more[0]} times ({more[1]}) the flow that the sizes of its two "
-        f"ends would. The dearest is {high.name}{_roughly(high)}, with {less[0]} times ({less[1]})."
+        f"{start}, with {more[0]} times the flow ({more[1]}) that the sizes of its two ends would "
+        f"give. The dearest is {high.name}{_roughly(high)}, with {less[0]} times ({less[1]})."
     )
 
 
@@ -218,10 +224,10 @@ def pairs(study: Study) -> Iterator[Block]:
         + "Moves that the data determined come first, the most unusual at the top."
     )
     rows = _determined_first(rows, -rows["mean"].abs())
-    cells = [
+    cells: list[list[Any]] = [
         [x.name, _value(x), *([_multiple(x)] if entropic else []), x.verdict]
         for x in rows[:MOST_ROWS].itertuples()
     ]
     headers = ["Move", "Net cost", *["Multiple of flow"] * entropic, "Verdict"]
-    yield Table(headers, cells, "lrrl" if entropic else "lrl", shown=6)  # type: ignore[arg-type]
+    yield Table(headers, cells, "lrrl" if entropic else "lrl", _shown(rows, 6))
     yield from _cut(rows)

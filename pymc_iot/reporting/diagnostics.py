@@ -44,8 +44,8 @@ def _chains(study: Study) -> Iterator[Block]:
     yield Text(
         "The sampler explores the answers that fit the data in independent runs, called chains. "
         f"R-hat compares the chains, and should be at most {MOST_R_HAT}. The effective sample size "
-        f"(ESS) is what the draws are worth as independent ones, and should be at least {LEAST_ESS}."
-        " Both are ArviZ's; summary.csv has them for every quantity."
+        "(ESS) is what the draws are worth as independent ones, and should be at least "
+        f"{LEAST_ESS}. Both are ArviZ's; summary.csv has them for every quantity."
     )
     table = study.convergence.table
     worst = table.groupby([name.partition("[")[0] for name in table.index], sort=False).agg(
@@ -159,7 +159,7 @@ def _score(study: Study) -> Iterator[Block]:
         )
     )
     if caution := explain_pareto(result):
-        yield Text(f"{caution} This warning is about the score, not about the findings.")
+        yield Text(words.arrows(caution))
     else:
         yield Text("No cell sways the fit too much for the score to hold (all Pareto k are low).")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from pymc_iot.reporting import cost_findings, flow_findings
+from pymc_iot.reporting import cost_findings, flow_findings, report_findings, words
 from pymc_iot.reporting.blocks import Block, Bullets, Pictures, Table, Text, heading, note, picture
 from pymc_iot.reporting.network import border_ends, plot_network
 from pymc_iot.reporting.positions import Positions
@@ -16,8 +16,6 @@ _KINDS = {
     "net_cost": "Net costs of moves",
     "p": "Shares sent (p)",
     "q": "Shares received (q)",
-    "total": "Total flow",
-    "coverage": "Coverage of the reports",
     "f": "Raw weights (f)",
 }
 
@@ -25,29 +23,25 @@ _KINDS = {
 def _sentences(study: Study) -> Iterator[str]:
     if "beta" in study.posterior:
         yield from cost_findings.effect_sentences(study)
-    elif len(study.identifiability):
+    if study.table.reports:
+        yield from report_findings.sentences(study)
+    if "beta" not in study.posterior and len(study.identifiability):
         yield cost_findings.pair_sentence(study)
         if border_ends(study):
             yield cost_findings.border_sentence(study)
-    if study.table.reports:
-        yield from flow_findings.report_sentences(study)
     yield flow_findings.gap_sentence(study)
 
 
 def _pictures(study: Study, positions: Positions | None) -> Pictures:
     links = "Each line is a border." if border_ends(study) else "Lines join the cheapest partners."
-    layout = "" if positions else " This is not a map: --coordinates makes it one."
-    network = f"{links} Darker is dearer, and the dashes say how much the data determined.{layout}"
-    cost = (
-        "Purple moves are cheaper than the sizes of their two ends would suggest, and orange ones "
-        "dearer."
-    )
-    return Pictures(
-        [
-            picture(plot_network, study, network, coordinates=positions),
-            picture(plot_cost, study, cost),
-        ]
-    )
+    layout = "" if positions else " To draw it as a map, give --coordinates."
+    network = f"{links} Darker colours are dearer; the data did not determine grey ones.{layout}"
+    cost = "Purple moves are cheaper than is usual for their two ends, and orange ones dearer."
+    pictures = [
+        picture(plot_network, study, network, coordinates=positions),
+        picture(plot_cost, study, cost),
+    ]
+    return Pictures(pictures)
 
 
 def _determined(study: Study) -> Iterator[Block]:
@@ -67,10 +61,10 @@ def _determined(study: Study) -> Iterator[Block]:
                 rows.append([name, *(f"{n:,}" for n in (*counts, len(verdicts) - sum(counts)))])
         yield Table(["Quantities", "Learned", "Partly", "Neither"], rows, "lrrr")
         equations, unknowns, rank = (frame.attrs[x] for x in ("equations", "unknowns", "rank"))
-        pinned = "" if rank is None else f" They can pin down {rank:,} combinations of them."
-        yield Text(f"The table gives {equations:,} equations for {unknowns:,} unknowns.{pinned}")
+        pinned = "" if rank is None else f", and pins down {rank:,} combinations of them"
+        yield Text(f"The table gives {equations:,} equations for {unknowns:,} unknowns{pinned}.")
     if cautions := frame.attrs["cautions"]:
-        yield Bullets(cautions)
+        yield Bullets([words.arrows(caution) for caution in cautions])
 
 
 def findings(study: Study, positions: Positions | None) -> Iterator[Block]:
@@ -87,7 +81,7 @@ def findings(study: Study, positions: Positions | None) -> Iterator[Block]:
     if border_ends(study):
         yield from cost_findings.borders(study)
     if "coverage" in study.posterior:
-        yield from flow_findings.coverage(study)
+        yield from report_findings.coverage(study)
     if study.harmonised is not None:
         yield from flow_findings.harmonised(study, study.harmonised)
     yield from flow_findings.shares(study)

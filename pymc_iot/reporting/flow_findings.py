@@ -5,64 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from pymc_iot.model.fit import SAMPLE_DIMS
 from pymc_iot.reporting import words
 from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Table, Text, heading, note
-from pymc_iot.reporting.study import INTERVAL, Study
-
-
-def _spread(draws: xr.DataArray) -> np.ndarray:
-    """The median and the 90% interval, along the last axis."""
-    values = draws.transpose(*SAMPLE_DIMS, ...).values
-    return np.moveaxis(np.quantile(values, [0.5, *INTERVAL], axis=(0, 1)), 0, -1)
-
-
-def _reporting(study: Study) -> np.ndarray:
-    """For each report and place, whether that place supplied a figure."""
-    table = study.table
-    seen = table.observed.reshape(len(table.reports), -1, *table.allowed.shape).any(axis=1)
-    rows = []
-    for report, cells in zip(table.reports, seen, strict=True):
-        side = study.spec.reporters[report]
-        labels, axis = (table.origins, 1) if side == "origin" else (table.destinations, 0)
-        rows.append(np.isin(table.places, np.array(labels)[cells.any(axis)]) | (side is None))
-    return np.array(rows)
-
-
-def _coverage(study: Study) -> np.ndarray:
-    return 100 * _spread(study.posterior["coverage"].transpose(..., "report", "place"))
-
-
-def _reporter(study: Study, report: int, place: int) -> str:
-    name = study.table.reports[report]
-    whole = study.spec.reporters[name] is None
-    return f"the report {name}" if whole else f"{study.table.places[place]} ({name})"
-
-
-def report_sentences(study: Study) -> Iterator[str]:
-    anchor = study.spec.anchor
-    if "total" in study.posterior:
-        total = _spread(study.posterior["total"].sum(study.table.strata))
-        yield (
-            f"The true flows add up to about {words.with_interval(*total)}, if a typical place "
-            f"in the report {anchor} counts every move. The data cannot check that assumption."
-        )
-    if "coverage" in study.posterior:
-        coverage = _coverage(study)
-        middle = np.where(_reporting(study), coverage[..., 0], np.nan)
-        low, high = (
-            tuple(map(int, np.unravel_index(pick(middle), middle.shape)))
-            for pick in (np.nanargmin, np.nanargmax)
-        )
-        if coverage[low][2] < coverage[high][1]:
-            least, most = (words.estimate(*coverage[x], "%") for x in (low, high))
-            yield (
-                f"On that footing, {_reporter(study, *low)} records the least, {least[0]} of its "
-                f"true flows ({least[1]}), and {_reporter(study, *high)} the most, {most[0]} "
-                f"({most[1]})."
-            )
-        else:
-            yield "The data show no clear difference in how much of the flows each report records."
+from pymc_iot.reporting.study import Study, median_and_interval
 
 
 def gap_sentence(study: Study) -> str:
@@ -75,31 +20,6 @@ def gap_sentence(study: Study) -> str:
         if gaps
         else ""
     )
-
-
-def coverage(study: Study) -> Iterator[Block]:
-    table, sides = study.table, study.spec.reporters
-    yield heading("How much each place records")
-    yield Text(
-        "Coverage is what a place records, as a share of the true flow. The reports show only how "
-        f"they differ from each other, so the level is anchored: a typical place in the report "
-        f"{study.spec.anchor} is taken to record 100%. Above 100% means more than such a place "
-        "would. Another --anchor would scale every coverage and true flow alike."
-    )
-    shares, reporting = _coverage(study), _reporting(study)
-    places = table.places if any(sides.values()) else ["every place"]
-    rows: list[list[Cell]] = [
-        [
-            place,
-            *(
-                words.estimate(*shares[r, k], "%") if reporting[r, k] else "no figures"
-                for r in range(len(table.reports))
-            ),
-        ]
-        for k, place in enumerate(places)
-    ]
-    headers = [f"{x}, counted at the {sides[x]}" if sides[x] else x for x in table.reports]
-    yield Table(["Place", *headers], rows, "l" + "r" * len(headers))
 
 
 def harmonised(study: Study, cells: xr.Dataset) -> Iterator[Block]:
@@ -143,7 +63,7 @@ def shares(study: Study) -> Iterator[Block]:
     flows = table.counted.reshape(-1, *table.allowed.shape).sum(axis=0)
     columns: list[dict[str, Cell]] = []
     for name, labels, axis in (("p", table.origins, 1), ("q", table.destinations, 0)):
-        fitted = 100 * _spread((study.posterior[name] * weights).sum(table.strata))
+        fitted = 100 * median_and_interval((study.posterior[name] * weights).sum(table.strata))
         order = np.argsort(-fitted[:, 0], kind="stable")
         columns.append({labels[k]: words.estimate(*fitted[k], "%") for k in order})
         if complete:

@@ -18,15 +18,19 @@ def _overview(study: Study) -> str:
     within, cells = cells_in_range(study)
     observed, fitted = (study.residuals[name].values for name in ("observed", "fitted"))
     text = (
-        f"{within:,} of {cells:,} observed flows ({words.percent(within / cells)}) lie in the range "
-        "where the model expects 90% of them."
+        f"{within:,} of {cells:,} observed flows ({words.percent(within / cells)}) lie in the "
+        "range where the model expects 90% of them."
     )
     if within > 0.96 * cells:
         text += " More than 90% is usual, since the model was fitted to these same flows."
     moved = observed > 0
-    miss = np.median(np.abs(fitted[moved] / observed[moved] - 1))
+    ratios = fitted[moved].clip(1e-300) / observed[moved]
+    factor = np.exp(np.median(np.abs(np.log(ratios))))
+    if factor > 1000:
+        return f"{text} The model gives next to nothing to most of the flows that were observed."
+    miss = f"{factor - 1:.0%}" if factor < 1.5 else f"a factor of {words.number(factor, 2)}"
     zeros = ", leaving zeros aside" if (observed == 0).any() else ""
-    return f"{text} Half of the fitted flows are within {miss:.0%} of the observed ones{zeros}."
+    return f"{text} The fit typically misses a flow by {miss}{zeros}."
 
 
 def _pictures(study: Study) -> Pictures:
@@ -78,6 +82,8 @@ def goodness_of_fit(study: Study) -> Iterator[Block]:
             f"{words.number(row['lower'])} to {words.number(row['upper'])}",
             row["verdict"],
         ]
-        for name, row in study.checks.iterrows()
+        for name, row in study.checks.sort_values(
+            "verdict", ascending=False, kind="stable"
+        ).iterrows()
     ]
-    yield Table(["Statistic", "Yours", "90% of simulated", "Verdict"], rows, "lrrl", shown=14)
+    yield Table(["Statistic", "Yours", "90% of simulated", "Verdict"], rows, "lrrl", shown=7)

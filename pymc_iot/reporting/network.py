@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
 from matplotlib.lines import Line2D
 
 from pymc_iot.reporting import style, words
@@ -19,8 +20,12 @@ MOST_LABELLED = 8
 MOST_BOXED = 60
 PARTNERS = 2
 _COLOURS = ListedColormap(colormaps["viridis_r"](np.linspace(0.1, 1, 128)))
-# Each grade's width, as a share of the widest, and its dashes.
-_LINES = ((1.0, "solid"), (0.7, (0, (2.5, 1))), (0.4, (0, (1, 1.5))))
+# Each grade's width, as a share of the widest, its dashes, and its colour in the legend.
+_LINES = (
+    (1.0, "solid", style.INK),
+    (0.7, (0, (2.5, 1)), style.INK),
+    (0.4, (0, (1, 1.5)), style.GREY),
+)
 _GRADES = ("learned", "partly learned", "not from the data")
 
 
@@ -78,34 +83,41 @@ def _closest(study: Study) -> Links:
     )
 
 
+def _colour_scale(ax: Axes, costs: np.ndarray, meaning: str) -> ScalarMappable:
+    many = len(costs) > 40
+    low, high = np.quantile(costs, [0.02, 0.98] if many else [0, 1])
+    # A scale that takes in zero does not make much of small differences.
+    scale = ScalarMappable(Normalize(min(low, 0), max(high, 0)), _COLOURS)
+    extend = ("max" if low > 0 else "min") if many else "neither"
+    bar = ax.figure.colorbar(scale, ax=ax, shrink=0.8, aspect=25, extend=extend)
+    bar.set_label(meaning, fontsize=style.SMALL)
+    bar.ax.tick_params(labelsize=style.SMALL)
+    return scale
+
+
 def _draw_links(ax: Axes, links: Links, positions: Positions) -> list[Line2D]:
     mean, grades = links.costs[0], np.ceil(links.costs[3] - 0.49).astype(int)
     segments = np.array([[positions[a], positions[b]] for a, b in links.ends])
     width = float(np.clip(26 / np.sqrt(len(mean)), 1.6, 5))
-    many = len(mean) > 40
-    scale = Normalize(*np.quantile(mean, [0.02, 0.98] if many else [0, 1]))
+    colours = to_rgba_array([style.GREY] * len(mean))
+    if (known := grades < 2).any():
+        colours[known] = _colour_scale(ax, mean[known], links.meaning).to_rgba(mean[known])
     lines = LineCollection(
         list(segments),
-        array=mean,
-        cmap=_COLOURS,
-        norm=scale,
+        colors=colours,
         linewidths=[width * _LINES[grade][0] for grade in grades],
         linestyles=[_LINES[grade][1] for grade in grades],
         zorder=1,
     )
     ax.add_collection(lines)
-    extend = "both" if many else "neither"
-    bar = ax.figure.colorbar(lines, ax=ax, shrink=0.8, aspect=25, extend=extend)
-    bar.set_label(links.meaning, fontsize=style.SMALL)
-    bar.ax.tick_params(labelsize=style.SMALL)
     if len(mean) <= MOST_LABELLED:
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0, "alpha": 0.9}
         for (x, y), (_, lower, upper, _) in zip(segments.mean(axis=1), links.costs.T, strict=True):
             text = f"{words.number(lower, 2)} to {words.number(upper, 2)}"
             ax.text(x, y, text, fontsize=7.5, ha="center", va="center", bbox=box, zorder=2)
     return [
-        Line2D([], [], color=style.INK, linewidth=3.5 * share, linestyle=dashes, label=label)
-        for label, (share, dashes) in zip(_GRADES, _LINES, strict=True)
+        Line2D([], [], color=colour, linewidth=3.5 * share, linestyle=dashes, label=label)
+        for label, (share, dashes, colour) in zip(_GRADES, _LINES, strict=True)
     ]
 
 
@@ -151,12 +163,12 @@ def _busiest_first(study: Study) -> list[str]:
     return sorted(traffic, key=lambda place: -traffic[place])
 
 
-def plot_network(
-    idata: xr.DataTree | Study, ax: Axes | None = None, *, coordinates: Any = None
-) -> Axes:
+def plot_network(idata: xr.DataTree, ax: Axes | None = None, *, coordinates: Any = None) -> Axes:
     """Draw the places, with each link's cost as its colour and its uncertainty as its dashes.
 
-    Dashes give the verdict of `identifiability`, and a small network has its 90% intervals too.
+    Dashes give the verdict of `identifiability`, and links that the data did not determine are
+    grey. A small network has its 90% intervals too.
+
     With a graph cost the links are the borders, and the cost is the round trip: flows cannot show
     each direction alone. With other costs each place is joined to its two cheapest partners by
     net cost. Costs that vary by stratum are averaged. Where names would overlap, the busier place
@@ -176,7 +188,7 @@ def plot_network(
     -------
     matplotlib.axes.Axes
     """
-    study = Study.of(idata)
+    study = Study(idata)
     places, positions = study.table.places, given_positions(study, coordinates)
     links, one_way = _borders(study) if border_ends(study) else _closest(study), []
     if border_ends(study):

@@ -1,6 +1,5 @@
 """The report: one HTML file that needs no network and no JavaScript."""
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +7,7 @@ import jinja2
 import xarray as xr
 
 from pymc_iot import __version__
+from pymc_iot.analysis.contraction import PRIOR_DRIVEN, UNDETERMINED
 from pymc_iot.atomic import PathLike, atomic, check_writable
 from pymc_iot.reporting import provenance
 from pymc_iot.reporting.blocks import Block, Text
@@ -18,16 +18,14 @@ from pymc_iot.reporting.positions import given_positions
 from pymc_iot.reporting.study import Study
 from pymc_iot.reporting.trust import assess
 
-_FLAG = re.compile(r"(--[a-z-]+(?: (?!or\b)[\w-]+(?:\.\d+)?)?)")
 
-
-def headline(idata: xr.DataTree | Study) -> str:
+def headline(idata: xr.DataTree) -> str:
     """Whether the fit can be trusted and what to do if not, as lines for a terminal."""
-    trust = assess(Study.of(idata))
+    trust = assess(Study(idata))
     lines = [f"Can this fit be trusted? {trust.answer}", trust.reason]
     for remedy, found in trust.by_remedy.items():
         lines += [f"- {finding}" for finding in found]
-        lines += [f"  What to do: {remedy}"] if remedy else []
+        lines += [f"  What to do: {remedy.replace('`', '')}"]
     return "\n".join(lines)
 
 
@@ -57,12 +55,12 @@ def _render(study: Study, coordinates: Any) -> str:
         trust=trust,
         next_command=provenance.changed_command(study, trust.flags),
         sections=sections,
-        split_flags=_FLAG.split,
+        doubtful=(PRIOR_DRIVEN, UNDETERMINED),
         version=__version__,
     )
 
 
-def report(idata: xr.DataTree | Study, path: PathLike, coordinates: Any = None) -> Path:
+def report(idata: xr.DataTree, path: PathLike, coordinates: Any = None) -> Path:
     """Write a report for a reader who does not know MCMC, as one offline HTML file.
 
     It says whether the fit can be trusted and what to do if not, then gives the findings, the
@@ -83,7 +81,7 @@ def report(idata: xr.DataTree | Study, path: PathLike, coordinates: Any = None) 
     pathlib.Path
         The file written.
     """
-    study = Study.of(idata)
+    study = Study(idata)
     check_writable(path)
     page = _render(study, coordinates)
     with atomic(path) as temporary:

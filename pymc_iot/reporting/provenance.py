@@ -46,13 +46,13 @@ def changed_command(study: Study, flags: Mapping[str, str]) -> str | None:
         parts = shlex.split(str(study.attrs.get("command", "")))
     except ValueError:
         return None
-    if not flags or parts[1:2] != ["fit"]:
+    if not flags or parts[1:2] not in (["fit"], ["demo"]):
         return None
     kept, remaining = [], iter(parts)
     for part in remaining:
         if part in flags:
             next(remaining, None)
-        elif part.partition("=")[0] not in flags:
+        elif part.partition("=")[0] not in (*flags, "--resume"):
             kept.append(part)
     kept += [part for pair in flags.items() for part in pair]
     return shlex.join(kept if "--force" in kept else [*kept, "--force"])
@@ -74,8 +74,9 @@ def _table_facts(study: Study) -> Iterator[tuple[str, str]]:
         gaps, zeros = (table.allowed & ~observed).sum(), (observed & (counted == 0)).sum()
         yield (
             "Flows" if report is None else f"Report: {report}",
-            f"{words.recorded(counted.sum())} in all, in {observed.sum():,} cells, of which "
-            f"{zeros:,} are zero; {gaps:,} not observed",
+            f"{words.recorded(counted.sum())} in all, in {observed.sum():,} cells"
+            + (f", {zeros:,} of them zero" if zeros else "")
+            + (f"; {gaps:,} more not observed" if gaps else ""),
         )
     if (table.stayers & table.allowed).any():
         yield "Stayers", "kept in the model"
@@ -141,5 +142,6 @@ def run_again(study: Study) -> Iterator[Block]:
     yield Text("The saved posterior alone is enough to write this page again, or to ask a what-if:")
     yield Text("pymc-iot report posterior.nc --force\npymc-iot predict --help", "code")
     yield note(
-        "In Python these are iot.report and iot.predict; flags are arguments of iot.sample or iot.build_model."
+        "In Python these are iot.report and iot.predict, and the flags on this page are "
+        "arguments of iot.sample and iot.build_model."
     )

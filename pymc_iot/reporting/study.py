@@ -1,5 +1,6 @@
 """One result, with each diagnostic computed when it is first needed and then kept."""
 
+import hashlib
 import warnings
 from collections.abc import Callable
 from functools import cached_property
@@ -25,11 +26,46 @@ LEARNED, PARTLY_LEARNED = FROM_DATA = ("learned", "partly learned")
 FIXED, UNCHECKED = "fixed by the model", "not checked"
 
 
-class Study:
-    """Pass one of these, in place of the result, to `summary`, `report` and `headline`.
+_JUDGED_GROUPS = ("posterior", "sample_stats", "constant_data", "prior")
+_latest: dict[bytes, dict[str, Any]] = {}
 
-    They then share their work.
-    """
+
+def _fingerprint(idata: xr.DataTree) -> bytes:
+    digest = hashlib.sha256()
+    for name in filter(idata.children.__contains__, _JUDGED_GROUPS):
+        group = idata[name].to_dataset()
+        digest.update(repr((name, group.attrs)).encode())
+        for key, array in group.variables.items():
+            values = np.ascontiguousarray(array.values)
+            digest.update(repr((key, array.dims, values.shape, values.dtype)).encode())
+            digest.update(repr(values.tolist()).encode() if values.dtype == object else values.data)
+    return digest.digest()
+
+
+def _shared_work(idata: xr.DataTree) -> dict[str, Any]:
+    """What was computed for the latest result, if this one holds exactly the same numbers."""
+    key = _fingerprint(idata)
+    work = _latest.get(key, {})
+    _latest.clear()
+    _latest[key] = work
+    return work
+
+
+class shared[T]:
+    """A property computed once for a result, however many summaries, plots and pages need it."""
+
+    def __init__(self, compute: Callable[["Study"], T]) -> None:
+        self.compute = compute
+
+    def __get__(self, study: "Study", owner: type) -> T:
+        name = self.compute.__name__
+        if name not in study.work:
+            study.work[name] = self.compute(study)
+        return study.work[name]
+
+
+class Study:
+    """A result, with what the analysis says about it."""
 
     def __init__(self, idata: xr.DataTree) -> None:
         if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
@@ -41,11 +77,7 @@ class Study:
         self.posterior = idata["posterior"].to_dataset()
         self.attrs: dict[Any, Any] = {**self.posterior.attrs, **idata.attrs}
         self.is_transport = is_transport_fit(idata)
-        self._estimates: dict[str, xr.Dataset] = {}
-
-    @classmethod
-    def of(cls, idata: "xr.DataTree | Study") -> "Study":
-        return idata if isinstance(idata, Study) else cls(idata)
+        self.work = _shared_work(idata)
 
     def group(self, name: str) -> xr.Dataset:
         """A group of the result; empty if it has none of that name."""
@@ -75,7 +107,7 @@ class Study:
             return self.posterior[name].median(SAMPLE_DIMS)
         return self.group("constant_data")[name]
 
-    @cached_property
+    @shared
     def convergence(self) -> Convergence:
         return convergence(self.idata)
 
@@ -87,7 +119,7 @@ class Study:
         except InputError as error:
             return str(error)
 
-    @cached_property
+    @shared
     def identifiability(self) -> pd.DataFrame:
         """With no rows, and the reason as its caution, if it cannot be had."""
         result = self.attempt(identifiability)
@@ -97,14 +129,15 @@ class Study:
             result.attrs["cautions"] = [reason]
         return result[~result.index.duplicated()]
 
-    @cached_property
+    @shared
     def preview(self) -> xr.Dataset:
         """A few draws of the net costs and round trips, which give their labels and units."""
         return quantities(self.idata, max_draws=PREVIEW_DRAWS)
 
     def estimates(self, name: str) -> xr.Dataset:
         """A quantity's ``mean``, ``lower``, ``upper`` and ``verdict``, the same wherever shown."""
-        if name not in self._estimates:
+        kept = self.work.setdefault("estimates", {})
+        if name not in kept:
             array = (self.posterior if name in self.posterior else self.preview)[name]
             array = array.transpose(*SAMPLE_DIMS, ...)
             draws = np.concatenate(by_element(array))
@@ -117,18 +150,18 @@ class Study:
             otherwise = FIXED if len(self.identifiability) else UNCHECKED
             columns["verdict"] = known["verdict"].astype(object).fillna(otherwise).to_numpy()
             like = array[0, 0].drop_vars(SAMPLE_DIMS, errors="ignore")
-            self._estimates[name] = xr.Dataset(
+            kept[name] = xr.Dataset(
                 {key: (like.dims, x.reshape(like.shape)) for key, x in columns.items()},
                 like.coords,
                 array.attrs,
             )
-        return self._estimates[name]
+        return kept[name]
 
-    @cached_property
+    @shared
     def residuals(self) -> xr.Dataset:
         return residuals(self.idata)
 
-    @cached_property
+    @shared
     def checks(self) -> pd.DataFrame:
         return predictive_checks(self.idata)
 
@@ -148,3 +181,9 @@ def by_element(array: xr.DataArray) -> np.ndarray:
 def from_data(estimates: xr.Dataset) -> xr.DataArray:
     """Where the data, and not the prior, gave at least a good part of the estimate."""
     return estimates["verdict"].isin(FROM_DATA)
+
+
+def median_and_interval(draws: xr.DataArray) -> np.ndarray:
+    """The median and the 90% interval, along the last axis."""
+    values = draws.transpose(*SAMPLE_DIMS, ...).values
+    return np.moveaxis(np.quantile(values, [0.5, *INTERVAL], axis=(0, 1)), 0, -1)

@@ -21,7 +21,7 @@ def moments(array: xr.DataArray) -> pd.DataFrame:
     return pd.DataFrame(columns, element_names(array))
 
 
-def summary(idata: xr.DataTree | Study) -> pd.DataFrame:
+def summary(idata: xr.DataTree) -> pd.DataFrame:
     """Summarise every element of the posterior, and say which of them the data determined.
 
     Parameters
@@ -37,7 +37,7 @@ def summary(idata: xr.DataTree | Study) -> pd.DataFrame:
         ``contraction`` and ``verdict`` of `identifiability`. What is not known is NaN: R-hat of one
         chain or of a constant, and the last two for a model written by hand.
     """
-    study = Study.of(idata)
+    study = Study(idata)
     table = pd.concat([moments(array) for array in study.posterior.values()])
     learned = study.identifiability if study.is_transport else pd.DataFrame()
     for source, columns in (

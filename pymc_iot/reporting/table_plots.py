@@ -31,11 +31,11 @@ def one_matrix(array: xr.DataArray, select: Mapping[str, Any] | None) -> tuple[x
         if str(label) not in labels:
             raise InputError(f"There is no {dim} {label!r}. Choose from {words.listed(labels)}.")
         array = array.isel({dim: labels.index(str(label))}, drop=True)
-        notes.append(f"{dim} {label}")
+        notes.append(f"{dim}: {label}")
     if others := [dim for dim in layers if dim in array.dims]:
         array = array.sum(others) / array.count(others).where(lambda count: count > 0)
         notes.append(f"mean over {words.listed(others)}")
-    note = f" ({style.plain(', '.join(notes), 40)})" if notes else ""
+    note = f" ({style.plain(', '.join(notes), 36)})" if notes else ""
     return array.transpose("origin", "destination"), note
 
 
@@ -90,7 +90,7 @@ def _heat_map(
 
 
 def plot_cost(
-    idata: xr.DataTree | Study, ax: Axes | None = None, *, select: Mapping[str, Any] | None = None
+    idata: xr.DataTree, ax: Axes | None = None, *, select: Mapping[str, Any] | None = None
 ) -> Axes:
     """Draw a heat map of the net cost: the cost with origin and destination effects removed.
 
@@ -110,20 +110,20 @@ def plot_cost(
     -------
     matplotlib.axes.Axes
     """
-    study = Study.of(idata)
+    study = Study(idata)
     costs = study.estimates("net_cost")
     matrix, note = one_matrix(costs["mean"], select)
     doubtful = (one_matrix(from_data(costs), select)[0].values < 0.5) & study.table.allowed
     limit = np.nanquantile(np.abs(matrix), 1 if matrix.size < 500 else 0.995) or 1.0
     ax = style.axes(ax)
-    meaning = "\N{LEFTWARDS ARROW} cheaper      dearer \N{RIGHTWARDS ARROW}"
+    meaning = "\N{LEFTWARDS ARROW} cheaper | dearer \N{RIGHTWARDS ARROW}"
     _heat_map(ax, matrix, limit, "PuOr_r", meaning, doubtful)
     style.title(ax, f"Net cost of each move{note}")
     return ax
 
 
 def plot_residuals(
-    idata: xr.DataTree | Study, ax: Axes | None = None, *, select: Mapping[str, Any] | None = None
+    idata: xr.DataTree, ax: Axes | None = None, *, select: Mapping[str, Any] | None = None
 ) -> Axes:
     """Draw a heat map of the residuals, on a standard normal scale.
 
@@ -142,9 +142,9 @@ def plot_residuals(
     -------
     matplotlib.axes.Axes
     """
-    matrix, note = one_matrix(Study.of(idata).residuals["residual"], select)
+    matrix, note = one_matrix(Study(idata).residuals["residual"], select)
     ax = style.axes(ax)
-    meaning = "\N{LEFTWARDS ARROW} less than fitted      more than fitted \N{RIGHTWARDS ARROW}"
+    meaning = "\N{LEFTWARDS ARROW} less than fitted | more than fitted \N{RIGHTWARDS ARROW}"
     _heat_map(ax, matrix, RESIDUAL_RANGE, "RdBu_r", meaning, np.zeros(matrix.shape, bool))
     style.title(ax, f"Residuals{note}")
     return ax
@@ -173,7 +173,7 @@ def _log_axes(ax: Axes, floor: float, top: float, has_zeros: bool) -> None:
     ax.set(xlim=(floor / 1.6, top * 1.6), ylim=(floor / 1.6, top * 1.6))
 
 
-def plot_fit(idata: xr.DataTree | Study, ax: Axes | None = None) -> Axes:
+def plot_fit(idata: xr.DataTree, ax: Axes | None = None) -> Axes:
     """Draw observed against fitted flows, on log axes in the data's units.
 
     Flows outside their 90% predictive interval are marked. Zeros are drawn at the axes' edge.
@@ -189,7 +189,7 @@ def plot_fit(idata: xr.DataTree | Study, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    cells = Study.of(idata).residuals
+    cells = Study(idata).residuals
     seen = cells["residual"].notnull().values
     values = np.array([cells[x].values[seen] for x in ("observed", "fitted", "lower", "upper")])
     outside = (values[0] < values[2]) | (values[0] > values[3])

@@ -10,7 +10,7 @@ from scipy import stats
 from pymc_iot.model.flow_noise import Poisson
 from pymc_iot.model.noise import Gaussian
 from pymc_iot.reporting import words
-from pymc_iot.reporting.study import FIXED, UNCHECKED, Study, from_data
+from pymc_iot.reporting.study import FIXED, FROM_DATA, UNCHECKED, Study
 from pymc_iot.sampling.convergence import MOST_R_HAT, Problem
 
 STUCK_R_HAT = 1.2
@@ -24,6 +24,7 @@ SURPRISE = 0.001
 class Concern:
     finding: str
     remedy: str
+    """Flags stand between backticks. It holds none of the user's text."""
     fatal: bool
     """Whether the numbers should not be used at all."""
     flags: dict[str, str] = field(default_factory=dict)
@@ -50,26 +51,35 @@ class Trust:
 
 
 def _spelled(flags: dict[str, str]) -> str:
-    return " ".join(f"{flag} {value}" for flag, value in flags.items())
+    return " ".join(f"`{flag} {value}`" for flag, value in flags.items())
+
+
+def _if_stuck(study: Study) -> str:
+    cost = study.settings["cost"] if study.is_transport else {}
+    if not study.used_nuts and study.attrs.get("temperatures", 1) == 1:
+        return "add `--temperatures 6`"
+    if cost.get("kind") == "GraphCost":
+        simpler = ["`--symmetric`"] * (not cost["symmetric"])
+        simpler += ["`--decay log`"] * (cost["decay"] != "log")
+        return f"try {' or '.join([*simpler, '`--cost linear` with distance as a covariate'])}"
+    return "try a cost with fewer unknowns"
 
 
 def _run_longer(study: Study) -> tuple[str, dict[str, str]]:
     """Four times the run that was asked for, and no less than the default."""
     draws = int(study.attrs.get("requested_draws", study.posterior.sizes["draw"]))
     tune, thin = int(study.attrs.get("tuning_steps", 0)), int(study.attrs.get("thin", 1))
-    stuck = draws >= 500 and study.convergence.table["r_hat"].max() > STUCK_R_HAT
     if study.used_nuts:
         numbers = {"--draws": max(4 * draws, 1000), "--tune": max(2 * tune, 1000)}
-        otherwise = "If the chains still disagree, try a cost with fewer unknowns."
     else:
         thin = max(100, math.ceil(4 * draws * thin / 2000))
         numbers = {"--draws": 2000, "--thin": thin, "--tune": max(tune, 3000 * thin)}
-        otherwise = "If the chains still disagree, add --temperatures 6."
     flags = {flag: str(value) for flag, value in numbers.items()}
     remedy = f"Run longer, with {_spelled(flags)}."
-    if stuck and int(study.attrs.get("temperatures", 1)) == 1:
+    if draws >= 500 and study.convergence.table["r_hat"].max() > STUCK_R_HAT:
         remedy += (
-            f" The chains may have found different answers that fit about as well. {otherwise}"
+            " Chains this far apart may have found different answers that fit about as well. If "
+            f"they still disagree, {_if_stuck(study)}."
         )
     return remedy, flags
 
@@ -77,18 +87,21 @@ def _run_longer(study: Study) -> tuple[str, dict[str, str]]:
 def _of_sampling(study: Study, problem: Problem) -> Concern:
     """`convergence` gives remedies in Python's terms, and without numbers."""
     remedy, flags = problem.remedy, {}
-    if remedy.startswith("Run longer"):
-        if study.attrs.get("partial"):
-            return Concern(problem.finding, "Run it to the end before using them.", True)
+    if study.attrs.get("partial"):
+        resumable = "command" in study.attrs and not study.used_nuts
+        remedy = "Run it to the end" + (
+            ": repeat the command with `--resume`." if resumable else "."
+        )
+    elif remedy.startswith("Run longer"):
         remedy, flags = _run_longer(study)
     elif "four chains" in remedy:
-        remedy, flags = "Run four chains, with --chains 4.", {"--chains": "4"}
+        flags = {"--chains": "4"}
+        remedy = f"Run four chains, with {_spelled(flags)}."
     elif "target_accept" in remedy:
-        target = "0.99" if study.attrs.get("target_accept", 0) < 0.99 else "0.999"
-        remedy, flags = (
-            f"Take smaller steps, with --target-accept {target}.",
-            {"--target-accept": target},
-        )
+        flags = {
+            "--target-accept": "0.99" if study.attrs.get("target_accept", 0) < 0.99 else "0.999"
+        }
+        remedy = f"Take smaller steps, with {_spelled(flags)}."
     return Concern(problem.finding, remedy, True, flags)
 
 
@@ -103,14 +116,18 @@ def _of_solves(study: Study) -> Iterator[Concern]:
             f"The sampler rejected {words.counted(failed, 'proposal')} because no transport plan "
             "could be computed. That is harmless if they were impossible, but otherwise part of "
             "the answer is missing.",
-            "Check that the findings hold with --solver sinkhorn --margins free, which needs no "
-            "solve.",
+            "Check that the findings hold with `--solver sinkhorn` `--margins free`, which needs "
+            "no solve.",
             fatal=False,
         )
 
 
-def _other_noise(study: Study) -> str:
-    return "negative-binomial" if study.table.is_counts else "lognormal"
+def _other_noise(study: Study) -> dict[str, str]:
+    table = study.table
+    if table.is_counts:
+        return {"--noise": "negative-binomial"}
+    zeros = (table.observed & (table.values == 0)).any()
+    return {"--noise": "lognormal"} | ({"--zeros": "censored"} if zeros else {})
 
 
 def _of_sigma(study: Study) -> Iterator[Concern]:
@@ -123,15 +140,15 @@ def _of_sigma(study: Study) -> Iterator[Concern]:
     if hidden <= moved / 2:
         return
     finding = f"The noise, sigma, is {words.number(100 * sigma, 2)}% of the table's total"
-    switch = f"--solver sinkhorn --noise {_other_noise(study)}"
+    switch = _spelled({"--solver": "sinkhorn"} | _other_noise(study))
     remedy = f"To let small flows count too, fit with {switch}."
     if "sigma" not in study.posterior:
-        remedy = f"Leave sigma to be learned, or fit with {switch} so that small flows count too."
+        remedy = f"Leave out `--sigma`, so that it is learned. {remedy}"
     if noise.drowned(table, sigma):
         finding += ", which is more than any flow in it, so the fit says almost nothing."
     else:
         finding += (
-            f", which is more than {hidden:,} of its {moved:,} flows. Only the largest flows "
+            f", which is larger than {hidden:,} of its {moved:,} flows. Only the largest flows "
             "inform this fit."
         )
     yield Concern(finding, remedy, fatal=bool(noise.drowned(table, sigma)))
@@ -166,42 +183,44 @@ def _of_noise(study: Study) -> Iterator[Concern]:
         yield Concern(
             f"The flows vary far more than Poisson noise allows. {covered}, and the intervals "
             f"here are roughly {words.number(math.sqrt(max(dispersion, 1)), 2)} times too narrow.",
-            f"Fit again with --noise {other}.",
+            f"Fit again with {_spelled(other)}.",
             fatal=dispersion > MOST_POISSON_DISPERSION,
-            flags={"--noise": other},
+            flags=other,
         )
     elif too_few:
         fixed = [name for name in noise.parameters if name not in study.posterior]
-        remedy = f"Leave {fixed[0]} to be learned." if fixed else "Try another --noise or --cost."
+        remedy = f"Leave out `--{fixed[0]}`." if fixed else "Try another `--noise` or `--cost`."
         yield Concern(f"{covered}, so the intervals here are too narrow.", remedy, fatal=True)
     elif len(failed := study.checks.query("verdict != 'consistent'")):
         yield Concern(
             f"Tables simulated from the fit differ from yours in: {'; '.join(failed.index)}. The "
             "model misses something, so its intervals may be too narrow.",
             "See where it misses, under “How well the model fits” in the report, and try another "
-            "--cost or --noise.",
+            "`--cost` or `--noise`.",
             fatal=False,
         )
 
 
 def _of_learning(study: Study) -> Iterator[Concern]:
     linear = "beta" in study.posterior
-    costs = study.estimates("beta" if linear else "net_cost")
-    learned = int(from_data(costs).sum())
-    count = int((~costs["verdict"].isin([FIXED, UNCHECKED])).sum())
-    if learned < count / 2:
-        remedy = "Quote only what the findings mark as learned."
-        if not study.spec.solver.entropic:
-            remedy += " The flows say more about costs with --solver sinkhorn."
-        elif study.settings["cost"]["kind"] == "GeneralCost":
-            remedy += " A cost with fewer unknowns, such as --cost linear, can be learned."
-        yield Concern(
-            f"The data determined {f'only {learned:,}' if learned else 'none'} of the {count:,} "
-            f"{'effects of covariates' if linear else 'net costs'}, even in part. "
-            f"{'The rest' if learned else 'They'} mostly repeat the model's starting assumptions.",
-            remedy,
-            fatal=False,
-        )
+    verdicts = study.estimates("beta" if linear else "net_cost")["verdict"]
+    learned, partly = (int((verdicts == verdict).sum()) for verdict in FROM_DATA)
+    count = int((~verdicts.isin([FIXED, UNCHECKED])).sum())
+    if learned >= count / 2:
+        return
+    remedy = "Quote what is marked “learned”, and say that the rest leans on assumptions."
+    if not study.spec.solver.entropic:
+        remedy += " The flows say more about costs with `--solver sinkhorn`."
+    elif study.settings["cost"]["kind"] == "GeneralCost":
+        remedy += " A cost with fewer unknowns, such as `--cost linear`, is easier to learn."
+    what = f"the {count:,} {'effects of covariates' if linear else 'net costs of moves'}"
+    part = f", and {'all' if partly == count else f'{partly:,}'} in part" if partly else ""
+    yield Concern(
+        f"The table says {'only a little' if learned or partly else 'almost nothing'} about costs: "
+        f"of {what}, {learned or 'none'} {'is' if learned < 2 else 'are'} learned{part}.",
+        remedy,
+        fatal=False,
+    )
 
 
 def assess(study: Study) -> Trust:
@@ -231,7 +250,7 @@ def assess(study: Study) -> Trust:
         reason = f"{agree}, but that is not enough. Do not publish these numbers."
         return Trust("unsound", "No: the model does not suit the data.", reason, concerns)
     if concerns:
-        return Trust("caution", "Yes, with care.", f"{agree}, but note the following.", concerns)
+        return Trust("caution", "Yes, with care.", f"{agree}. But:", concerns)
     if not study.is_transport:
         return Trust("sound", "Yes, as to sampling.", f"{agree}. The model was not checked.", [])
     reason = (
