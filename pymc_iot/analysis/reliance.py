@@ -18,6 +18,7 @@ MOST_CELLS = 100
 MOST_DRAWS = 1000
 DOUBTFUL_SHARE = 0.2
 NO_CHANGE = 1e-9
+NAMED = 3
 
 
 def _few(fit: Fit) -> Fit:
@@ -68,7 +69,7 @@ def _doubtful_pairs(
     if weights[cells[doubtful]].sum() <= DOUBTFUL_SHARE * weights[cells].sum():
         return []
     names = fit.table.pair_names.ravel()
-    return list(dict.fromkeys(names[cells[doubtful] % names.size]))
+    return list(dict.fromkeys(names[cells[doubtful] % names.size]))[:NAMED]
 
 
 def reliance(fit: Fit, changes: CostChanges, rerouted: np.ndarray | None) -> list[str]:
@@ -85,13 +86,13 @@ def reliance(fit: Fit, changes: CostChanges, rerouted: np.ndarray | None) -> lis
         )
     if pairs:
         cautions.append(
-            f"The data did not determine how this changes the cost of {some(pairs, 4)}, so the "
-            "answer rests on the prior."
+            "The data did not determine how this changes the costs of pairs such as "
+            f"{some(pairs)}, so the answer rests on the prior."
         )
     if rerouted is not None and (pairs := _doubtful_pairs(structure, None, rerouted)):
         cautions.append(
-            f"The data did not determine the cost of {some(pairs, 4)}, where flows change most, "
-            "so the answer rests on the prior."
+            f"The data did not determine the costs of pairs such as {some(pairs)}, where flows "
+            "change most, so the answer rests on the prior."
         )
     if not has_prior(fit):
         cautions.append("This result has no prior group, so the prior's weight was not checked.")

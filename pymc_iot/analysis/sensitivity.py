@@ -57,7 +57,8 @@ def _is_top_level(fit: Fit, name: str) -> bool:
 
     Scaling the lower levels of a hierarchy too would report the hierarchy itself as a conflict.
     """
-    if name in custom_priors(fit) or name not in fit.model.named_vars:
+    # The intercept carries the total's own prior.
+    if name in (*custom_priors(fit), "intercept") or name not in fit.model.named_vars:
         return True
     if name.endswith("_effect") and not name.startswith(PLACE_DIMS):
         return False
@@ -81,8 +82,9 @@ def _power_scaled(values: np.ndarray, log_density: np.ndarray) -> np.ndarray:
 def prior_sensitivity(idata: xr.DataTree) -> pd.DataFrame:
     """Say how far each answer moves when the prior, or the likelihood, is raised to a power.
 
-    This is `arviz.psense`, and needs no refit. No power changes a flat prior, such as the
-    paper's, so judge those with `identifiability`.
+    This is the measure of `arviz.psense`, and needs no refit. Of a hierarchical prior, only the top
+    level is scaled. No power changes a flat prior, such as the paper's, so judge those with
+    `identifiability`.
 
     Parameters
     ----------

@@ -17,6 +17,7 @@ COMMANDS = {
     "demo": "fit the six-country example, and write its report",
     "fit": "fit a table of flows, and write the posterior, a summary and a report",
     "inspect": "show what a file holds, before anything is fitted",
+    "predict": "say how a saved fit's flows would change under a what-if",
     "report": "write the report of a saved fit",
 }
 
