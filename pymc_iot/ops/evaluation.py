@@ -26,6 +26,13 @@ BATCH_VALUES = 2_000_000
 def _run_blockwise(node: Apply, values: list[Any], rng: Any) -> list[Any]:
     depth = node.op.batch_ndim(node)
     batch = np.broadcast_shapes(*(x.shape[:depth] for x in values))
+    if isinstance(inner := node.op.core_op, OpFromGraph) and rng is None:
+        # PyTensor leaves such Ops, like logsumexp, to a loop over the batch.
+        inputs = {x: y.type() for x, y in zip(inner.inner_inputs, node.inputs, strict=True)}
+        outputs = vectorize_graph(inner.inner_outputs, inputs)
+        whole = evaluate(outputs, dict(zip(inputs.values(), values, strict=True)))
+        if all(np.ndim(x) == y.ndim for x, y in zip(whole, node.outputs, strict=True)):
+            return [np.broadcast_to(x, batch + x.shape[depth:]) for x in whole]
     core = node.op._create_dummy_core_node(node.inputs)
     values = [np.broadcast_to(x, batch + x.shape[depth:]) for x in values]
     results = [_run(core, [x[(*index, ...)] for x in values], rng) for index in np.ndindex(batch)]
