@@ -41,7 +41,7 @@ def _as_data_array(table: Any, what: str) -> xr.DataArray:
                 "Use frame.pivot(index='origin', columns='destination', values=...)."
             )
         labels = {"origin": list(table.index), "destination": list(table.columns)}
-        return xr.DataArray(table.to_numpy(na_value=np.nan, dtype=object), labels, PLACE_DIMS)
+        return xr.DataArray(np.where(table.isna(), np.nan, table.to_numpy()), labels, PLACE_DIMS)
     if isinstance(table, np.ma.MaskedArray):
         table = np.ma.filled(table.astype(float), np.nan)
     if np.ndim(table) != 2:
