@@ -95,6 +95,19 @@ class PairOffset:
         return pm.Deterministic(name, centre + width * standard, dims=dims)
 
 
+def _zero_mean_basis(members: np.ndarray) -> np.ndarray:
+    """A matrix that takes independent normals to the same, less their mean over the members.
+
+    A report's level is then exactly its reporters' mean. The reflection puts the direction that
+    is dropped on an axis of its own, where it does not slow the sampler.
+    """
+    mean = members / np.linalg.norm(members)
+    mirror = mean.copy()
+    mirror[members.argmax()] += 1
+    reflection = np.eye(mean.size) - np.outer(mirror, mirror) / mirror.max()
+    return reflection - np.outer(mean, mean @ reflection)
+
+
 def log_coverage(
     table: Table, priors: Priors, sides: Mapping[str, str | None], anchor: str
 ) -> Variable:
@@ -118,10 +131,9 @@ def log_coverage(
 
     spread = priors.make("reporter_spread", pm.LogNormal, ("report",), mu=np.log(0.6), sigma=0.5)
     dims = ("report", "place")
-    effect = priors.make("reporter_effect", pm.Normal, dims, sigma=spread[:, None])
-    # A report's level is then exactly the mean over the places that take part in it.
-    effect -= (effect * data(reporting / reporting.sum(1, keepdims=True))).sum(1, keepdims=True)
-    log_share = log_share + effect * data([sides[r] is not None for r in table.reports])[:, None]
+    contrast = priors.make("reporter_contrast", pm.Normal, dims, sigma=spread[:, None])
+    bases = [_zero_mean_basis(reporting[k]) * bool(sides[r]) for k, r in enumerate(table.reports)]
+    log_share = log_share + (data(bases) * contrast[:, None, :]).sum(axis=-1)
     pm.Deterministic("coverage", pt.exp(log_share), dims=dims)
 
     reporter += len(position) * np.arange(len(table.reports))[:, None, None]
