@@ -133,19 +133,19 @@ def _extremes(rows: pd.DataFrame) -> tuple[Any, Any] | None:
     return (known[0], known[-1]) if known and known[0].upper < known[-1].lower else None
 
 
-def _unclear(rows: pd.DataFrame, what: str) -> str:
-    known = int(rows["verdict"].isin(FROM_DATA).sum())
-    if known < 2:
-        how_many = "only one" if known else "none"
-        return f"The data determined the cost of {how_many} of the {len(rows):,} {what}."
-    return f"The data do not show which {what} cost most: even the extremes' intervals overlap."
-
-
 def _among(rows: pd.DataFrame, what: str) -> str:
     known = int(rows["verdict"].isin(FROM_DATA).sum())
     if known == len(rows):
         return f"Of the {known:,} {what}"
-    return f"The data determined the cost of {known:,} of the {len(rows):,} {what}. Of those"
+    return f"The data bear on the cost of {known:,} of the {len(rows):,} {what}. Of those"
+
+
+def _unclear(rows: pd.DataFrame, what: str) -> str:
+    known = int(rows["verdict"].isin(FROM_DATA).sum())
+    if known < 2:
+        apart = "all but one" if known else "all"
+        return f"The data leave the cost of {apart} of the {len(rows):,} {what} undetermined."
+    return f"{_among(rows, what)}, none is clearly dearer than another: their intervals overlap."
 
 
 def _shown(rows: pd.DataFrame, most: int) -> int:

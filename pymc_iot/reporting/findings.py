@@ -35,7 +35,7 @@ def _sentences(study: Study) -> Iterator[str]:
 def _pictures(study: Study, positions: Positions | None) -> Pictures:
     links = "Each line is a border." if border_ends(study) else "Lines join the cheapest partners."
     layout = "" if positions else " To draw it as a map, give --coordinates."
-    network = f"{links} Darker colours are dearer; the data did not determine grey ones.{layout}"
+    network = f"{links} Darker colours are dearer; grey means not determined.{layout}"
     cost = "Purple moves are cheaper than is usual for their two ends, and orange ones dearer."
     pictures = [
         picture(plot_network, study, network, coordinates=positions),
@@ -50,7 +50,7 @@ def _determined(study: Study) -> Iterator[Block]:
     if len(frame):
         yield Text(
             "The model starts from broad assumptions, called the prior, and the data narrow them. "
-            "“Learned” means narrowed to half the width or less, and is safe to quote with its "
+            "“Learned” means narrowed to half the width or less, so it can be quoted with its "
             "interval. “Partly learned” still leans on the prior. Do not quote what is “mostly "
             "prior-driven”, or “not determined”: other values would give the same flows."
         )

@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_iot.reporting import words
 from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Table, Text, heading, note
-from pymc_iot.reporting.study import Study, median_and_interval
+from pymc_iot.reporting.study import LEARNED, Study, median_and_interval
 
 
 def gap_sentence(study: Study) -> str:
@@ -70,15 +70,18 @@ def shares(study: Study) -> Iterator[Block]:
             seen = 100 * flows.sum(axis) / flows.sum()
             columns.append({labels[k]: f"{words.number(seen[k])}%" for k in order})
     places = list(dict.fromkeys([*columns[0], *columns[-1]]))[:MOST_ROWS]
-    known = study.identifiability.query("kind in ('p', 'q')")["verdict"].value_counts()
-    tally = ", ".join(f"{count:,} {verdict}" for verdict, count in known.items())
+    verdicts = study.identifiability.query("kind in ('p', 'q')")["verdict"]
+    text = "Each place's share of all moves, as the model estimates it (p and q)"
+    text += ", over the strata together." if table.strata else "."
+    if unsettled := int((verdicts != LEARNED).sum()):
+        text += f" Of the {len(verdicts):,} shares, {unsettled:,} lean on the model's assumptions."
+    if complete:
+        text += (
+            " These describe the smooth pattern behind the table, and can differ from its own "
+            "shares. To say what happened, quote the table's."
+        )
     yield heading("Who sends and who receives")
-    yield Text(
-        "Each place's share of all moves, as the model estimates it (p and q)"
-        + (", over the strata together" if table.strata else "")
-        + (f": {tally}." if tally else ".")
-        + (" To describe the table itself, quote its own shares." if complete else "")
-    )
+    yield Text(text)
     headers = ["Sends", "In the table", "Receives", "In the table"][:: 1 if complete else 2]
     rows = [[place, *(column.get(place, words.MISSING) for column in columns)] for place in places]
-    yield Table(["Place", *headers], rows, "l" + "r" * len(headers), shown=6)
+    yield Table(["Place", *headers], rows, "l" + "r" * len(headers), shown=0 if complete else 6)

@@ -208,19 +208,18 @@ def _of_learning(study: Study) -> Iterator[Concern]:
     count = int((~verdicts.isin([FIXED, UNCHECKED])).sum())
     if learned >= count / 2:
         return
-    remedy = "Quote what is marked “learned”, and say that the rest leans on assumptions."
+    remedy = "Quote only costs marked “learned” or, with that caveat, “partly learned”."
     if not study.spec.solver.entropic:
         remedy += " The flows say more about costs with `--solver sinkhorn`."
     elif study.settings["cost"]["kind"] == "GeneralCost":
         remedy += " A cost with fewer unknowns, such as `--cost linear`, is easier to learn."
     what = f"the {count:,} {'effects of covariates' if linear else 'net costs of moves'}"
-    part = f", and {'all' if partly == count else f'{partly:,}'} in part" if partly else ""
-    yield Concern(
-        f"The table says {'only a little' if learned or partly else 'almost nothing'} about costs: "
-        f"of {what}, {learned or 'none'} {'is' if learned < 2 else 'are'} learned{part}.",
-        remedy,
-        fatal=False,
-    )
+    tally = f"the data settle {f'only {learned:,}' if learned else 'none'} of {what}"
+    if partly:
+        tally += (
+            f", though they narrow {'them all' if partly == count else f'{partly:,} of the rest'}"
+        )
+    yield Concern(f"The table says little about costs: {tally}.", remedy, fatal=False)
 
 
 def assess(study: Study) -> Trust:
