@@ -87,7 +87,7 @@ def _saved_fingerprint(path: Path, seed: int | None) -> str | None:
 def _settle(name: str, path: Path, outcome: Outcome) -> tuple[str, Path | None, str | None]:
     """Save what a fit gave, and return its row of the table."""
     if outcome.file is not None:
-        if path.exists():
+        if path.is_file():
             logger.warning("%s: replacing a file that was not of this model and settings.", name)
         try:
             with atomic(path) as temporary:

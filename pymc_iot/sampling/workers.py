@@ -1,5 +1,6 @@
 """Run jobs in local processes or on a Dask cluster, and outlive the death of a worker."""
 
+import gc
 import os
 import signal
 import threading
@@ -34,6 +35,7 @@ def _follow_caller(caller: int) -> None:
     parent = psutil.Process().ppid()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
+    gc.freeze()  # Otherwise each collection walks all that PyMC imported.
 
 
 def run_locally(jobs: Iterable[Job], workers: int) -> Finished:
