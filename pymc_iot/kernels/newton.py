@@ -7,7 +7,7 @@ potentials. Margins here are positive and sum to 1.
 import numpy as np
 
 from pymc_iot.kernels.common import Floats, kernel
-from pymc_iot.kernels.exponential import exponentiate
+from pymc_iot.kernels.elementary import exponentiate
 from pymc_iot.kernels.laplacian import solve_schur
 
 # The largest relative error in any margin of a converged plan.

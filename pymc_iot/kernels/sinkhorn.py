@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_iot.kernels.common import Floats, embed, is_valid, kernel, occupied, submatrix
-from pymc_iot.kernels.exponential import exponentiate
+from pymc_iot.kernels.elementary import exponentiate
 from pymc_iot.kernels.laplacian import solve_schur
 from pymc_iot.kernels.newton import TOLERANCE, anneal, refine
 
