@@ -69,23 +69,23 @@ def _step(study: Study, covariate: str) -> tuple[float, str, str]:
     values = study.group("constant_data")["covariates"].sel(covariate=covariate).values
     values = values[..., study.table.allowed]
     if np.isin(values, (0, 1)).all():
-        return 1.0, f"Pairs where {covariate} is 1 rather than 0 have", "1 rather than 0"
+        return 1.0, f"Pairs where “{covariate}” is 1 rather than 0 have", "1 rather than 0"
     step = 10.0 ** round(math.log10(values.std() or 1.0))
     size = words.number(step, 1)
-    # The name cannot show the logarithm's base, so the step is given in the column's own unit.
+    # The name cannot show the logarithm's base, so the sentence says what it assumes.
     if logged := _LOGGED.fullmatch(covariate):
-        phrase = f"Pairs with twice the {logged[1]} (if {covariate} is a natural logarithm) have"
+        phrase = f"Pairs with twice the {logged[1]} (if “{covariate}” is a natural logarithm) have"
         return math.log(2), phrase, "0.693 more"
-    return step, f"Pairs where {covariate} is higher by {size} have", f"{size} more"
+    return step, f"Pairs where “{covariate}” is higher by {size} have", f"{size} more"
 
 
 def _effect_sentence(study: Study, row: Any) -> str:
     if row.verdict not in FROM_DATA:
-        return f"The effect of {row.name} is {row.verdict}, so do not quote it."
+        return f"The effect of “{row.name}” is {row.verdict}, so do not quote it."
     if row.lower <= 0 <= row.upper:
-        return f"The data do not show whether {row.name} raises or lowers the flow."
+        return f"The data do not show whether “{row.name}” raises or lowers the flow."
     if not study.spec.solver.entropic:
-        return f"Higher {row.name} goes with a {'higher' if row.mean > 0 else 'lower'} cost."
+        return f"Higher “{row.name}” goes with a {'higher' if row.mean > 0 else 'lower'} cost."
     step, subject, _ = _step(study, row.name)
     mean, lower, upper = _factor(row, step)
     if 0.05 < mean < 1:
@@ -205,8 +205,9 @@ def pair_sentence(study: Study) -> str:
         return f"{start} and the dearest is {high.name}{_roughly(high)}."
     more, less = (words.estimate(*_factor(x)) for x in ends)
     return (
-        f"{start}, with {more[0]} times the flow ({more[1]}) that the sizes of its two ends would "
-        f"give. The dearest is {high.name}{_roughly(high)}, with {less[0]} times ({less[1]})."
+        f"{start}: the model gives it {more[0]} times the flow ({more[1]}) that the sizes of its "
+        f"two ends would. The dearest is {high.name}{_roughly(high)}, with {less[0]} times "
+        f"({less[1]})."
     )
 
 
@@ -221,13 +222,15 @@ def pairs(study: Study) -> Iterator[Block]:
             if entropic
             else "The unit is the size of a typical net cost. "
         )
-        + "Moves that the data determined come first, the most unusual at the top."
+        + "These follow from the model's form of cost, so a pair's own flow can be higher or "
+        "lower. The most unusual come first."
     )
     rows = _determined_first(rows, -rows["mean"].abs())
     cells: list[list[Any]] = [
         [x.name, _value(x), *([_multiple(x)] if entropic else []), x.verdict]
         for x in rows[:MOST_ROWS].itertuples()
     ]
+    shown = 0 if "beta" in study.posterior else _shown(rows, 6)
     headers = ["Move", "Net cost", *["Multiple of flow"] * entropic, "Verdict"]
-    yield Table(headers, cells, "lrrl" if entropic else "lrl", _shown(rows, 6))
+    yield Table(headers, cells, "lrrl" if entropic else "lrl", shown)
     yield from _cut(rows)

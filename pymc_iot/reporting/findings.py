@@ -9,6 +9,8 @@ from pymc_iot.reporting.positions import Positions
 from pymc_iot.reporting.study import FROM_DATA, Study
 from pymc_iot.reporting.table_plots import plot_cost
 
+MOST_UNMAPPED = 30
+"""With more places, and neither borders nor a map, the network is a tangle."""
 _KINDS = {
     "beta": "Effects of covariates (beta)",
     "beta_stratum": "Effects in each stratum",
@@ -33,14 +35,14 @@ def _sentences(study: Study) -> Iterator[str]:
 
 
 def _pictures(study: Study, positions: Positions | None) -> Pictures:
-    links = "Each line is a border." if border_ends(study) else "Lines join the cheapest partners."
-    layout = "" if positions else " To draw it as a map, give --coordinates."
-    network = f"{links} Darker colours are dearer; grey means not determined.{layout}"
     cost = "Purple moves are cheaper than is usual for their two ends, and orange ones dearer."
-    pictures = [
-        picture(plot_network, study, network, coordinates=positions),
-        picture(plot_cost, study, cost),
-    ]
+    pictures = [picture(plot_cost, study, cost)]
+    if border_ends(study) or positions or len(study.table.places) <= MOST_UNMAPPED:
+        caption = "Lines join each place to its two cheapest partners. Darker is cheaper."
+        if border_ends(study):
+            caption = "Each line is a border. Darker is dearer, and grey is not determined."
+        caption += "" if positions else " To draw it as a map, give --coordinates."
+        pictures.insert(0, picture(plot_network, study, caption, coordinates=positions))
     return Pictures(pictures)
 
 

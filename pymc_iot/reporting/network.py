@@ -19,7 +19,9 @@ from pymc_iot.reporting.study import LEARNED, Study, from_data
 MOST_LABELLED = 8
 MOST_BOXED = 60
 PARTNERS = 2
-_COLOURS = ListedColormap(colormaps["viridis_r"](np.linspace(0.1, 1, 128)))
+# As in the heat map of costs, orange is dear and purple is cheap.
+_DEAR = ListedColormap(colormaps["YlOrBr"](np.linspace(0.35, 1, 128)))
+_CHEAP = ListedColormap(colormaps["Purples"](np.linspace(1, 0.4, 128)))
 # Each grade's width, as a share of the widest, its dashes, and its colour in the legend.
 _LINES = (
     (1.0, "solid", style.INK),
@@ -87,7 +89,7 @@ def _colour_scale(ax: Axes, costs: np.ndarray, meaning: str) -> ScalarMappable:
     many = len(costs) > 40
     low, high = np.quantile(costs, [0.02, 0.98] if many else [0, 1])
     # A scale that takes in zero does not make much of small differences.
-    scale = ScalarMappable(Normalize(min(low, 0), max(high, 0)), _COLOURS)
+    scale = ScalarMappable(Normalize(min(low, 0), max(high, 0)), _DEAR if low > 0 else _CHEAP)
     extend = ("max" if low > 0 else "min") if many else "neither"
     bar = ax.figure.colorbar(scale, ax=ax, shrink=0.8, aspect=25, extend=extend)
     bar.set_label(meaning, fontsize=style.SMALL)
@@ -128,24 +130,25 @@ def _draw_one_way(ax: Axes, arcs: list[tuple[str, str]], positions: Positions) -
     return [Line2D([], [], color=style.GREY, linewidth=1, label="no round trip")] if arcs else []
 
 
-def _draw_places(ax: Axes, positions: Positions, order: list[str]) -> int:
+def _draw_places(ax: Axes, positions: Positions, order: list[str], is_map: bool) -> int:
     """Name the places, in this order, wherever a name has room. Returns how many were named."""
     points = np.array([positions[place] for place in order])
     ax.plot(*points.T, "o", color=style.INK, markersize=2.2, zorder=2)
-    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_aspect("equal" if is_map else "auto", adjustable="datalim")
     size = float(np.clip(45 / np.sqrt(len(order)), 6.5, 10))
     longest = 20 if len(order) <= 15 else 12
     widths = np.array([0.62 * size * min(len(place), longest) + 3 for place in order])
-    room = 0.9 * np.array(ax.bbox.size) * 72 / ax.figure.dpi
+    room = np.array([0.85, 0.9]) * np.array(ax.bbox.size) * 72 / ax.figure.dpi
     ax.margins(0.04 + min(0.25, widths.max() / room[0] / 2), 0.06)
-    in_points = points / ((np.ptp(points, axis=0) / room).max() or 1.0)
+    scale = np.ptp(points, axis=0).clip(1e-12) / room
+    in_points = points / (scale.max() if is_map else scale)
     box = {"boxstyle": "round,pad=0.22", "facecolor": "white", "edgecolor": style.GREY, "lw": 0.6}
     if len(order) > MOST_BOXED:
         box |= {"boxstyle": "round,pad=0.05", "lw": 0, "alpha": 0.75}
     named: list[int] = []
     for k, place in enumerate(order):
         across, up = np.abs(in_points[named] - in_points[k]).T
-        if not ((across < (widths[named] + widths[k]) / 2) & (up < 1.3 * size)).any():
+        if not ((across < (widths[named] + widths[k]) / 2) & (up < 1.4 * size)).any():
             named.append(k)
             x, y = points[k]
             look: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False}
@@ -194,12 +197,13 @@ def plot_network(idata: xr.DataTree, ax: Axes | None = None, *, coordinates: Any
     if border_ends(study):
         drawn = {frozenset(ends) for ends in links.ends}
         one_way = [(a, b) for a, b in study.settings["cost"]["graph"] if {a, b} not in drawn]
+    is_map = positions is not None
     positions = positions or laid_out(places, links.ends + one_way)
 
     ax = style.axes(ax)
     ax.set_axis_off()
     keys = _draw_links(ax, links, positions) + _draw_one_way(ax, one_way, positions)
-    named = _draw_places(ax, positions, _busiest_first(study))
+    named = _draw_places(ax, positions, _busiest_first(study), is_map)
     style.legend_below(ax, keys)
     part = f" ({named} of {len(places)} named)" if named < len(places) else ""
     style.title(ax, links.title + part)

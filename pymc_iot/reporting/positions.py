@@ -58,4 +58,4 @@ def laid_out(places: list[str], links: list[tuple[str, str]]) -> Positions:
     points = np.array(list(nx.kamada_kawai_layout(graph, distances).values()))
     points -= points.mean(axis=0)
     widest_first = np.linalg.svd(points, full_matrices=False)[2]
-    return dict(zip(places, points @ widest_first.T, strict=True))
+    return dict(zip(places, np.round(points @ widest_first.T, 3), strict=True))

@@ -78,7 +78,7 @@ def coverage(study: Study) -> Iterator[Block]:
                 for r in range(len(table.reports))
             ),
         ]
-        for k, place in enumerate(places)
+        for k, place in sorted(enumerate(places), key=lambda x: not reporting[:, x[0]].any())
     ]
     headers = [f"{x}, counted at the {sides[x]}" if sides[x] else x for x in table.reports]
     yield Table(["Place", *headers], rows, "l" + "r" * len(headers))

@@ -32,11 +32,15 @@ def recorded(value: float) -> str:
 
 def estimate(centre: float, lower: float, upper: float, unit: str = "") -> tuple[str, str]:
     """An estimate and its interval, with digits enough to tell the interval's ends apart."""
-    width, digits = upper - lower, 3
-    if width > 0 and math.isfinite(width) and centre:
-        needed = math.floor(math.log10(abs(centre))) - math.floor(math.log10(width)) + 2
-        digits = min(max(needed, 2), 6)
-    middle, low, high = (number(value, digits) + unit for value in (centre, lower, upper))
+    width = upper - lower
+
+    def rounded(value: float) -> str:
+        if not (0 < width < math.inf and 0 < abs(value) < math.inf):
+            return number(value) + unit
+        digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(width)) + 2
+        return number(value, min(max(digits, 2), 6)) + unit
+
+    middle, low, high = map(rounded, (centre, lower, upper))
     return middle, f"{low} to {high}"
 
 
