@@ -22,6 +22,7 @@ import pymc as pm
 import pytensor
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable, equal_computations
+from pytensor.graph.replace import clone_replace
 from pytensor.link.numba.cache import compile_numba_function_src
 
 from pymc_iot.errors import FitWarning
@@ -61,7 +62,8 @@ def _compile(inputs: list[Variable], outputs: list[Variable], differentiate: int
             return function
     results = outputs
     if differentiate:
-        results = rewrite_pregrad(outputs)
+        # Rewriting works in place, and the next model must still match `outputs`.
+        results = rewrite_pregrad(clone_replace(outputs))
         results += pytensor.grad(results[0], inputs[:differentiate], disconnected_inputs="ignore")
     function = pm.compile(inputs, results, mode="NUMBA", on_unused_input="ignore", trust_input=True)
     _recent.appendleft((key, inputs, outputs, function))
