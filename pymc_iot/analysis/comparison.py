@@ -67,8 +67,11 @@ def _left_out(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray
     top = np.partition(log_weights, count - 5, axis=1)[:, -5:]
     if (tailed := np.ptp(top, axis=1) > 1e-9).any():
         with np.errstate(all="ignore"):
-            smoothed = array_stats.psislw(log_likelihood[tailed], r_eff=efficiency, axis=-1)
-        log_weights[tailed], pareto_k[tailed] = smoothed
+            smoothed, k = array_stats.psislw(log_likelihood[tailed], r_eff=efficiency, axis=-1)
+        # Smoothing overflows when one draw has nearly all the weight.
+        fitted = np.isfinite(smoothed).all(axis=1)
+        rows = np.flatnonzero(tailed)[fitted]
+        log_weights[rows], pareto_k[rows] = smoothed[fitted], k[fitted]
     even = np.exp(2 * log_weights).sum(axis=1) < 10 / count
     pareto_k = np.where(np.isnan(pareto_k), np.where(even, 0.0, np.inf), pareto_k)
     return logsumexp(log_weights + log_likelihood, axis=1), pareto_k

@@ -31,7 +31,11 @@ def robust_contraction(posterior: np.ndarray, prior: np.ndarray) -> np.ndarray:
 def verdicts(contraction: np.ndarray, support: np.ndarray) -> np.ndarray:
     """Below one half the prior outweighs the data; from three quarters the spread is halved."""
     return np.select(
-        [contraction < 0.5, support < SOME_SUPPORT, (contraction < 0.75) | (support < FULL_SUPPORT)],
+        [
+            contraction < 0.5,
+            support < SOME_SUPPORT,
+            (contraction < 0.75) | (support < FULL_SUPPORT),
+        ],
         [PRIOR_DRIVEN, UNDETERMINED, PARTLY],
         LEARNED,
     )

@@ -26,6 +26,7 @@ logger = logging.getLogger(__name__)
 NEVER = 1000.0
 """A cost of this many epsilons leaves no flow in a cell."""
 LEAK = 1e-7
+MINUTE = 1e-10
 
 
 def _solver_cost(
@@ -63,7 +64,12 @@ def _plans(fit: Fit, changes: CostChanges, p: np.ndarray, q: np.ndarray) -> Iter
         cost, epsilon = np.broadcast_to(cost, plans.shape), epsilon.ravel()
         for k, *stratum in np.ndindex(plans.shape[:-2]):
             margins = p[start + k, *stratum], q[start + k, *stratum]
-            plans[k, *stratum] = solve(*margins, cost[k, *stratum], epsilon[k, ...])[0]
+            (plan,) = solve(*margins, cost[k, *stratum], epsilon[k, ...])
+            if np.isnan(plan[0, 0]):
+                # Rounding in the large margins can outweigh a minute one, which is then never met.
+                margins = tuple(np.where(x < MINUTE, 0.0, x) for x in margins)
+                (plan,) = solve(*margins, cost[k, *stratum], epsilon[k, ...])
+            plans[k, *stratum] = plan
         start += len(plans)
         yield plans
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 from pymc_iot.analysis.draws import with_draws, with_values
 from pymc_iot.errors import InputError
@@ -10,7 +9,7 @@ from pymc_iot.model.fit import SAMPLE_DIMS, Fit
 from pymc_iot.ops.evaluation import Program, evaluate_draws
 from pymc_iot.tables.labelled import some
 
-PRIOR_DRAWS = 2000
+PRIOR_DRAWS = 1000
 MOST_VALUES = 10_000_000
 
 

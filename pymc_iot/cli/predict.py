@@ -75,7 +75,9 @@ def _what_if(args: Namespace) -> dict[str, Any]:
     if args.max_draws is not None and args.max_draws < 1:
         raise InputError(f"--max-draws must be at least 1, not {args.max_draws}.")
     if args.margins and (args.outflow or args.inflow):
-        raise InputError("Give new totals with --margins, or with --outflow and --inflow; not both.")
+        raise InputError(
+            "Give new totals with --margins, or with --outflow and --inflow; not both."
+        )
     covariates: dict[str, Any] = {}
     for (name, *pair), value in _mapping(args.set, "--set").items():
         covariates.setdefault(name, {})[tuple(pair)] = value
