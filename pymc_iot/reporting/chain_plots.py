@@ -172,7 +172,7 @@ def plot_running_means(
     ax = style.axes(ax)
     for row, (_, _, draws) in enumerate(lanes):
         running = (draws.cumsum(axis=1) / np.arange(1, length + 1))[:, kept] - draws.mean()
-        reach = max(draws.std() / 2, 1.1 * np.abs(running[:, -1]).max()) or 1.0
+        reach = max(draws.std() / 2, 1.1 * np.abs(running[:, len(kept) // 4 :]).max()) or 1.0
         heights = np.where(np.abs(running) <= reach, row - 0.45 * running / reach, np.nan)
         lines = [np.column_stack([kept + 1, height]) for height in heights]
         looks = [_chain_look(chain) for chain in range(chains)]

@@ -143,8 +143,8 @@ def _among(rows: pd.DataFrame, what: str) -> str:
 def _unclear(rows: pd.DataFrame, what: str) -> str:
     known = int(rows["verdict"].isin(FROM_DATA).sum())
     if known < 2:
-        apart = "all but one" if known else "all"
-        return f"The data leave the cost of {apart} of the {len(rows):,} {what} undetermined."
+        apart = "all but one of the" if known else "all"
+        return f"The data leave the costs of {apart} {len(rows):,} {what} undetermined."
     return f"{_among(rows, what)}, none is clearly dearer than another: their intervals overlap."
 
 
@@ -160,7 +160,7 @@ def border_sentence(study: Study) -> str:
     low, high = (f"{x.name}, at {_value(x)[0]} ({_value(x)[1]}){_roughly(x)}" for x in ends)
     return (
         f"{_among(rows, 'borders')}, the lowest estimate for crossing and coming back is {low}, "
-        f"and the highest is {high}."
+        f"and the highest is {high}. The unit is explained under “Borders”."
     )
 
 
@@ -177,7 +177,8 @@ def borders(study: Study) -> Iterator[Block]:
     yield heading("Borders")
     yield Text(
         "Flows can show the cost of crossing a border and coming back, but not each direction "
-        f"alone. {unit.get(units, '')} Borders that the data determined come first, cheapest first."
+        f"alone. {unit.get(units, '')} The cheapest come first. This is not the order of the net "
+        "costs: a remote place has dear borders, yet for it the move next door is still cheap."
     )
     in_flow = units == "log flow"
     cells: list[list[Any]] = [

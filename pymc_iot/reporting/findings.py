@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from pymc_iot.reporting import cost_findings, flow_findings, report_findings, words
 from pymc_iot.reporting.blocks import Block, Bullets, Pictures, Table, Text, heading, note, picture
-from pymc_iot.reporting.network import border_ends, plot_network
+from pymc_iot.reporting.network import MOST_LABELLED, border_ends, plot_network
 from pymc_iot.reporting.positions import Positions
 from pymc_iot.reporting.study import FROM_DATA, Study
 from pymc_iot.reporting.table_plots import plot_cost
@@ -41,6 +41,8 @@ def _pictures(study: Study, positions: Positions | None) -> Pictures:
         caption = "Lines join each place to its two cheapest partners. Darker is cheaper."
         if border_ends(study):
             caption = "Each line is a border. Darker is dearer, and grey is not determined."
+        if 0 < len(border_ends(study)) <= MOST_LABELLED:
+            caption += " Labels are 90% intervals."
         caption += "" if positions else " To draw it as a map, give --coordinates."
         pictures.insert(0, picture(plot_network, study, caption, coordinates=positions))
     return Pictures(pictures)

@@ -22,7 +22,7 @@ def _overview(study: Study) -> str:
         "range where the model expects 90% of them."
     )
     if within > 0.96 * cells:
-        text += " More than 90% is usual, since the model was fitted to these same flows."
+        text += " More than 90% is no fault in itself: the model was fitted to these same flows."
     moved = observed > 0
     ratios = fitted[moved].clip(1e-300) / observed[moved]
     factor = np.exp(np.median(np.abs(np.log(ratios))))
@@ -71,7 +71,10 @@ def goodness_of_fit(study: Study) -> Iterator[Block]:
     yield Text(_overview(study))
     yield _pictures(study)
     yield heading("The most surprising flows")
-    yield Text("A residual beyond 3 either way is worth checking for an error in the table.")
+    yield Text(
+        "Chance puts about one residual in 370 beyond 3 either way. Check those far beyond it for "
+        "an error in the table."
+    )
     yield _worst(study)
     yield heading("Tables simulated from the fit")
     yield Text("If the model is right, tables that it simulates should look like yours.")

@@ -16,6 +16,7 @@ from pymc_iot.sampling.convergence import MOST_R_HAT, Problem
 STUCK_R_HAT = 1.2
 """Chains this far apart have usually found different answers, rather than run too briefly."""
 MOST_POISSON_DISPERSION = 2.0
+MOST_TOTAL_ERROR = 2.0
 LEAST_COVERAGE = 0.8
 SURPRISE = 0.001
 
@@ -76,7 +77,7 @@ def _run_longer(study: Study) -> tuple[str, dict[str, str]]:
         numbers = {"--draws": 2000, "--thin": thin, "--tune": max(tune, 3000 * thin)}
     flags = {flag: str(value) for flag, value in numbers.items()}
     remedy = f"Run longer, with {_spelled(flags)}."
-    if draws >= 500 and study.convergence.table["r_hat"].max() > STUCK_R_HAT:
+    if draws >= 200 and study.convergence.table["r_hat"].max() > STUCK_R_HAT:
         remedy += (
             " Chains this far apart may have found different answers that fit about as well. If "
             f"they still disagree, {_if_stuck(study)}."
@@ -201,6 +202,20 @@ def _of_noise(study: Study) -> Iterator[Concern]:
         )
 
 
+def _of_total(study: Study) -> Iterator[Concern]:
+    """Noise in proportion to the flow can fit the many small flows and overshoot the few large."""
+    observed, fitted = (float(study.residuals[name].sum()) for name in ("observed", "fitted"))
+    if not 1 / MOST_TOTAL_ERROR <= fitted / observed <= MOST_TOTAL_ERROR:
+        yield Concern(
+            f"The fitted flows add up to {words.number(fitted / observed, 2)} times the observed "
+            "ones. The model gets the largest flows badly wrong, and with them its total, its "
+            "shares and any what-if.",
+            "Try other `--covariates` or another `--cost`. `--noise poisson` matches the totals, "
+            "though its intervals are usually far too narrow.",
+            fatal=True,
+        )
+
+
 def _of_learning(study: Study) -> Iterator[Concern]:
     linear = "beta" in study.posterior
     verdicts = study.estimates("beta" if linear else "net_cost")["verdict"]
@@ -223,14 +238,17 @@ def _of_learning(study: Study) -> Iterator[Concern]:
 
 
 def assess(study: Study) -> Trust:
-    """Judge the sampling first: until it has converged, the model cannot be judged."""
+    """Judge the sampling first: while the chains are far apart, the model cannot be judged."""
     concerns = [_of_sampling(study, problem) for problem in study.convergence.problems]
     converged = not concerns
+    # Nobody should wait for a longer run only to hear that the model was wrong.
+    roughly_converged = study.convergence.table["r_hat"].max() <= STUCK_R_HAT
     concerns += _of_solves(study)
     if study.is_transport:
         concerns += _of_sigma(study)
-        concerns += [x for x in _of_noise(study) if converged or x.flags]
-        concerns += _of_learning(study) if converged else []
+        concerns += [x for x in _of_noise(study) if roughly_converged or x.flags]
+        if roughly_converged:
+            concerns += [*_of_total(study), *_of_learning(study)]
     concerns.sort(key=lambda concern: not concern.fatal)
 
     chains = study.posterior.sizes["chain"]

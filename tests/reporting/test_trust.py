@@ -65,6 +65,12 @@ def test_divergences_and_failed_solves(mixed):
     assert assess(Study(idata)).flags == {"--target-accept": "0.99"}
 
 
+def test_a_fit_that_misses_the_total_is_refused(mixed):
+    mixed["posterior"]["total"].values[:] *= 3
+    assert assess(Study(mixed)).answer == "No: the model does not suit the data."
+    assert "times the observed ones" in headline(mixed)
+
+
 def test_overdispersed_poisson_is_refused(linear_fit, linear_truth, linear_cost, unfitted):
     poisson = unfitted(linear_truth["flow"], linear_cost, noise=iot.Poisson())
     # A Poisson fit's draws huddle about the best fit.
