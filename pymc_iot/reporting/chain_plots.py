@@ -107,7 +107,8 @@ def plot_prior_posterior(
     looks: list[dict[str, Any]] = [
         {"label": "posterior: after the data", "facecolor": style.SKY},
         {"label": "prior: before the data", "facecolor": (style.GREY, 0.2), "edgecolor": "0.35"},
-    ][: len(groups)]
+    ]
+    del looks[len(groups) :]
     for draws, look in zip(groups, looks, strict=True):
         ax.add_collection(PolyCollection(_ridges(draws, edges), linewidth=0.7, **look))
     if logarithmic:
@@ -176,7 +177,8 @@ def plot_running_means(
         heights = np.where(np.abs(running) <= reach, row - 0.45 * running / reach, np.nan)
         lines = [np.column_stack([kept + 1, height]) for height in heights]
         looks = [_chain_look(chain) for chain in range(chains)]
-        ax.add_collection(LineCollection(lines, **{k: [x[k] for x in looks] for k in looks[0]}))
+        by_line: dict[str, Any] = {key: [look[key] for look in looks] for key in looks[0]}
+        ax.add_collection(LineCollection(lines, **by_line))
     ax.hlines(range(len(lanes)), 0, length, style.GREY, linewidth=0.5, zorder=0)
     ax.set(xlim=(0, length), ylim=(len(lanes) - 0.5, -0.5), xlabel="draws so far")
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
@@ -236,7 +238,8 @@ def plot_misfit(idata: xr.DataTree, ax: Axes | None = None) -> Axes:
         ax.text(early[-1] / 2, 0.98, "warm-up", transform=place, ha="center", va="top")
     shown = np.unique(np.searchsorted(steps, np.linspace(0, steps[-1], MOST_POINTS)))
     for chain, trace in enumerate(values):
-        look = _chain_look(chain) | {"linewidth": 0.7, "marker": "." if len(shown) < 20 else ""}
+        look = _chain_look(chain)
+        look.update(linewidth=0.7, marker="." if len(shown) < 20 else "")
         ax.plot(steps[shown], trace[shown], alpha=0.85, **look)
     if values.min() > 0 and values.max() > 20 * values.min():
         ax.set_yscale("log")

@@ -89,10 +89,10 @@ def _effect_sentence(study: Study, row: Any) -> str:
     step, subject, _ = _step(study, row.name)
     mean, lower, upper = _factor(row, step)
     if 0.05 < mean < 1:
-        less = words.estimate(*(100 * (1 - x) for x in (mean, upper, lower)), "%")
+        less = words.estimate(*(100 * (1 - x) for x in (mean, upper, lower)), unit="%")
         return f"{subject} {less[0]} less flow ({less[1]}){_roughly(row)}."
     if 1 < mean < 2:
-        more = words.estimate(*(100 * (x - 1) for x in (mean, lower, upper)), "%")
+        more = words.estimate(*(100 * (x - 1) for x in (mean, lower, upper)), unit="%")
         return f"{subject} {more[0]} more flow ({more[1]}){_roughly(row)}."
     times = words.estimate(mean, lower, upper)
     return f"{subject} {times[0]} times the flow ({times[1]}){_roughly(row)}."
@@ -115,7 +115,7 @@ def effects(study: Study) -> Iterator[Block]:
     rows: list[list[Cell]] = []
     for row in as_rows(study.estimates("beta")).itertuples():
         step, _, change = _step(study, str(row.name))
-        in_flow = [change, _multiple(row, step)] if entropic else []
+        in_flow: list[Cell] = [change, _multiple(row, step)] if entropic else []
         rows.append([str(row.name), _value(row), *in_flow, str(row.verdict)])
     headers = ["Covariate", "Beta", *["A change of", "Multiplies flow by"] * entropic, "Verdict"]
     yield Table(headers, rows, "lrlrl" if entropic else "lrl")
@@ -145,7 +145,7 @@ def _unclear(rows: pd.DataFrame, what: str) -> str:
     if known < 2:
         apart = "all but one of the" if known else "all"
         return f"The data leave the costs of {apart} {len(rows):,} {what} undetermined."
-    return f"{_among(rows, what)}, none is clearly dearer than another: their intervals overlap."
+    return f"{_among(rows, what)}, even the cheapest and the dearest have intervals that overlap."
 
 
 def _shown(rows: pd.DataFrame, most: int) -> int:

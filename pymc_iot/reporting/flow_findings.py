@@ -65,7 +65,7 @@ def shares(study: Study) -> Iterator[Block]:
     for name, labels, axis in (("p", table.origins, 1), ("q", table.destinations, 0)):
         fitted = 100 * median_and_interval((study.posterior[name] * weights).sum(table.strata))
         order = np.argsort(-fitted[:, 0], kind="stable")
-        columns.append({labels[k]: words.estimate(*fitted[k], "%") for k in order})
+        columns.append({labels[k]: words.estimate(*fitted[k], unit="%") for k in order})
         if complete:
             seen = 100 * flows.sum(axis) / flows.sum()
             columns.append({labels[k]: f"{words.number(seen[k])}%" for k in order})

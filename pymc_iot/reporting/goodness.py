@@ -54,7 +54,7 @@ def _pictures(study: Study) -> Pictures:
 def _worst(study: Study) -> Table:
     cells = study.residuals
     size = np.nan_to_num(np.abs(cells["residual"].values), nan=-1).ravel()
-    error = np.abs(cells["observed"] - cells["fitted"]).values.ravel()
+    error = abs(cells["observed"] - cells["fitted"]).values.ravel()
     rows: list[list[Cell]] = []
     for position in np.lexsort([-error, -size])[: min(WORST_SHOWN, (size >= 0).sum())]:
         index = tuple(map(int, np.unravel_index(position, cells["residual"].shape)))

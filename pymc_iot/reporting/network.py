@@ -23,7 +23,7 @@ PARTNERS = 2
 _DEAR = ListedColormap(colormaps["YlOrBr"](np.linspace(0.35, 1, 128)))
 _CHEAP = ListedColormap(colormaps["Purples"](np.linspace(1, 0.4, 128)))
 # Each grade's width, as a share of the widest, its dashes, and its colour in the legend.
-_LINES = (
+_LINES: tuple[tuple[float, Any, str], ...] = (
     (1.0, "solid", style.INK),
     (0.7, (0, (2.5, 1)), style.INK),
     (0.4, (0, (1, 1.5)), style.GREY),

@@ -74,7 +74,7 @@ def coverage(study: Study) -> Iterator[Block]:
         [
             place,
             *(
-                words.estimate(*shares[r, k], "%") if reporting[r, k] else "no figures"
+                words.estimate(*shares[r, k], unit="%") if reporting[r, k] else "no figures"
                 for r in range(len(table.reports))
             ),
         ]

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.legend import Legend
 from matplotlib.transforms import ScaledTranslation
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
@@ -42,14 +43,15 @@ def plain(text: Any, longest: int = LONGEST_LABEL) -> str:
     return text.replace("$", r"\$")
 
 
-def label_ticks(ax: Axes, axis: Literal["x", "y"], labels: Sequence[Any], most: int = 50) -> int:
+def label_ticks(ax: Axes, axis: str, labels: Sequence[Any], most: int = 50) -> int:
     """Name the positions 0, 1, ..., or every so many if they would not fit. Returns the step."""
     step = -(-len(labels) // most) if len(labels) <= most else -(-len(labels) // 25)
     shown = [plain(label) for label in labels[::step]]
     upright = axis == "y" or len(shown) * (1 + max(map(len, shown))) <= 40
-    (ax.xaxis if axis == "x" else ax.yaxis).set_ticks(range(0, len(labels), step), shown)
-    ax.tick_params(
-        axis, length=0, labelsize=min(9, 260 / len(shown)), labelrotation=0 if upright else 90
+    side = ax.xaxis if axis == "x" else ax.yaxis
+    side.set_ticks(range(0, len(labels), step), shown)
+    side.set_tick_params(
+        length=0, labelsize=min(9, 260 / len(shown)), labelrotation=0 if upright else 90
     )
     return step
 
@@ -58,12 +60,16 @@ def title(ax: Axes, text: str) -> None:
     ax.set_title(text, loc="left", fontsize=10.5)
 
 
-def legend_below(ax: Axes, handles: Sequence[Any], columns: int = 4) -> None:
+def legend_below(ax: Axes, handles: Sequence[Any], columns: int = 4) -> Legend:
     """A legend that cannot hide the data."""
-    names = [len(x.get_text()) * x.get_size() for x in ax.get_xticklabels() if x.get_rotation()]
+    names = [
+        len(x.get_text()) * float(x.get_fontsize())
+        for x in ax.get_xticklabels()
+        if x.get_rotation()
+    ]
     drop = 0.47 + max(names, default=0) * 0.55 / 72 if ax.axison else 0.0
     under = ax.transAxes + ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
-    ax.legend(
+    return ax.legend(
         handles=handles,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),

@@ -220,8 +220,7 @@ def plot_fit(idata: xr.DataTree, ax: Axes | None = None) -> Axes:
             label=f"{label} ({chosen.sum():,})",
         )
     ax.set(xlabel="fitted flow", ylabel="observed flow")
-    style.legend_below(ax, handles)
-    for key in ax.get_legend().get_lines():
+    for key in style.legend_below(ax, handles).get_lines():
         key.set(markersize=6, alpha=1)
     style.title(ax, "Observed against fitted")
     return ax

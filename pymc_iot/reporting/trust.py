@@ -87,7 +87,8 @@ def _run_longer(study: Study) -> tuple[str, dict[str, str]]:
 
 def _of_sampling(study: Study, problem: Problem) -> Concern:
     """`convergence` gives remedies in Python's terms, and without numbers."""
-    remedy, flags = problem.remedy, {}
+    remedy = problem.remedy
+    flags: dict[str, str] = {}
     if study.attrs.get("partial"):
         resumable = "command" in study.attrs and not study.used_nuts
         remedy = "Run it to the end" + (

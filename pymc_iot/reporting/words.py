@@ -30,7 +30,7 @@ def recorded(value: float) -> str:
     return f"{value:,.0f}" if value == round(value) or value >= 1e5 else f"{value:,.6g}"
 
 
-def estimate(centre: float, lower: float, upper: float, unit: str = "") -> tuple[str, str]:
+def estimate(centre: float, lower: float, upper: float, *, unit: str = "") -> tuple[str, str]:
     """An estimate and its interval, with digits enough to tell the interval's ends apart."""
     width = upper - lower
 
@@ -44,8 +44,8 @@ def estimate(centre: float, lower: float, upper: float, unit: str = "") -> tuple
     return middle, f"{low} to {high}"
 
 
-def with_interval(centre: float, lower: float, upper: float, unit: str = "") -> str:
-    return "{} ({})".format(*estimate(centre, lower, upper, unit))
+def with_interval(centre: float, lower: float, upper: float) -> str:
+    return "{} ({})".format(*estimate(centre, lower, upper))
 
 
 def percent(share: float) -> str:
