@@ -94,7 +94,7 @@ def _loo(fit: Fit) -> "ELPDData":
     good_k = min(1 - 1 / np.log10(fit.count), 0.7)
     return ELPDDataLOO(
         elpd=float(elpd.sum()),
-        se=float(np.sqrt(elpd.size * elpd.var())),
+        se=float(np.sqrt(elpd.size * elpd.var(ddof=1))),
         p=float((within - elpd).sum()),
         n_samples=fit.count,
         n_data_points=elpd.size,

@@ -1,3 +1,4 @@
+from functools import cache
 from unittest.mock import patch
 
 import networkx as nx
@@ -53,9 +54,14 @@ def ring_draws(unsampled, counts, ring):
 
 @pytest.fixture(scope="session")
 def general_fit():
-    """The paper's general cost, exact solver and noise, on five places."""
-    truth = iot.simulate(iot.GeneralCost(), 5, random_seed=1)
-    model = iot.build_model(truth["flow"], iot.GeneralCost(), iot.Exact(), iot.Gaussian(0.04))
-    return iot.sample(
-        model, draws=500, thin=100, tune=10_000, cores=1, random_seed=1, progressbar=False
-    )
+    """Fit the paper's general cost, with its exact solver and noise, on five places."""
+
+    @cache
+    def fit(sigma):
+        cost, noise = iot.GeneralCost(), iot.Gaussian(sigma)
+        truth = iot.simulate(cost, 5, noise=noise, random_seed=1)
+        model = iot.build_model(truth["flow"], cost, iot.Exact(), noise)
+        run = {"draws": 500, "thin": 100, "tune": 10_000, "cores": 1, "progressbar": False}
+        return iot.sample(model, random_seed=1, **run)
+
+    return fit

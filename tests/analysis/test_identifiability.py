@@ -31,11 +31,15 @@ def narrowed(idata):
 
 
 def test_the_papers_general_cost_is_prior_driven_and_its_margins_are_learned(general_fit):
-    frame = iot.identifiability(general_fit)
-    assert (of_kind(frame, "f")["verdict"] == "mostly prior-driven").all()
-    assert (of_kind(frame, "net_cost")["verdict"] == "mostly prior-driven").mean() > 0.5
-    assert (of_kind(frame, "p", "q")["verdict"] == "learned").mean() > 0.5
-    assert of_kind(frame, "p", "q")["verdict"].isin(["learned", "partly learned"]).all()
+    noisy, clear = (iot.identifiability(general_fit(sigma)) for sigma in (0.04, 0.01))
+    assert (of_kind(noisy, "f")["verdict"] == "mostly prior-driven").all()
+    # The paper's sigma is as large as the average cell, and only about halves a margin's spread.
+    assert of_kind(noisy, "p", "q")["verdict"].isin(["learned", "partly learned"]).all()
+    assert (of_kind(clear, "p", "q")["verdict"] == "learned").all()
+    for frame in (noisy, clear):
+        costs = of_kind(frame, "f", "net_cost")["verdict"]
+        assert (costs == "mostly prior-driven").mean() > 0.5
+        assert (costs != "learned").all()
 
 
 def test_contraction_is_one_less_the_ratio_of_variances(demo_fit):

@@ -140,7 +140,7 @@ def test_an_answer_that_rests_on_the_prior_says_so(demo_fit, general_fit):
         result = iot.predict(demo_fit, close=[("DE", "PL")], max_draws=20)
     assert "rests on the prior" in result.attrs["cautions"][0]
     with pytest.warns(iot.FitWarning, match="rests on the prior"):
-        iot.predict(general_fit, scale_pairs={("0", "1"): 2}, max_draws=20)
+        iot.predict(general_fit(0.04), scale_pairs={("0", "1"): 2}, max_draws=20)
 
 
 def test_a_change_that_the_margins_absorb_says_so(ring_draws):

@@ -45,9 +45,10 @@ def test_a_closure_is_printed_and_written_with_its_cautions(demo, tmp_path, caps
     assert "DE<->PL closed" in printed.out
     assert "rests on the prior" in printed.err
     assert "too few independent draws" in printed.err
-    expected = iot.predict(
-        iot.load(demo), close=[("DE", "PL")], scale_borders={("CZ", "DE"): 2}, summary=True
-    )
+    with pytest.warns(iot.FitWarning):
+        expected = iot.predict(
+            iot.load(demo), close=[("DE", "PL")], scale_borders={("CZ", "DE"): 2}, summary=True
+        )
     np.testing.assert_allclose(pd.read_csv(output, index_col=[0, 1]), expected, rtol=1e-7)
     assert "{} -> {}".format(*expected["change"].abs().idxmax()) in printed.out.splitlines()[3]
 
