@@ -22,7 +22,7 @@ from pymc_iot.sampling.native import (
 from pymc_iot.sampling.run import Draws, Run, Schedule
 from pymc_iot.sampling.space import Space
 
-LOW_RANK_IS_CHEAP = 300
+LOW_RANK_IS_CHEAP = 120
 """With more parameters, a low-rank mass matrix is used only if a diagonal one does badly."""
 _NOT_FINITE, _FATAL = 4, -1
 _STATS = ["depth", "diverging", "energy", "energy_error", "logp", "n_steps", "step_size"]
@@ -153,12 +153,12 @@ def run_nuts(
     adaptation = "low_rank"
     if space.size > LOW_RANK_IS_CHEAP:
         pilot = nutpie.sample(
-            model, draws=20, tune=130, chains=1, seed=pilot_seed, maxdepth=6, progress_bar=False
+            model, draws=20, tune=130, chains=1, seed=pilot_seed, maxdepth=8, progress_bar=False
         )
         steps = _rectangle(pilot, "").stats.get("n_steps", np.empty(0))
         if steps.size < 20:
             raise KeyboardInterrupt  # nutpie catches it, and returns early.
-        adaptation = "diag" if steps.mean() < 40 else "low_rank"
+        adaptation = "diag" if steps.mean() < 160 else "low_rank"
     trace = nutpie.sample(
         model,
         draws=schedule.draws * schedule.thin,
