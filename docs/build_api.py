@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from textwrap import dedent
+from textwrap import dedent, indent
 from typing import Any
 
 import pymc_iot as iot
@@ -46,15 +46,23 @@ def prose(text: str) -> str:
     return "".join(parts)
 
 
+def _paragraph(text: str) -> str:
+    """Part of an entry's description, which may be a list of its own."""
+    return as_list(text) if "\n " in text else prose(" ".join(text.split()))
+
+
 def as_list(text: str) -> str:
     """NumPy-style entries, each a line with an indented description, as bullets."""
     bullets = []
     for entry in re.split(r"\n(?=\S)", text):
         head, _, description = entry.partition("\n")
         name, _, kind = head.partition(" : ")
-        bullet = f"- `{name}`" + (f" ({prose(kind)})" if kind else "")
-        if description.strip():
-            bullet += ": " + prose(" ".join(description.split()))
+        bullet = f"- {prose(name) if '`' in name else f'`{name}`'}" + (
+            f" ({prose(kind)})" if kind else ""
+        )
+        paragraphs = [_paragraph(x) for x in dedent(description).split("\n\n") if x.strip()]
+        if paragraphs:
+            bullet += ": " + indent("\n\n".join(paragraphs), "  ").lstrip()
         bullets.append(bullet)
     return "\n".join(bullets)
 

@@ -31,7 +31,9 @@ all_needs = np.kron(np.eye(N_WEEKS), NEEDS)
 all_stock = np.tile(STOCK, N_WEEKS)
 
 with pm.Model(coords={"week": range(N_WEEKS), "good": GOODS}) as model:
-    cost = pm.Uniform("cost", 0, 80, dims="good")
+    # Assume that each good is worth making at its best price. Above that price the likelihood is
+    # flat, and a chain that starts there may wander for a long time.
+    cost = pm.Uniform("cost", 0, prices.max(axis=0), dims="good")
 
     # To earn the most is to minimise cost less price.
     solution = iot.ops.linprog((cost - prices).ravel(), A_ub=all_needs, b_ub=all_stock)
@@ -41,7 +43,7 @@ with pm.Model(coords={"week": range(N_WEEKS), "good": GOODS}) as model:
 if __name__ == "__main__":
     # A linear program has no gradient, so this runs Metropolis. Every step calls HiGHS, so the
     # chains are far shorter than the default.
-    idata = iot.sample(model, draws=1000, thin=4, tune=1000, random_seed=1)
+    idata = iot.sample(model, draws=1000, thin=6, tune=1000, random_seed=1)
     summary = az.summary(idata, round_to=3)
     summary.insert(0, "truth", TRUE_COST)
     print(summary.to_string())

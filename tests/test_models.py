@@ -116,9 +116,9 @@ def test_the_production_script_recovers_its_costs():
 @pytest.mark.slow
 def test_a_linear_program_compiles_again_in_another_process(tmp_path):
     code = (
-        "import pytensor, pymc_iot as iot; c = pytensor.tensor.dvector();"
+        "import pytensor, pymc_iot as iot; c = pytensor.tensor.dmatrix();"
         "x = iot.ops.linprog(c, [[1, 1]], [4]);"
-        "assert list(pytensor.function([c], x, mode='NUMBA')([-1, -2])) == [0, 4]"
+        "assert pytensor.function([c], x, mode='NUMBA')([[-1, -2]]).tolist() == [[0, 4]]"
     )
     for _ in range(2):
         assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == 0
