@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 from arviz_stats.base import array_stats
 from pytensor.graph.replace import vectorize_graph
-from scipy import special, stats
+from scipy import stats
 
 import pymc_iot as iot
 from pymc_iot.atomic import PathLike
@@ -22,7 +22,6 @@ from studies.calibration_models import Study, parameters
 
 LIKELIHOOD = "log-likelihood"
 LEVEL = 0.9
-ORDER = 4
 
 
 def rank(truth: np.ndarray, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -87,14 +86,17 @@ def run(study: Study, replications: int, folder: PathLike, **where: Any) -> pd.D
 
 
 def uniformity(ranks: pd.DataFrame) -> pd.Series:
-    """For each column, the p-value of Neyman's smooth test, times the number of columns.
+    """For each column, its lesser p-value, times the number of tests made.
 
-    The first four Legendre polynomials pick up bias, wrong width, skew and wrong tails.
+    Kolmogorov-Smirnov tests, which are exact for any number of replications, look at the ranks for
+    bias, and at their distance from the middle for wrong width.
     """
-    orders = np.arange(1, ORDER + 1)[:, None, None]
-    terms = np.sqrt(2 * orders + 1) * special.eval_legendre(orders, 2 * ranks.to_numpy() - 1)
-    statistic = len(ranks) * (terms.mean(axis=1) ** 2).sum(axis=0)
-    return pd.Series(stats.chi2.sf(statistic, ORDER) * ranks.shape[1], ranks.columns)
+    both = np.sort([ranks, (2 * ranks - 1).abs()], axis=1)
+    steps = np.arange(len(ranks))[:, None]
+    distance = np.maximum(both - steps / len(ranks), (steps + 1) / len(ranks) - both).max((0, 1))
+    # Twice the one-sided tail is the two-sided one wherever it is small, and is quick to compute.
+    p_values = 2 * stats.ksone.sf(distance, len(ranks))
+    return pd.Series(p_values * 2 * ranks.shape[1], ranks.columns)
 
 
 def by_quantity(measured: pd.DataFrame, column: str = "rank") -> pd.DataFrame:

@@ -22,6 +22,8 @@ from hypothesis import strategies as st
 import pymc_iot as iot
 from pymc_iot.sampling import job, many
 from pymc_iot.sampling.fingerprint import fingerprint
+from pymc_iot.sampling.nuts import differentiated
+from pymc_iot.sampling.space import Space
 
 SHORT = {"method": "metropolis", "draws": 50, "tune": 50, "chains": 2, "extras": False}
 
@@ -155,6 +157,12 @@ def test_every_choice_of_a_transport_model_is_part_of_the_fingerprint(six_flows,
     ]
     assert len(set(marks)) == len(marks)
     assert mark() == marks[0]
+
+
+def test_later_fits_of_a_kind_reuse_the_compiled_gradient(normal):
+    first, second = (differentiated(Space(normal(x), box=False), jacobian=True) for x in (1.0, 2.0))
+    assert first._function is second._function
+    assert [x(np.zeros(1))[-1] for x in (first, second)] == pytest.approx([25, 50])
 
 
 def test_a_damaged_result_is_replaced_and_a_strangers_is_kept(inline, normal, tmp_path):

@@ -22,11 +22,19 @@ def test_ranks_are_uniform_with_few_draws_and_many_ties():
     assert stats.kstest(rank(values[0], values[1:], rng), "uniform").pvalue > 0.001
 
 
-def test_false_alarms_allow_for_the_number_of_quantities():
-    rng, trials = np.random.default_rng(0), 600
-    alarms = sum(uniformity(conjugate_ranks(rng)).min() < 0.05 for _ in range(trials))
+@pytest.mark.parametrize("replications", [12, 200])
+def test_false_alarms_allow_for_the_number_of_quantities(replications):
+    rng, trials = np.random.default_rng(0), 400
+    tables = (conjugate_ranks(rng, replications=replications) for _ in range(trials))
+    alarms = sum(uniformity(ranks).min() < 0.05 for ranks in tables)
     low, high = stats.binom.interval(0.999, trials, 0.05)
     assert low <= alarms <= high
+
+
+def test_p_values_agree_with_scipys():
+    ranks = conjugate_ranks(np.random.default_rng(0), shift=0.4, quantities=3)
+    tests = [stats.kstest(x, "uniform", axis=0).pvalue for x in (ranks, abs(2 * ranks - 1))]
+    np.testing.assert_allclose(uniformity(ranks), 6 * np.min(tests, axis=0), rtol=0.01)
 
 
 @pytest.mark.parametrize("fault", [{"shift": 0.5}, {"width": 0.6}, {"width": 1.6}])
