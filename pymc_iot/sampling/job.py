@@ -34,6 +34,8 @@ class Job:
     cores: int
     already_saved: str | None
     """The fingerprint of the result that the caller holds, if it holds one of this seed."""
+    keep_saved: bool
+    """Whether there is a saved result that must not be replaced."""
 
 
 @dataclass
@@ -72,6 +74,11 @@ def _fit(job: Job) -> bytes | None:
     mark = fingerprint(model, job.settings)
     if mark == job.already_saved:
         return None
+    if job.keep_saved:
+        raise InputError(
+            "The folder holds a result of other data, settings or seed under this name. Replace it "
+            "with --force (replace=True), or choose another folder."
+        )
     idata = sample(model, random_seed=job.seed, cores=job.cores, progressbar=False, **job.settings)
     if idata.attrs["partial"]:
         raise InterruptedError("The worker was interrupted before the fit ended.")

@@ -109,6 +109,7 @@ def sample_many(
     workers: int | None = None,
     client: Any = None,
     random_seed: Seed = None,
+    replace: bool = True,
     **sample_arguments: Any,
 ) -> pd.DataFrame:
     """Fit many models, in local processes or on a Dask cluster, saving each as it finishes.
@@ -131,6 +132,8 @@ def sample_many(
     random_seed : int or numpy.random.Generator, optional
         Each fit's seed comes from this and its name, wherever and whenever it runs. Without it,
         a saved result of any seed counts as done.
+    replace : bool, default True
+        If False, a saved result of other data, settings or seed is kept, and that fit fails.
     **sample_arguments
         Arguments of `sample`, except ``checkpoint``. Here ``cores`` is 1 by default, and
         ``progressbar`` counts fits.
@@ -166,7 +169,8 @@ def sample_many(
             seed = int(_digest(f"{entropy} {name}")[:15], 16)
             try:
                 saved = _saved_fingerprint(paths[name], None if random_seed is None else seed)
-                job = Job(name, cloudpickle.dumps(model), seed, settings, cores, saved)
+                keep = not replace and paths[name].exists()
+                job = Job(name, cloudpickle.dumps(model), seed, settings, cores, saved, keep)
             except Exception as error:
                 finish(name, Outcome.failure(error))
             else:
