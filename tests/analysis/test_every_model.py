@@ -29,9 +29,13 @@ CASES = {
     "linear, by year, reports": ("by year", REPORTS | YEARS, False, {}),
     "linear, rectangular": ("linear", {"origins": "ABCD", "destinations": "VWXYB"}, False, {}),
 }
+QUICK = {"toeplitz, exact", "graph, rectangular", "linear, pooled"}
 
 
-@pytest.fixture(scope="module", params=CASES)
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES],
+)
 def case(request, unsampled, counts):
     cost, layout, gaps, options = CASES[request.param]
     flows = counts(**layout)
