@@ -54,7 +54,8 @@ class FixedTotalPrior(iot.NegativeBinomial):
 def two_reports(flow: Any = TYPICAL_COUNT) -> pm.Model:
     flows = table(np.zeros((5, 5))).expand_dims(report=["receiver", "sender"]).copy()
     flows.values[np.broadcast_to(~np.eye(5, dtype=bool), flows.shape)] = flow
-    return iot.build_model(flows, COSTS["graph"], noise=FixedTotalPrior(), anchor="receiver")
+    held = {"noise": FixedTotalPrior(), "anchor": "receiver", "priors": {"coverage_weights": 1}}
+    return iot.build_model(flows, COSTS["graph"], **held)
 
 
 @cache

@@ -113,8 +113,8 @@ def _cautions(structure: Structure, frame: pd.DataFrame) -> list[str]:
         )
     if fit.table.reports:
         cautions.append(
-            "The reports cannot show the overall level of the true flows. It rests on taking a "
-            f"typical place in the report {fit.spec.anchor} to count every move."
+            "The reports cannot show the overall level of the true flows. It rests on taking "
+            f"the report {fit.spec.anchor} to be complete on average."
         )
     return cautions
 

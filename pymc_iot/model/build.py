@@ -189,8 +189,8 @@ def build_model(
         For each report, who counted: "origin", "destination", or None for one undercount over
         all places. By default it follows from names such as "sender" and "receiver".
     anchor : str, optional
-        The report whose countries are taken to count every move on (geometric) average. Nothing
-        in the data can settle this. By default it is the report that counts the most.
+        The report taken to be complete on average, with each place weighted by the flow that it
+        reports. Nothing in the data can settle this. By default it is the one that counts most.
     penalty : float, optional
         The cost of staying when the diagonal is excluded. By default 10 against costs that sum to
         1, and 1000 against costs on a log scale.

@@ -17,6 +17,8 @@ from pymc_iot.ops.evaluation import evaluate_batches
 from pymc_iot.tables.labelled import some
 
 SAMPLE_DIMS = ("chain", "draw")
+MOST_TOTAL_ERROR = 2.0
+"""A fit whose total is further than this factor from the table's is not to be believed."""
 
 
 def is_transport_fit(idata: Any) -> bool:
@@ -86,6 +88,7 @@ class Fit:
         everything = dict(self.model.named_vars) | self.terms
         given = dict(given or {})
         fixed = {str(name) for name in self.stored} - {x.name for x in self.model.data_vars}
+        fixed |= set(self.settings["replaced_priors"]) & set(self.stored)
         known = {
             everything[name]: self.values(name)
             for name in self.model.named_vars.keys() & (fixed | set(self.draws)) - given.keys()
@@ -112,6 +115,13 @@ class Fit:
         coords = {dim: self.draws[dim].values for dim in SAMPLE_DIMS}
         coords |= {dim: list(self.model.coords[dim]) for dim in dims}
         return xr.DataArray(values.reshape(*self.shape, *values.shape[1:]), coords, list(coords))
+
+    def total_ratio(self) -> float:
+        """The median draw's fitted total over the observed one, on the observed cells."""
+        table = self.table
+        weights = table.observed * self.spec.noise.unit(table) / table.counted.sum()
+        batches = (x.reshape(len(x), -1) @ weights.ravel() for (x,) in self.batches("fitted"))
+        return float(np.median(np.concatenate(list(batches))))
 
     def noise_batches(self) -> Iterator[Any]:
         """The SciPy distribution of every cell of the data, a few draws at a time."""

@@ -5,7 +5,6 @@ import xarray as xr
 
 from pymc_iot.errors import InputError
 from pymc_iot.model.fit import Fit
-from pymc_iot.model.specification import Specification
 
 MOST_VALUES = 20_000_000
 """Large tables use fewer draws, to keep within this many numbers."""
@@ -53,9 +52,3 @@ def harmonise(idata: xr.DataTree, prob: float = 0.9, random_seed: int | None = 0
         coords={dim: table.flows[dim].values for dim in table.plan_dims},
         attrs={"prob": prob},
     )
-
-
-def harmonised_groups(idata: xr.DataTree) -> dict[str, xr.Dataset]:
-    """The group ``harmonised``, if the table has gaps or several reports."""
-    table = Specification.restore(idata["constant_data"].to_dataset()).table
-    return {"harmonised": harmonise(idata)} if table.reports or table.has_gaps else {}

@@ -84,7 +84,10 @@ def _from_prior(prior: Any, name: str, dims: Dims, shape: tuple[int, ...]) -> Va
         return pm.modelcontext(None).register_rv(resized, name, dims=dims or None)
     if callable(prior):
         made = prior(name, dims or None)
-        if isinstance(made, pytensor.graph.Variable) and name not in pm.modelcontext(None).named_vars:
+        if (
+            isinstance(made, pytensor.graph.Variable)
+            and name not in pm.modelcontext(None).named_vars
+        ):
             return pm.Deterministic(name, pt.as_tensor(made), dims=dims or None)
         return made
     try:

@@ -49,12 +49,11 @@ def anchor_report(table: Table, given: str | None) -> str | None:
     if given is not None or not table.reports:
         return given
     shared = table.observed & (table.observed.sum(axis=0) > 1)
-    cells = shared if shared.any() else table.observed
-    logs = np.log(table.counted + table.counted[table.counted > 0].min() / 2)
-    if shared.any():
-        logs = logs - (logs * cells).sum(axis=0) / cells.sum(axis=0).clip(1)
+    cells = shared if (shared & (table.counted > 0)).any() else table.observed
+    # Reports may see different cells, so each is set against the mean on its own.
+    usual = (table.counted * cells).sum(axis=0) / cells.sum(axis=0).clip(1)
     levels = [
-        x[mask].mean() if mask.any() else -np.inf for x, mask in zip(logs, cells, strict=True)
+        x[own].sum() / (usual[own].sum() or 1) for x, own in zip(table.counted, cells, strict=True)
     ]
     return table.reports[int(np.argmax(levels))]
 
@@ -95,17 +94,14 @@ class PairOffset:
         return pm.Deterministic(name, centre + width * standard, dims=dims)
 
 
-def _zero_mean_basis(members: np.ndarray) -> np.ndarray:
-    """A matrix that takes independent normals to the same, less their mean over the members.
+def _reflection(members: np.ndarray) -> np.ndarray:
+    """An orthogonal matrix, one of whose columns shifts all the members alike.
 
-    A report's level is then exactly its reporters' mean. The reflection puts the direction that
-    is dropped on an axis of its own, where it does not slow the sampler.
+    The data cannot see that shift. On an axis of its own, it does not slow the sampler.
     """
-    mean = members / np.linalg.norm(members)
-    mirror = mean.copy()
+    mirror = members / np.linalg.norm(members)
     mirror[members.argmax()] += 1
-    reflection = np.eye(mean.size) - np.outer(mirror, mirror) / mirror.max()
-    return reflection - np.outer(mean, mean @ reflection)
+    return np.eye(mirror.size) - np.outer(mirror, mirror) / mirror.max()
 
 
 def log_coverage(
@@ -125,15 +121,19 @@ def log_coverage(
         indexing="ij",
     )
     reporter = np.array([ends[sides[report] != "origin"] for report in table.reports])
-    reporting = np.zeros((len(table.reports), len(position)))
-    for k, seen in enumerate(table.observed):
-        reporting[k, np.broadcast_to(reporter[k], seen.shape)[seen]] = 1
+
+    def by_reporter(cells: np.ndarray) -> np.ndarray:
+        sums = zip(reporter, cells.sum(axis=tuple(range(1, cells.ndim - 2))), strict=True)
+        return np.array([np.bincount(k.ravel(), x.ravel(), len(position)) for k, x in sums])
 
     spread = priors.make("reporter_spread", pm.LogNormal, ("report",), mu=np.log(0.6), sigma=0.5)
     dims = ("report", "place")
     contrast = priors.make("reporter_contrast", pm.Normal, dims, sigma=spread[:, None])
-    bases = [_zero_mean_basis(reporting[k]) * bool(sides[r]) for k, r in enumerate(table.reports)]
-    log_share = log_share + (data(bases) * contrast[:, None, :]).sum(axis=-1)
+    reflections = data([_reflection(cells > 0) for cells in by_reporter(table.observed)])
+    effect = (reflections * contrast[:, None, :]).sum(axis=-1)
+    weights = priors.make("coverage_weights", pm.Data, dims, value=by_reporter(table.counted))
+    effect -= (effect * (weights / weights.sum(1, keepdims=True))).sum(1, keepdims=True)
+    log_share = log_share + effect * data([bool(sides[r]) for r in table.reports])[:, None]
     pm.Deterministic("coverage", pt.exp(log_share), dims=dims)
 
     reporter += len(position) * np.arange(len(table.reports))[:, None, None]

@@ -54,8 +54,8 @@ def sentences(study: Study) -> Iterator[str]:
     if "total" in study.posterior:
         total = median_and_interval(study.posterior["total"].sum(study.table.strata))
         yield (
-            f"The true flows add up to about {words.with_interval(*total)}, if a typical place in "
-            f"the report “{study.spec.anchor}” counts every move. The data cannot check that."
+            f"The true flows add up to about {words.with_interval(*total)}, if the report "
+            f"“{study.spec.anchor}” is complete on average. The data cannot check that."
         )
 
 
@@ -64,9 +64,10 @@ def coverage(study: Study) -> Iterator[Block]:
     yield heading("How much each place records")
     yield Text(
         "Coverage is what a place records, as a share of the true flow. The reports show only how "
-        "they differ from each other, so the level is anchored: a typical place in the report "
-        f"“{study.spec.anchor}” is taken to record 100%. Above 100% means more than such a "
-        "place would. Another --anchor would scale every coverage and true flow alike."
+        "they differ from each other, so the level is anchored: the report "
+        f"“{study.spec.anchor}” is taken to record 100% on average, with large places counting "
+        "most. Above 100% means more than that average. Another --anchor would scale every "
+        "coverage and true flow alike."
     )
     shares, reporting = _coverage(study), _reporting(study)
     places = table.places if any(sides.values()) else ["every place"]

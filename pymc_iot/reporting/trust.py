@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import stats
 
+from pymc_iot.model.fit import MOST_TOTAL_ERROR
 from pymc_iot.model.flow_noise import Poisson
 from pymc_iot.model.noise import Gaussian
 from pymc_iot.reporting import words
@@ -16,7 +17,6 @@ from pymc_iot.sampling.convergence import MOST_R_HAT, Problem
 STUCK_R_HAT = 1.2
 """Chains this far apart have usually found different answers, rather than run too briefly."""
 MOST_POISSON_DISPERSION = 2.0
-MOST_TOTAL_ERROR = 2.0
 LEAST_COVERAGE = 0.8
 SURPRISE = 0.001
 

@@ -53,12 +53,14 @@ def lift_data(
     """
     sources = _sources(inputs, outputs)
     lifted = _last(outputs, lambda x: sources[x] == {DATA})
-    stand_ins = [x.type() for x in lifted]
-    return (
-        lifted,
-        stand_ins,
-        clone_replace(list(outputs), list(zip(lifted, stand_ins, strict=True))),
-    )
+    stand_ins = [
+        x.type.clone(shape=[1 if n == 1 else None for n in x.type.shape])()
+        if x.dtype == "float64"  # Whole numbers may be a shape, whose length must stay known.
+        else x.type()
+        for x in lifted
+    ]
+    replacements = list(zip(lifted, stand_ins, strict=True))
+    return lifted, stand_ins, clone_replace(list(outputs), replacements, rebuild_strict=False)
 
 
 def split_by_input(

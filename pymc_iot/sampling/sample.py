@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_limits
 from pymc_iot import __version__
 from pymc_iot.atomic import PathLike, check_writable
 from pymc_iot.errors import FitWarning, InputError
-from pymc_iot.model.fit import is_transport_fit
-from pymc_iot.model.harmonise import harmonised_groups
+from pymc_iot.model.fit import MOST_TOTAL_ERROR, Fit, is_transport_fit
+from pymc_iot.model.harmonise import harmonise
 from pymc_iot.model.specification import FORMAT_VERSION
 from pymc_iot.sampling import results
 from pymc_iot.sampling.checkpoint import checkpoint_seed
@@ -212,16 +212,29 @@ def _assemble(
     idata = xr.DataTree.from_dict(groups)
     idata.attrs = attrs | {"format_version": FORMAT_VERSION}
     if run.failed_solves:
-        warnings.warn(
+        message = (
             f"{run.failed_solves:,} proposals were given zero probability because their solve "
-            "failed or was infeasible.",
-            FitWarning,
-            stacklevel=3,
+            "failed or was infeasible."
         )
+        if attrs["method"] == "nuts":
+            logger.info(message)  # Each is also a divergence, and most come from early warm-up.
+        else:
+            warnings.warn(message, FitWarning, stacklevel=3)
     if extras:
-        if is_transport_fit(idata):
-            for name, group in harmonised_groups(idata).items():
-                idata[name] = group
         for problem in convergence(idata).problems:
             logger.warning("%s %s", problem.finding, problem.remedy)
+        if is_transport_fit(idata):
+            _finish_transport_fit(idata)
     return idata
+
+
+def _finish_transport_fit(idata: xr.DataTree) -> None:
+    fit = Fit(idata, max_draws=50)
+    if fit.table.reports or fit.table.has_gaps:
+        idata["harmonised"] = harmonise(idata)
+    if not 1 / MOST_TOTAL_ERROR <= (ratio := fit.total_ratio()) <= MOST_TOTAL_ERROR:
+        logger.warning(
+            "The fitted flows add up to %.3g times the observed ones, so the model gets the "
+            "largest flows, the total and the shares wrong. Try another cost, or Poisson noise.",
+            ratio,
+        )
