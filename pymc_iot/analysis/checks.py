@@ -126,7 +126,8 @@ def predictive_checks(idata: xr.DataTree, random_seed: int | None = 0) -> pd.Dat
     fit = at_most(affordable(Fit(idata), 5_000_000), MOST_REPLICATES)
     table, noise, rng = fit.table, fit.spec.noise, np.random.default_rng(random_seed)
     unit = noise.unit(table)
-    real, drawn = [], []
+    real: list[pd.DataFrame] = []
+    drawn: list[pd.DataFrame] = []
     for distribution in fit.noise_batches():
         mean, variance = distribution.stats("mv")
         spread = np.sqrt(np.maximum(variance, 1e-300))

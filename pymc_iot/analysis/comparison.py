@@ -39,7 +39,7 @@ def log_likelihood_batches(fit: Fit) -> Iterator[np.ndarray]:
     if not _is_stored(fit):
         yield from (x.reshape(len(x), -1) for (x,) in fit.batches("log_likelihood"))
         return
-    stored = fit.idata["log_likelihood"]["flow"]
+    stored = fit.idata["log_likelihood"].to_dataset()["flow"]
     if any(not stored[dim].equals(fit.draws[dim]) for dim in SAMPLE_DIMS):
         stored = stored.sel({dim: fit.draws[dim] for dim in SAMPLE_DIMS})
     dims = fit.model.named_vars_to_dims["flow"]

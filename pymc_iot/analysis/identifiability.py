@@ -175,5 +175,5 @@ def identifiability(idata: xr.DataTree) -> pd.DataFrame:
     if noisy := drowned(fit):
         warnings.warn(noisy, FitWarning, stacklevel=2)
     cautions = [*filter(None, [noisy, separated]), *_cautions(structure, frame)]
-    frame.attrs = structure.counts() | {"draws": thin.count, "cautions": cautions}  # type: ignore[assignment]
+    frame.attrs = structure.counts() | {"draws": thin.count, "cautions": cautions}
     return frame.rename_axis("quantity")

@@ -220,5 +220,5 @@ def predict(
         result = _summarise(fit, baseline, flows)
     else:
         result = fit.label(flows, fit.table.plan_dims).rename("flow")
-    result.attrs = attrs | {"cautions": cautions}  # type: ignore[assignment]
+    result.attrs = attrs | {"cautions": cautions}
     return result

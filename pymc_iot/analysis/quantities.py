@@ -79,18 +79,20 @@ class Quantities:
 
 def quantities_of(fit: Fit) -> xr.Dataset:
     """`quantities`, for the draws of a fit."""
-    derive, table, trips = Quantities(fit), fit.table, []
+    derive, table = Quantities(fit), fit.table
+    trips: list[np.ndarray] = []
 
     def net_costs() -> Iterator[np.ndarray]:
         for batch in derive.batches(fit):
-            trips.append(batch.get("round_trip"))
+            if derive.borders:
+                trips.append(batch["round_trip"])
             yield np.where(table.allowed, batch["net_cost"], np.nan)
 
     net = joined(net_costs(), fit.count)
     dims: tuple[Any, ...] = table.plan_dims[len(table.plan_dims) + 1 - net.ndim :]
     result = xr.Dataset()
     if derive.borders:
-        values = np.concatenate(trips).reshape(*fit.shape, *net.shape[1:-2], -1)  # type: ignore[arg-type]
+        values = np.concatenate(trips).reshape(*fit.shape, *net.shape[1:-2], -1)
         result["round_trip"] = ((*SAMPLE_DIMS, *dims[:-2], "border"), values)
         result.coords["border"] = derive.borders
     result["net_cost"] = fit.label(net, dims)

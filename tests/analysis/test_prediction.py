@@ -6,6 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_iot as iot
+from pymc_iot.kernels.sinkhorn import entropic_plan
 
 quiet = pytest.mark.filterwarnings("ignore::pymc_iot.errors.FitWarning")
 
@@ -202,7 +203,12 @@ def test_intervals_cover_the_true_flows_after_a_closure():
         truth = iot.simulate(cost, list(places), noise=iot.NegativeBinomial(), random_seed=seed)
         old, new = (route_lengths(truth["f"], places, closed) for closed in ([], ["BE"]))
         before = truth["expected"].values
-        after = after_extra_cost(before, (new - old) / old.sum() / float(truth["epsilon"]))
+        # Some of these plans are too sharp for POT's iteration to converge.
+        changed = truth["cost"].values + (new - old) / old.sum() + 1e3 * np.eye(6)
+        after, failed = entropic_plan(
+            before.sum(1), before.sum(0), changed, float(truth["epsilon"])
+        )
+        assert not failed
         model = iot.build_model(truth["flow"], cost)
         options = {"draws": 300, "tune": 300, "chains": 2, "cores": 1, "progressbar": False}
         idata = iot.sample(model, random_seed=seed, extras=False, **options)
