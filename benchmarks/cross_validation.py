@@ -1,4 +1,4 @@
-"""Five-fold cross-validation over the pairs of the 27-country table, beside a Poisson gravity fit."""
+"""Five-fold cross-validation over the pairs of 27 countries, beside a Poisson gravity fit."""
 
 import numpy as np
 import pandas as pd

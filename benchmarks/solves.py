@@ -46,9 +46,8 @@ def main() -> None:
                         ours(*problems[-1]), theirs(*problems[-1]), atol=1e-7
                     )
                 slow, fast = seconds(theirs, problems), seconds(ours, problems)
-                print(
-                    f"{name:14} {kind:8} {n:4} {1e6 * slow:10.0f} {1e6 * fast:11.0f} {fast / slow:12.2f}"
-                )
+                times = f"{1e6 * slow:10.0f} {1e6 * fast:11.0f} {fast / slow:12.2f}"
+                print(f"{name:14} {kind:8} {n:4} {times}")
 
 
 if __name__ == "__main__":

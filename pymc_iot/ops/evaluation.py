@@ -5,6 +5,7 @@ draws, NumPy is as fast and starts at once.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,11 @@ def _run_blockwise(node: Apply, values: list[Any], rng: Any) -> list[Any]:
     return [np.reshape(parts, batch + np.shape(parts[0])) for parts in zip(*results, strict=True)]
 
 
+@lru_cache(maxsize=64)
+def _inner_program(op: OpFromGraph) -> "Program":
+    return Program(op.inner_inputs, op.inner_outputs)
+
+
 def _run(node: Apply, values: list[Any], rng: Any) -> list[Any]:
     op = node.op
     if isinstance(op, KernelOp):
@@ -46,7 +52,7 @@ def _run(node: Apply, values: list[Any], rng: Any) -> list[Any]:
     if isinstance(op, Blockwise):
         return _run_blockwise(node, values, rng)
     if isinstance(op, OpFromGraph):
-        return evaluate(op.inner_outputs, dict(zip(op.inner_inputs, values, strict=True)), rng)
+        return _inner_program(op)(*values, rng=rng)
     if isinstance(op, RandomVariable) and rng is not None:
         _, size, *parameters = values
         draw = op.rng_fn(rng, *parameters, None if size is None else tuple(size))

@@ -7,7 +7,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_iot.ops.evaluation import Program, evaluate, evaluate_draws
 from pymc_iot.sampling.run import Draws
@@ -85,18 +87,31 @@ def density_groups(space: Space, draws: Draws) -> dict[str, xr.Dataset]:
     return {name: _over_draws(space, graphs, draws) for name, graphs in outputs.items()}
 
 
+def _draws_given(
+    rv: Variable, earlier: dict[Variable, np.ndarray], count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """One draw of a variable for each draw of those before it."""
+    varying = [x for x in rv.owner.inputs if not earlier.keys().isdisjoint(ancestors([x]))]
+    if not varying:
+        return evaluate([change_dist_size(rv, count, expand=True)], rng=rng)[0]
+    fixed = [x for x in rv.owner.inputs if x not in varying]
+    values, program = evaluate(fixed), Program(varying + fixed, [rv])
+    rows = zip(*evaluate_draws(varying, earlier), strict=True)
+    return np.array([program(*map(np.asarray, row), *values, rng=rng)[0] for row in rows])
+
+
 def prior_groups(space: Space, rng: np.random.Generator) -> dict[str, xr.Dataset]:
-    """Draws from the prior, unless it is improper or a potential changes it."""
+    """Draws from the prior, unless it is improper, or a potential or observation changes it."""
     model = space.model
-    program = Program([], model.free_RVs)
-    count = int(np.clip(MOST_STORED // space.size, 200, PRIOR_DRAWS))
-    try:
-        rows = [] if model.potentials else [program(rng=rng) for _ in range(count)]
-    except NotImplementedError:
-        rows = []
-    if not rows:
+    if model.potentials or set(model.observed_RVs) & set(ancestors(model.free_RVs)):
         return {}
-    free = dict(zip(model.free_RVs, map(np.array, zip(*rows, strict=True)), strict=True))
+    count = int(np.clip(MOST_STORED // space.size, 200, PRIOR_DRAWS))
+    free: dict[Variable, np.ndarray] = {}
+    try:
+        for rv in model.free_RVs:
+            free[rv] = _draws_given(rv, free, count, rng)
+    except NotImplementedError:
+        return {}
     derived = zip(model.deterministics, evaluate_draws(model.deterministics, free), strict=True)
     arrays = {x.name: values[None] for x, values in (free | dict(derived)).items()}
     return {"prior": dataset(model, arrays, SAMPLE_DIMS)}
