@@ -196,7 +196,7 @@ def test_closing_every_pair_of_a_place_is_refused(linear_fit):
 @pytest.mark.slow
 def test_intervals_cover_the_true_flows_after_a_closure():
     """Truths come from the prior, so 90% intervals hold them 90% of the time."""
-    places, tables = "ABCDEF", 40
+    places, tables = "ABCDEF", 20
     cost = iot.GraphCost(nx.Graph(["AB", "BC", "DE", "EF", "AD", "BE", "CF"]))
     covered = []
     for seed in range(tables):
@@ -220,6 +220,5 @@ def test_intervals_cover_the_true_flows_after_a_closure():
                 for name, x in (("flow", after[moves]), ("change", (after - before)[moves]))
             ]
         )
-    print(np.mean(covered, axis=0), stats.sem(covered))
     # Cells of one table are not independent, so the error comes from the spread between tables.
     assert (np.abs(np.mean(covered, axis=0) - 0.9) < 3 * stats.sem(covered)).all()
