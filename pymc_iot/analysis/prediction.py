@@ -16,9 +16,6 @@ from pymc_iot.analysis.identifiability import drowned
 from pymc_iot.analysis.new_margins import NewMargins
 from pymc_iot.analysis.reliance import reliance
 from pymc_iot.errors import FitWarning, InputError
-from pymc_iot.kernels.common import EMPTY_SHARE
-from pymc_iot.kernels.newton import anneal
-from pymc_iot.kernels.sinkhorn import SHARPEST
 from pymc_iot.model.centring import without_effects
 from pymc_iot.model.fit import Fit
 from pymc_iot.model.linear_cost import LinearCost
@@ -29,8 +26,6 @@ logger = logging.getLogger(__name__)
 NEVER = 1000.0
 """A cost of this many epsilons leaves no flow in a cell."""
 LEAK = 1e-7
-MARGIN_ERROR = 1e-9
-"""The most, as a share of all flows, by which a margin may be missed."""
 
 
 def _solver_cost(
@@ -55,21 +50,6 @@ def _solver_cost(
     return cost
 
 
-def _solve_to_total(p: np.ndarray, q: np.ndarray, cost: np.ndarray, epsilon: float) -> np.ndarray:
-    """An entropic plan whose margins are judged against the total, or NaN if it misses them.
-
-    The solver wants each margin to a fine relative error. When nearly everyone takes a few cells,
-    rounding in the large margins outweighs the minute ones, and it never gets there.
-    """
-    rows, columns = p > EMPTY_SHARE, q > EMPTY_SHARE
-    plan, part = np.zeros(cost.shape), np.full((rows.sum(), columns.sum()), np.nan)
-    if np.ptp(cost) < SHARPEST * epsilon:
-        anneal(p[rows], q[columns], cost[np.ix_(rows, columns)], epsilon, part)
-    plan[np.ix_(rows, columns)] = part
-    error = np.abs(np.r_[plan.sum(axis=1) - p, plan.sum(axis=0) - q]).max()
-    return plan if error <= MARGIN_ERROR else np.full(cost.shape, np.nan)
-
-
 def _plans(fit: Fit, changes: CostChanges, p: np.ndarray, q: np.ndarray) -> Iterator[np.ndarray]:
     inputs = [pt.dvector(), pt.dvector(), pt.dmatrix(), pt.dscalar()]
     solve = Program(inputs, [fit.spec.solver.solve(*inputs)])
@@ -84,8 +64,6 @@ def _plans(fit: Fit, changes: CostChanges, p: np.ndarray, q: np.ndarray) -> Iter
         for k, *stratum in np.ndindex(plans.shape[:-2]):
             margins = p[start + k, *stratum], q[start + k, *stratum]
             (plan,) = solve(*margins, cost[k, *stratum], epsilon[k, ...])
-            if np.isnan(plan[0, 0]) and fit.spec.solver.entropic:
-                plan = _solve_to_total(*margins, cost[k, *stratum], float(epsilon[k]))
             plans[k, *stratum] = plan
         start += len(plans)
         yield plans

@@ -1,5 +1,9 @@
 """What the kernels share: how they compile, and which transport problems are valid."""
 
+from pathlib import Path
+from typing import Any
+from zlib import crc32
+
 import numba
 import numpy as np
 from numpy.typing import NDArray
@@ -7,10 +11,22 @@ from numpy.typing import NDArray
 type Floats = NDArray[np.float64]
 type Integers = NDArray[np.int64]
 
-# Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
-kernel = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
-)
+_VERSION = crc32(b"".join(x.read_bytes() for x in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+def _compiler(fastmath: set[str]) -> Any:
+    def decorate(function: Any) -> Any:
+        # Numba's cache misses a change to a callee in another file, but it is keyed by name.
+        function.__qualname__ += f"_{_VERSION:08x}"
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy", fastmath=fastmath)
+
+    return decorate
+
+
+kernel = _compiler({"reassoc", "contract", "nsz"})
+"""Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning."""
+in_order = _compiler({"contract"})
+"""For code that relies on how each operation rounds."""
 
 # Loose enough for float32 margins, tight enough to catch a margin that was never normalised.
 TOTAL_TOLERANCE = 1e-4

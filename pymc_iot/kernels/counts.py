@@ -5,8 +5,8 @@ import math
 import numba
 import numpy as np
 
-from pymc_iot.kernels.common import Floats, kernel
-from pymc_iot.kernels.elementary import exponentiate, in_order, log, log1p
+from pymc_iot.kernels.common import Floats, in_order, kernel
+from pymc_iot.kernels.elementary import exponentiate, log, log1p
 
 # Gamma functions come from a table below this count, and from Stirling's series above it.
 TABULATED = 64

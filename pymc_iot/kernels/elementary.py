@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from pymc_iot.kernels.common import Floats
+from pymc_iot.kernels.common import Floats, in_order
 
 LOG_2_HIGH, LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 ROUNDER = 1.5 * 2.0**52
@@ -14,9 +14,6 @@ TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 # Below this the result is zero: subnormal numbers would slow every later product.
 UNDERFLOW = -660.0
 ARTANH = tuple(2 / power for power in range(21, 0, -2))
-
-# Reordering sums would undo the rounding tricks here.
-in_order = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 
 
 def _bits(x: float) -> int:

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from pymc_iot.errors import InputError
-from pymc_iot.model.lazy import pytensor
 from pymc_iot.tables.labelled import cell_name, labelled
 
 if TYPE_CHECKING:
@@ -18,8 +17,9 @@ if TYPE_CHECKING:
 
 def data(values: Any, dtype: str = "float64") -> Variable:
     """Numbers that enter the graph as inputs, so that other numbers reuse the compiled code."""
-    array = np.array(values, dtype, order="C")
-    return pytensor.shared(array, shape=tuple(1 if n == 1 else None for n in array.shape))
+    from pymc_iot.ops.fixed import fixed
+
+    return fixed(np.array(values, dtype, order="C"))
 
 
 def take_cells(array: Variable, mask: np.ndarray) -> Variable:

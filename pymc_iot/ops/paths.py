@@ -21,6 +21,8 @@ class ShortestPaths(KernelOp):
     inputs: ClassVar = {"weights": "float64", "edges": "int64", "nodes": "int64"}
     output_dtypes = ("float64", "int64")
     kernel = path_lengths
+    kinked = True
+    """The gradient jumps where routes change, and a posterior can have a mode for each route."""
 
     def reference(
         self, weights: Floats, edges: Integers, nodes: Integers

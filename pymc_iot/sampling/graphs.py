@@ -8,6 +8,8 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.type import TensorType
 
+from pymc_iot.ops.fixed import Fixed
+
 DATA = -1
 LARGEST_BUILT_IN = 8
 """Constants larger than this count as data; shapes and the like stay in the compiled code."""
@@ -26,7 +28,8 @@ def _sources(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> dict[Va
     sources = {x: {DATA} if _is_data(x) else set() for x in ancestors(outputs, blockers=inputs)}
     sources |= {x: {k} for k, x in enumerate(inputs)}
     for node in toposort(outputs, blockers=inputs):
-        sources |= dict.fromkeys(node.outputs, set().union(*(sources[x] for x in node.inputs)))
+        used = set().union(*(sources[x] for x in node.inputs))
+        sources |= dict.fromkeys(node.outputs, {DATA} if isinstance(node.op, Fixed) else used)
     return sources
 
 

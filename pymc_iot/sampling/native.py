@@ -142,6 +142,8 @@ class NativeFunction:
             np.array(value, x.dtype, order="C")
             for x, value in zip(lifted, evaluate(lifted), strict=True)
         ]
+        self.value_of = dict(zip(lifted, self.data, strict=True))
+        """Changing one of these arrays in place changes the function."""
         example = [np.array(x, np.float64, order="C") for x in example]
         self._shapes = [x.shape for x in example]
         self._starts = np.cumsum([0] + [x.size for x in example])

@@ -1,5 +1,6 @@
 """NUTS through nutpie, on a log-density that is cached on disk."""
 
+import logging
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 import numba
 import numpy as np
 import pymc as pm
+import pytensor
 from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.traversal import ancestors
 
 from pymc_iot.kernels.linking import call_native, pointer
 from pymc_iot.ops.base import solves
+from pymc_iot.sampling.annealing import cool, is_rugged
 from pymc_iot.sampling.native import (
     ENTRY,
     HEADER,
@@ -22,8 +25,12 @@ from pymc_iot.sampling.native import (
 from pymc_iot.sampling.run import Draws, Run, Schedule
 from pymc_iot.sampling.space import Space
 
-LOW_RANK_IS_CHEAP = 120
+logger = logging.getLogger(__name__)
+
+LARGE = 120
 """With more parameters, a low-rank mass matrix is used only if a diagonal one does badly."""
+ANNEAL_FROM = 500
+"""A shorter warm-up than this asks for speed, and is not annealed."""
 _NOT_FINITE, _FATAL = 4, -1
 _STATS = ["depth", "diverging", "energy", "energy_error", "logp", "n_steps", "step_size"]
 _STATS += ["maxdepth_reached", "mean_tree_accept"]
@@ -42,9 +49,13 @@ def why_no_gradient(model: pm.Model) -> str | None:
     return None
 
 
-def differentiated(space: Space, jacobian: bool) -> NativeFunction:
-    """Gives the log-density, the count of failed solves, and then the gradient."""
+def differentiated(space: Space, jacobian: bool, weight: Any = None) -> NativeFunction:
+    """Gives the log-density, the count of failed solves, and then the gradient.
+
+    `weight` is a shared variable that multiplies the log-likelihood.
+    """
     prior, likelihood, failures = space.log_density(jacobian)
+    likelihood = likelihood if weight is None else weight * likelihood
     with announcing_compilation():
         return NativeFunction(space.inputs, [prior + likelihood, failures], space.example, True)
 
@@ -132,33 +143,66 @@ def _thinned(draws: Draws, thin: int) -> Draws:
     return kept
 
 
+def _short_run(model: Any, seed: int, draws: int, tune: int, maxdepth: int) -> Draws:
+    import nutpie
+
+    options = {"draws": draws, "tune": tune, "maxdepth": maxdepth, "progress_bar": False}
+    found = _rectangle(nutpie.sample(model, chains=1, seed=seed, **options), "")
+    if found.positions.shape[1] < draws:
+        raise KeyboardInterrupt  # nutpie catches it, and returns early.
+    return found
+
+
+def _handing_out(
+    density: NativeFunction, points: list[np.ndarray], seed: int
+) -> Callable[[int], np.ndarray]:
+    """Give each chain its own point. nutpie tells chains apart only by seed, so learn those."""
+    import nutpie
+
+    seeds: list[int] = []
+
+    def note(chain_seed: int) -> np.ndarray:
+        seeds.append(chain_seed)
+        return points[0]
+
+    options = {"draws": 1, "tune": 10, "maxdepth": 1, "progress_bar": False}
+    model = _nutpie_model(density, points[0].size, note)
+    nutpie.sample(model, chains=len(points), seed=seed, **options)
+    position = {chain_seed: k for k, chain_seed in enumerate(sorted(seeds))}
+    return lambda chain_seed: points[position.get(chain_seed, chain_seed) % len(points)]
+
+
 def run_nuts(
-    space: Space,
-    schedule: Schedule,
-    seed: np.random.SeedSequence,
-    target_accept: float,
-    **options: Any,
+    space: Space, schedule: Schedule, seed: np.random.SeedSequence, target_accept: float
 ) -> Run:
     import nutpie
 
-    density = differentiated(space, jacobian=True)
+    large = space.size > LARGE
+    anneal = large and schedule.tune >= ANNEAL_FROM and is_rugged(space.model)
+    weight = pytensor.shared(np.ones(())) if anneal else None
+    density = differentiated(space, jacobian=True, weight=weight)
     logp = finite_logp(density)
 
-    def start(chain_seed: int) -> np.ndarray:
+    def fresh_start(chain_seed: int) -> np.ndarray:
         return space.start(np.random.default_rng(chain_seed), logp)
 
-    start(0)  # An impossible model fails here, with our message.
-    pilot_seed, main_seed = (int(x) for x in seed.generate_state(2))
+    def move(x: np.ndarray, stage_seed: int) -> np.ndarray:
+        model = _nutpie_model(density, space.size, lambda _: x)
+        return _short_run(model, stage_seed, 60, 60, maxdepth=6).positions[0, -1]
+
+    fresh_start(0)  # An impossible model fails here, with our message.
+    rng = np.random.default_rng(seed)
+    pilot_seed, main_seed, *chain_seeds = rng.integers(2**31, size=2 + schedule.chains).tolist()
+    start: Callable[[int], np.ndarray] = fresh_start
+    if anneal:
+        logger.info("Searching for good routes before sampling.")
+        points = list(map(fresh_start, chain_seeds))
+        points = cool(points, density.value_of[weight], move, rng, schedule.cores)
+        start = _handing_out(density, points, main_seed)
     model = _nutpie_model(density, space.size, start)
     adaptation = "low_rank"
-    if space.size > LOW_RANK_IS_CHEAP:
-        pilot = nutpie.sample(
-            model, draws=20, tune=130, chains=1, seed=pilot_seed, maxdepth=8, progress_bar=False
-        )
-        steps = _rectangle(pilot, "").stats.get("n_steps", np.empty(0))
-        if steps.size < 20:
-            raise KeyboardInterrupt  # nutpie catches it, and returns early.
-        adaptation = "diag" if steps.mean() < 160 else "low_rank"
+    if large and _short_run(model, pilot_seed, 20, 130, 8).stats["n_steps"].mean() < 160:
+        adaptation = "diag"
     trace = nutpie.sample(
         model,
         draws=schedule.draws * schedule.thin,
@@ -167,12 +211,14 @@ def run_nuts(
         cores=schedule.cores,
         seed=main_seed,
         target_accept=target_accept,
+        adaptation=adaptation,
+        # Kinks force small steps, and the longest paths then cost far more than they bring.
+        maxdepth=7 if anneal else 10,
         progress_bar=schedule.progressbar,
-        **{"adaptation": adaptation} | options,
     )
     return Run(
         kept=_thinned(_rectangle(trace, ""), schedule.thin),
         warmup=_rectangle(trace, "warmup_"),
         failed_solves=int(density.table[TALLY]),
-        attrs={"target_accept": target_accept, "mass_matrix": adaptation},
+        attrs={"target_accept": target_accept, "mass_matrix": adaptation, "annealed": int(anneal)},
     )

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from pymc_iot.kernels.common import Floats, Integers
+from pymc_iot.kernels.common import Floats, Integers, in_order
 from pymc_iot.kernels.linking import call_native, pointer
 from pymc_iot.sampling.native import ENTRY
 
 PRIOR, LIKELIHOOD, FAILURES = range(3)
 SWAP_TARGET = 0.3
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 
 class Layout(NamedTuple):
@@ -50,12 +49,12 @@ class Chain(NamedTuple):
     """For each kept draw: the position, the log-density, the tally as rates, and the scales."""
 
 
-@_compiled
+@in_order
 def learning_rate(sweep: int) -> float:
     return (1 + sweep / 10) ** -0.6
 
 
-@_compiled
+@in_order
 def target_acceptance(size: int) -> float:
     """Near the best rate for a random walk: 0.44 in one dimension, falling to 0.234."""
     return 0.234 + 0.206 / size
@@ -67,7 +66,7 @@ def _call(table: int, source: int, target: int) -> int:
     return call_native(entry, table, source, target)
 
 
-@_compiled
+@in_order
 def _swap_neighbours(
     rng: np.random.Generator, chain: Chain, coldness: Floats, sweep: int, rate: float
 ) -> None:
@@ -83,7 +82,7 @@ def _swap_neighbours(
         chain.log_gap[k] = min(chain.log_gap[k] + rate * (chance - SWAP_TARGET), 1.5)
 
 
-@_compiled
+@in_order
 def _keep(chain: Chain) -> None:
     row, size = chain.trace[chain.clock[1]], chain.position.shape[1]
     blocks = chain.log_scale.shape[1]
@@ -99,7 +98,7 @@ def _keep(chain: Chain) -> None:
     chain.clock[1] += 1
 
 
-@_compiled
+@in_order
 def run_sweeps(
     rng: np.random.Generator, layout: Layout, chain: Chain, until: int, proposal: Floats
 ) -> int:

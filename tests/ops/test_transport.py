@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytensor.gradient import NullTypeGradError, verify_grad
 from scipy.sparse.csgraph import dijkstra
+from scipy.special import softmax
 
 import pymc_iot as iot
 from pymc_iot.kernels.simplex import exact_plan
@@ -105,6 +106,14 @@ def test_sinkhorn_at_the_wall_where_someone_must_stay(sinkhorn, excess, epsilon)
     plan = sinkhorn(p, q, cost, epsilon)
     assert_entropic(plan, p, q, cost, epsilon)
     assert np.trace(plan) == pytest.approx(max(excess, 0), abs=1e-9)
+
+
+@given(seed=seeds)
+def test_sinkhorn_when_nearly_everyone_stays(sinkhorn, seed):
+    rng = np.random.default_rng(seed)
+    cost, epsilon = rng.random((6, 6)) - rng.uniform(0, 3) * np.eye(6), 10 ** rng.uniform(-2, 0)
+    plan = softmax(rng.normal(0, 4, (6, 1)) + rng.normal(0, 4, 6) - cost / epsilon)
+    np.testing.assert_allclose(sinkhorn(plan.sum(1), plan.sum(0), cost, epsilon), plan, atol=1e-9)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])

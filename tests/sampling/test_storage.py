@@ -1,0 +1,56 @@
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import pymc_iot as iot
+
+SAVED = sorted((Path(__file__).parent / "saved").glob("*.nc"))
+
+
+def test_a_result_comes_back_whole_and_holds_no_pickle(demo_fit, tmp_path):
+    iot.save(demo_fit, tmp_path / "posterior.nc")
+    assert iot.load(tmp_path).identical(demo_fit)
+    with xr.open_datatree(tmp_path / "posterior.nc") as opened:
+        np.testing.assert_array_equal(iot.plan(opened, 8), iot.plan(demo_fit, 8))
+    with h5py.File(tmp_path / "posterior.nc") as file:
+        arrays = [x for group in file.values() for x in group.values()]
+        assert all(x.dtype.kind in "fiub" or h5py.check_string_dtype(x.dtype) for x in arrays)
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_files_of_every_released_format_still_mean_the_same(path):
+    """Each file holds the plan, costs and flows that the release which wrote it computed."""
+    idata = iot.load(path)
+    np.testing.assert_allclose(iot.plan(idata), idata["expected"]["plan"], atol=1e-9)
+    np.testing.assert_allclose(iot.cost_matrix(idata), idata["expected"]["cost"], atol=1e-9)
+    assert iot.identifiability(idata)["contraction"].notna().any()
+    np.testing.assert_allclose(iot.predict(idata), idata["expected"]["flows"], rtol=1e-7, atol=1e-4)
+
+
+def test_every_format_version_has_a_file(paper_fit):
+    versions = {iot.load(path).attrs["format_version"] for path in SAVED}
+    assert versions == set(range(1, paper_fit.attrs["format_version"] + 1))
+
+
+def test_newer_and_damaged_files_are_refused(paper_fit, tmp_path):
+    newer, path = paper_fit.copy(), tmp_path / "posterior.nc"
+    newer.attrs["format_version"] = 99
+    iot.save(newer, path)
+    for use in (lambda: iot.load(path), lambda: iot.plan(newer)):
+        with pytest.raises(iot.InputError, match=r"version 99.*Upgrade"):
+            use()
+    path.write_bytes(path.read_bytes()[:5000])
+    with pytest.raises(iot.InputError, match="damaged"):
+        iot.load(path)
+
+
+def test_a_failed_write_leaves_the_earlier_file(paper_fit, tmp_path):
+    path, broken = tmp_path / "posterior.nc", paper_fit.copy()
+    path.write_text("earlier")
+    broken["prior"].attrs["unwritable"] = object()
+    with pytest.raises(TypeError):
+        iot.save(broken, path)
+    assert [x.read_text() for x in tmp_path.iterdir()] == ["earlier"]
