@@ -165,7 +165,7 @@ def _handing_out(
         seeds.append(chain_seed)
         return points[0]
 
-    options = {"draws": 1, "tune": 10, "maxdepth": 1, "progress_bar": False}
+    options = {"draws": len(points), "tune": 10 + len(points), "maxdepth": 1, "progress_bar": False}
     model = _nutpie_model(density, points[0].size, note)
     nutpie.sample(model, chains=len(points), seed=seed, **options)
     position = {chain_seed: k for k, chain_seed in enumerate(sorted(seeds))}
