@@ -12,7 +12,8 @@ from pymc_iot.kernels.laplacian import solve_schur
 
 # The largest relative error in any margin of a converged plan.
 TOLERANCE = 1e-11
-ROUNDING = 1e-13
+# As a last resort, the largest error in any margin as a share of the total.
+ROUNDING = 1e-10
 STAGE_TOLERANCE = 1e-3
 COOLING = 4.0
 LONGEST_STEP = 30.0

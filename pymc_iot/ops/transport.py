@@ -105,7 +105,7 @@ def emd(p: Any, q: Any, C: Any) -> Variable:
 def sinkhorn(p: Any, q: Any, C: Any, epsilon: Any) -> Variable:
     """The plan ``G[i, j] = a[i] * exp(-C[i, j] / epsilon) * b[j]`` with margins `p` and `q`.
 
-    Each margin is met to a relative error of 1e-10, or where rounding prevents that, to 1e-13 of
+    Each margin is met to a relative error of 1e-10, or where rounding prevents that, to 1e-10 of
     the total. The gradient in all four arguments comes from the implicit function theorem, and
     costs one linear solve.
 
