@@ -59,7 +59,7 @@ def test_the_contrast_between_reporters_is_a_ratio_of_their_coverage(demo_fit):
         place=low, report=low_report
     )
     np.testing.assert_allclose(figures_in(contrast), ratio.quantile([0.5, 0.05, 0.95]), rtol=0.05)
-    assert low in ("PL", "LU") and "“sender” counts every move" in total
+    assert low in ("PL", "LU") and "“receiver” is complete on average" in total
 
 
 def test_a_run_of_three_draws_in_one_chain(paper_fit, cut, tmp_path):
