@@ -9,10 +9,9 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pymc_iot.errors import InputError
-from pymc_iot.model import graph_cost, linear_cost  # noqa: F401  (registers the kinds)
-from pymc_iot.model.build import Specification
+from pymc_iot.model import flow_noise, graph_cost, linear_cost  # noqa: F401  (registers the kinds)
 from pymc_iot.model.priors import Priors
-from pymc_iot.model.specification import check_format, recorded_settings
+from pymc_iot.model.specification import Specification, check_format, recorded_settings
 from pymc_iot.ops.evaluation import evaluate_batches
 from pymc_iot.tables.labelled import some
 

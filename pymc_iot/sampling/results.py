@@ -11,11 +11,11 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_iot.model.fit import SAMPLE_DIMS
 from pymc_iot.ops.evaluation import Program, evaluate, evaluate_draws
 from pymc_iot.sampling.run import Draws
 from pymc_iot.sampling.space import Space
 
-SAMPLE_DIMS = ("chain", "draw")
 PRIOR_DRAWS = 2000
 MOST_STORED = 20_000_000
 """The most numbers kept in a group that can be computed again."""
