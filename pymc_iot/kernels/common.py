@@ -62,6 +62,15 @@ def is_valid(p: Floats, q: Floats, cost: Floats) -> bool:
 
 
 @kernel
+def is_full(margin: Floats) -> bool:
+    """Whether every bin holds mass."""
+    least, empty = EMPTY_SHARE * _total(margin), 0
+    for i in range(margin.size):
+        empty += margin[i] <= least
+    return empty == 0
+
+
+@kernel
 def occupied(margin: Floats) -> tuple[Integers, Floats]:
     """The bins that hold mass, and their shares of it."""
     total = _total(margin)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_iot.kernels.common import Floats, embed, is_valid, kernel, occupied, submatrix
+from pymc_iot.kernels.common import Floats, embed, is_full, is_valid, kernel, occupied, submatrix
 from pymc_iot.kernels.elementary import exponentiate
 from pymc_iot.kernels.laplacian import solve_schur
 from pymc_iot.kernels.newton import TOLERANCE, anneal, refine
@@ -11,6 +11,8 @@ from pymc_iot.kernels.newton import TOLERANCE, anneal, refine
 LARGEST_SCALING = 1e60
 # Past this ratio of cost to epsilon, rounding in the cost decides the plan.
 SHARPEST = 1e13
+# The rows of one work array: on small tables, allocating each would take a fifth of the time.
+P, Q, POTENTIAL, ROW_SCALE, COLUMN_SCALE, NEXT_SCALE = range(6)
 
 
 @kernel
@@ -34,37 +36,38 @@ def _gibbs_kernel(cost: Floats, epsilon: float, gibbs: Floats, potential: Floats
 
 
 @kernel
-def _scale(p: Floats, q: Floats, gibbs: Floats, column_scale: Floats) -> bool:
+def _scale(gibbs: Floats, work: Floats) -> bool:
     """Sinkhorn's iteration, for as long as it promises to finish sooner than Newton's would."""
     n, m = gibbs.shape
-    row_scale, mass = np.empty(n), np.empty(m)
     patience = 100 + 3 * m
     earlier_error = np.inf
     for iteration in range(1, 3 * patience):
         for i in range(n):
             total = 0.0
             for j in range(m):
-                total += gibbs[i, j] * column_scale[j]
-            row_scale[i] = p[i] / total
-        mass.fill(0.0)
-        for i in range(n):
-            scale = row_scale[i]
+                total += gibbs[i, j] * work[COLUMN_SCALE, j]
+            work[ROW_SCALE, i] = work[P, i] / total
+        for j in range(m):
+            work[NEXT_SCALE, j] = gibbs[0, j] * work[ROW_SCALE, 0]
+        for i in range(1, n):
+            scale = work[ROW_SCALE, i]
             for j in range(m):
-                mass[j] += gibbs[i, j] * scale
+                work[NEXT_SCALE, j] += gibbs[i, j] * scale
         error, unsafe = 0.0, 0
         for j in range(m):
-            mass[j] = q[j] / mass[j]
-            error += (column_scale[j] / mass[j] - 1) ** 2
-            unsafe += not 1 / LARGEST_SCALING < mass[j] < LARGEST_SCALING
+            scale = work[NEXT_SCALE, j] = work[Q, j] / work[NEXT_SCALE, j]
+            error += (work[COLUMN_SCALE, j] / scale - 1) ** 2
+            unsafe += not 1 / LARGEST_SCALING < scale < LARGEST_SCALING
         if unsafe:
             return False
         if error <= TOLERANCE**2:
             for i in range(n):
+                scale = work[ROW_SCALE, i]
                 for j in range(m):
-                    gibbs[i, j] *= row_scale[i] * column_scale[j]
+                    gibbs[i, j] *= scale * work[COLUMN_SCALE, j]
             return True
         for j in range(m):
-            column_scale[j] = mass[j]
+            work[COLUMN_SCALE, j] = work[NEXT_SCALE, j]
         if iteration % 8 == 0:
             if error < 1e-2 and error * (error / earlier_error) ** (patience / 8) > TOLERANCE**2:
                 return False
@@ -73,18 +76,40 @@ def _scale(p: Floats, q: Floats, gibbs: Floats, column_scale: Floats) -> bool:
 
 
 @kernel
-def _solve(p: Floats, q: Floats, cost: Floats, epsilon: float, plan: Floats) -> bool:
-    potential, column_scale = np.empty(q.size), q.copy()
-    _gibbs_kernel(cost, epsilon, plan, potential)
-    if _scale(p, q, plan, column_scale):
-        return True
+def _solve(p: Floats, q: Floats, cost: Floats, epsilon: float) -> tuple[Floats, bool]:
+    """The plan as shares, and whether it converged. No bin is empty, and p is no shorter than q."""
+    n, m = cost.shape
+    plan, work = np.empty((n, m)), np.empty((6, n))
+    supply, demand = p.sum(), q.sum()
+    for i in range(n):
+        work[P, i] = p[i] / supply
+    for j in range(m):
+        work[Q, j] = work[COLUMN_SCALE, j] = q[j] / demand
+    _gibbs_kernel(cost, epsilon, plan, work[POTENTIAL, :m])
+    if _scale(plan, work):
+        return plan, True
     if not cost.max() - cost.min() < SHARPEST * epsilon:
-        return False
-    for j in range(q.size):
-        potential[j] += epsilon * np.log(column_scale[j] / q[j])
-    return refine(p, q, cost, epsilon, potential, plan, TOLERANCE, 12) or anneal(
+        return plan, False
+    p, q, potential = work[P], work[Q, :m], work[POTENTIAL, :m]
+    for j in range(m):
+        potential[j] += epsilon * np.log(work[COLUMN_SCALE, j] / q[j])
+    return plan, refine(p, q, cost, epsilon, potential, plan, TOLERANCE, 12) or anneal(
         p, q, cost, epsilon, plan
     )
+
+
+@kernel
+def _solve_any(p: Floats, q: Floats, cost: Floats, epsilon: float) -> tuple[Floats, bool]:
+    rows, supply = occupied(p)
+    columns, demand = occupied(q)
+    part = submatrix(cost, rows, columns)
+    if columns.size > rows.size:
+        # Newton's system is as large as the number of columns.
+        plan, solved = _solve(demand, supply, part.T.copy(), epsilon)
+        plan = plan.T.copy()
+    else:
+        plan, solved = _solve(supply, demand, part, epsilon)
+    return embed(plan, rows, columns, cost.shape), solved
 
 
 @kernel
@@ -92,21 +117,11 @@ def entropic_plan(p: Floats, q: Floats, cost: Floats, epsilon: float) -> tuple[F
     """The plan with margins p and q and kernel exp(-cost / epsilon), and whether it failed."""
     if not (is_valid(p, q, cost) and 0 < epsilon < np.inf):
         return np.full(cost.shape, np.nan), True
-    rows, supply = occupied(p)
-    columns, demand = occupied(q)
-    n, m = rows.size, columns.size
-    if m > n:
-        # Newton's system is as large as the number of columns.
-        plan = np.empty((m, n))
-        solved = _solve(demand, supply, submatrix(cost, rows, columns).T.copy(), epsilon, plan)
-        plan = plan.T.copy()
+    if p.size >= q.size and is_full(p) and is_full(q):
+        plan, solved = _solve(p, q, cost, epsilon)
     else:
-        plan = np.empty((n, m))
-        part = cost if n * m == cost.size else submatrix(cost, rows, columns)
-        solved = _solve(supply, demand, part, epsilon, plan)
+        plan, solved = _solve_any(p, q, cost, epsilon)
     factor = p.sum() if solved else np.nan
-    if n * m < cost.size:
-        plan = embed(plan, rows, columns, cost.shape)
     flat = plan.ravel()
     for cell in range(flat.size):
         flat[cell] *= factor
