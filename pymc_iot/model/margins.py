@@ -91,6 +91,8 @@ def observed(transport: Transport, priors: Priors) -> Positive:
 
 def free(transport: Transport, priors: Priors) -> Positive:
     """The plan is exp(a_i + b_j - C_ij / epsilon), normalised: its own Sinkhorn plan, unsolved."""
+    from pymc_iot.ops.shares import normalise
+
     table, cost = transport.table, transport.cost
     # Centring keeps the cost from trading off against a and b, which would slow the sampler.
     logits = cost.centred
@@ -102,7 +104,7 @@ def free(transport: Transport, priors: Priors) -> Positive:
         for _, dim, _ in SIDES
     )
     logits = logits + a[..., :, None] + b[..., None, :] + data(np.where(table.allowed, 0, -1e30))
-    log_size, level = pt.logsumexp(logits, axis=(-2, -1)), None
+    (plan, log_size), level = normalise(logits), None
     if transport.log_total is not None and "total" not in priors.replacements:
         # The total's usual prior, sampled as an intercept: the total itself moves with the few
         # largest places, and would be tied to their effects.
@@ -111,14 +113,12 @@ def free(transport: Transport, priors: Priors) -> Positive:
     if transport.pair_offset is not None:
         baseline = None if level is None else logits + level[..., None, None]
         logits = logits + transport.pair_offset(baseline)
-        log_size = pt.logsumexp(logits, axis=(-2, -1))
+        plan, log_size = normalise(logits)
     if level is not None:
         priors.make("total", pm.Deterministic, table.strata, var=pt.exp(level + log_size))
-    log_plan = logits - log_size[..., None, None]
-    plan = pt.exp(log_plan)
     for name, dim, axis in SIDES:
         pm.Deterministic(name, plan.sum(axis), dims=(*table.strata, dim))
-    return Positive(plan, log_plan)
+    return Positive(plan, logits - log_size[..., None, None])
 
 
 MARGINS: dict[str, Callable[[Transport, Priors], Positive]] = {

@@ -36,6 +36,8 @@ class KernelOp(Op):
     """The name and dtype of each input."""
     output_dtypes: ClassVar[tuple[str, ...]]
     kernel: ClassVar[Any] = None
+    broadcasts: ClassVar[bool] = False
+    """Whether the reference takes leading axes itself."""
 
     def reference(self, *values: Any) -> Sequence[Any]:
         return type(self).kernel(*values)

@@ -25,6 +25,8 @@ BATCH_VALUES = 2_000_000
 
 
 def _run_blockwise(node: Apply, values: list[Any], rng: Any) -> list[Any]:
+    if isinstance(node.op.core_op, KernelOp) and node.op.core_op.broadcasts:
+        return list(node.op.core_op.reference(*values))
     depth = node.op.batch_ndim(node)
     batch = np.broadcast_shapes(*(x.shape[:depth] for x in values))
     if isinstance(inner := node.op.core_op, OpFromGraph) and rng is None:
