@@ -11,7 +11,7 @@ from pymc_iot.errors import InputError
 from pymc_iot.model.fit import Fit
 from pymc_iot.model.graph_cost import GraphCost
 from pymc_iot.model.linear_cost import LinearCost, aligned
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 type Pair = tuple[str, str]
 
@@ -84,7 +84,7 @@ class CostChanges:
             )
         if unknown := [str(place) for place in pair if str(place) not in self.table.places]:
             raise InputError(
-                f"The fit has no place {some(unknown)}. It has {some(self.table.places, 12)}."
+                f"The fit has no place {listing(unknown)}. It has {listing(self.table.places, 12)}."
             )
         return str(pair[0]), str(pair[1])
 
@@ -107,7 +107,7 @@ class CostChanges:
         edges = {cost.edge_of_arc[arc] for arc in ((a, b), (b, a)) if arc in cost.edge_of_arc}
         if not edges:
             neighbours = sorted({x for arc in cost.arcs if a in arc for x in arc} - {a})
-            raise InputError(f"{a} and {b} share no border. {a} borders {some(neighbours, 12)}.")
+            raise InputError(f"{a} and {b} share no border. {a} borders {listing(neighbours, 12)}.")
         return edges
 
     def _scale_border(self, pair: Pair, factor: Any) -> None:
@@ -151,8 +151,8 @@ class CostChanges:
             stranded += np.array(table.destinations)[~usable.any(axis=0)].tolist()
         if stranded:
             raise InputError(
-                f"Closing {some('<->'.join(pair) for pair in pairs)} cuts off "
-                f"{some(dict.fromkeys(stranded))}, whose flows would have no route. "
+                f"Closing {listing('<->'.join(pair) for pair in pairs)} cuts off "
+                f"{listing(dict.fromkeys(stranded))}, whose flows would have no route. "
                 "Leave one way open, or scale its cost instead."
             )
 
@@ -162,7 +162,7 @@ class CostChanges:
         stack = fit.stored["covariates"]
         names = stack["covariate"].values.tolist()
         if name not in names:
-            raise InputError(f"The fit has no covariate {name}. It has {some(names, 12)}.")
+            raise InputError(f"The fit has no covariate {name}. It has {listing(names, 12)}.")
         if self._covariates is None:
             self._covariates = stack.values.copy()
         target = self._covariates[names.index(name)]

@@ -13,7 +13,8 @@ from scipy.special import logsumexp
 from pymc_iot.analysis.draws import affordable, joined
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.model.fit import SAMPLE_DIMS, Fit
-from pymc_iot.tables.labelled import cell_name, some
+from pymc_iot.tables.labelled import cell_name
+from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
     from arviz_stats.utils import ELPDData
@@ -119,7 +120,7 @@ def explain_pareto(result: "ELPDData") -> str | None:
     else:
         names = [cell_name(k, map(int, np.unravel_index(i, k.shape))) for i in worst]
     finding = (
-        f"{count:,} of {values.size:,} cells, such as {some(names)}, sway the fit so much that "
+        f"{count:,} of {values.size:,} cells, such as {listing(names)}, sway the fit so much that "
         f"leaving them out cannot be approximated (Pareto k above {result.good_k:.2g})"
     )
     if count <= 0.01 * values.size:
@@ -172,7 +173,7 @@ def _by_label(fit: Fit, scores: np.ndarray) -> xr.DataArray:
 def _check_comparable(fits: Mapping[str, Fit]) -> None:
     scales = {name: fit.spec.noise.scale for name, fit in fits.items()}
     if len(set(scales.values())) > 1:
-        listed = some(f"{name} scores {scale}" for name, scale in scales.items())
+        listed = listing(f"{name} scores {scale}" for name, scale in scales.items())
         raise InputError(
             f"These likelihoods are on different scales ({listed}), so their scores cannot be "
             "ranked. Give them one kind of noise, or judge each with predictive_checks."

@@ -16,7 +16,8 @@ from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.model.fit import SAMPLE_DIMS, Fit
 from pymc_iot.model.noise import Gaussian
 from pymc_iot.sampling.convergence import element_names
-from pymc_iot.tables.labelled import PLACE_DIMS, some
+from pymc_iot.tables.labelled import PLACE_DIMS
+from pymc_iot.tables.messages import listing
 
 FEWEST_DRAWS = 20
 CHUNK_VALUES = 1_000_000
@@ -101,8 +102,9 @@ def _cautions(structure: Structure, frame: pd.DataFrame) -> list[str]:
     if len(trips) and structure.checked:
         borders = dict.fromkeys(name.removeprefix("round_trip[")[:-1] for name in trips)
         cautions.append(
-            f"The flows cannot determine the round trip across {some(borders, 6)}. Unless routes "
-            "pass through a place, dearer borders look the same as fewer people moving there."
+            f"The flows cannot determine the round trip across {listing(borders, 6)}. Unless "
+            "routes pass through a place, dearer borders look the same as fewer people moving "
+            "there."
         )
     if "epsilon" in kinds:
         cautions.append("The flows show the cost divided by epsilon, so costs are in that unit.")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_iot.errors import InputError
 from pymc_iot.model.table import Table
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 TOLERANCE = 1e-6
 
@@ -38,7 +38,7 @@ def _on_table(totals: Any, argument: str, dim: str, table: Table) -> np.ndarray:
         labels = [str(label) for label in (key if isinstance(key, tuple) else [key])]
         for name, label, known in zip(dims, labels, positions, strict=True):
             if label not in known:
-                raise InputError(f"The fit has no {name} {label}. It has {some(known, 12)}.")
+                raise InputError(f"The fit has no {name} {label}. It has {listing(known, 12)}.")
         index = tuple(known[label] for label, known in zip(labels, positions, strict=True))
         if not isinstance(total, int | float | np.number) or not 0 <= total < np.inf:
             raise InputError(
@@ -79,7 +79,7 @@ class NewMargins:
         for (words, places), totals in zip(sides.items(), self.given, strict=True):
             named = np.isfinite(totals).reshape(-1, len(places)).any(axis=0)
             if named.any():
-                self.described.append(f"new {words} {some(np.array(places)[named])}")
+                self.described.append(f"new {words} {listing(np.array(places)[named])}")
 
     def apply(self, outflows: np.ndarray, inflows: np.ndarray) -> list[np.ndarray]:
         """Each draw's margins, in the data's units, from those that it had."""

@@ -7,7 +7,7 @@ from pymc_iot.analysis.draws import with_draws, with_values
 from pymc_iot.errors import InputError
 from pymc_iot.model.fit import SAMPLE_DIMS, Fit
 from pymc_iot.ops.evaluation import Program, evaluate_draws
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 PRIOR_DRAWS = 1000
 MOST_VALUES = 10_000_000
@@ -25,7 +25,7 @@ def has_prior(fit: Fit) -> bool:
 def _require_default_priors(fit: Fit, group: str, remedy: str) -> None:
     if custom := custom_priors(fit):
         raise InputError(
-            f"This result has no {group} group, and its own prior for {some(custom)} was not "
+            f"This result has no {group} group, and its own prior for {listing(custom)} was not "
             f"saved with it. Sample with iot.sample, or add the group with {remedy}."
         )
 

@@ -12,7 +12,7 @@ from pymc_iot.analysis.quantities import Quantities
 from pymc_iot.analysis.structure import Structure
 from pymc_iot.analysis.support import separation
 from pymc_iot.model.fit import Fit
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 MOST_CELLS = 100
 MOST_DRAWS = 1000
@@ -87,11 +87,11 @@ def reliance(fit: Fit, changes: CostChanges, rerouted: np.ndarray | None) -> lis
     if pairs:
         cautions.append(
             "The data did not determine how this changes the costs of pairs such as "
-            f"{some(pairs)}, so the answer rests on the prior."
+            f"{listing(pairs)}, so the answer rests on the prior."
         )
     if rerouted is not None and (pairs := _doubtful_pairs(structure, None, rerouted)):
         cautions.append(
-            f"The data did not determine the costs of pairs such as {some(pairs)}, where flows "
+            f"The data did not determine the costs of pairs such as {listing(pairs)}, where flows "
             "change most, so the answer rests on the prior."
         )
     if not has_prior(fit):

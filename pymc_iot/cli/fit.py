@@ -72,7 +72,9 @@ def run(args: Namespace) -> int:
         show_notes(args.coordinates, coordinates.attrs)
         places = {*flows["origin"].values, *flows["destination"].values}
         if lacking := sorted(places - set(coordinates.index)):
-            raise InputError(f"{args.coordinates} lacks {', '.join(lacking[:8])}. Add every place.")
+            from pymc_iot.tables.messages import listing
+
+            raise InputError(f"{args.coordinates} lacks {listing(lacking)}. Add every place.")
     folder = args.output
     for name in (POSTERIOR, *DERIVED):
         check_writable(folder / name)

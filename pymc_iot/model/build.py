@@ -21,7 +21,7 @@ from pymc_iot.model.reports import anchor_report, reporting_sides
 from pymc_iot.model.solvers import Sinkhorn, Solver
 from pymc_iot.model.specification import Specification
 from pymc_iot.model.table import Table
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 logger = logging.getLogger(__name__)
 
@@ -56,13 +56,13 @@ def _check_kind(value: Any, kind: type, name: str, example: str) -> None:
 def _check_combination(spec: Specification) -> None:
     table = spec.table
     if spec.margins not in MARGINS:
-        raise InputError(f"margins must be one of {some(MARGINS)}, not {spec.margins!r}.")
+        raise InputError(f"margins must be one of {listing(MARGINS)}, not {spec.margins!r}.")
     if spec.strata not in ("shared", "pooled"):
         raise InputError(f"strata must be 'shared' or 'pooled', not {spec.strata!r}.")
     if spec.strata == "pooled" and not table.strata:
         raise InputError("A pooled cost needs strata. Name their column with by=, or --by.")
     if clashes := [dim for dim in table.strata if _TAKEN_NAMES.fullmatch(dim)]:
-        raise InputError(f"Rename the stratum {some(clashes)}: the model needs that name.")
+        raise InputError(f"Rename the stratum {listing(clashes)}: the model needs that name.")
     if not spec.solver.entropic and not spec.noise.paper:
         raise InputError(
             f"The exact plan is zero in most cells, where {type(spec.noise).__name__} noise allows "
@@ -101,7 +101,7 @@ def _explain(spec: Specification) -> None:
         unseen = ~seen.any(axis=axis).reshape(-1, len(labels)).all(axis=0)
         if unseen.any():
             warnings.warn(
-                f"No flow {dim} {some(np.array(labels)[unseen])} was observed"
+                f"No flow {dim} {listing(np.array(labels)[unseen])} was observed"
                 f"{' in some stratum' if table.strata else ''}, so the size of those flows, and "
                 "with them the total and the shares, comes from the prior.",
                 FitWarning,

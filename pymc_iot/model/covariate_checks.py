@@ -5,7 +5,7 @@ from scipy.optimize import linprog
 
 from pymc_iot.model.centring import without_effects
 from pymc_iot.model.table import Table
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 NEGLIGIBLE = 1e-7
 
@@ -42,8 +42,8 @@ def absorbed(names: list[str], values: np.ndarray, table: Table) -> str | None:
     sizes = _residuals(_standardised(values, table), seen)[:, seen].std(axis=1)
     if culprits := [name for name, size in zip(names, sizes, strict=True) if size < NEGLIGIBLE]:
         return (
-            f"{some(culprits)}: absorbed by the margins. On the observed cells it is constant or "
-            "a sum of an origin's and a destination's value, so the flows say nothing about its "
+            f"{listing(culprits)}: absorbed by the margins. On the observed cells it is constant "
+            "or a sum of an origin's and a destination's value, so the flows say nothing about its "
             "coefficient. Leave it out, or use a covariate of the pair, such as a product."
         )
     return None
@@ -56,7 +56,7 @@ def collinear(names: list[str], values: np.ndarray, table: Table) -> str | None:
     if len(null):
         culprits = np.array(names)[np.abs(null).max(axis=0) > 1e-4]
         return (
-            f"{some(culprits)}: collinear once the margins are allowed for, so the flows cannot "
+            f"{listing(culprits)}: collinear once the margins are allowed for, so the flows cannot "
             f"tell their coefficients apart. Leave out {len(null)} of them."
         )
     return None
@@ -83,6 +83,6 @@ def separating(names: list[str], values: np.ndarray, table: Table) -> str | None
         return None
     culprits = np.array(names)[np.abs(best.x @ null) > 1e-4]
     return (
-        f"{some(culprits)}: separates the zero flows from the rest. The flows bound its "
+        f"{listing(culprits)}: separates the zero flows from the rest. The flows bound its "
         "coefficient on one side only, and the prior sets its size, so report the sign alone."
     )

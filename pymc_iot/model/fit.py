@@ -13,7 +13,7 @@ from pymc_iot.model import flow_noise, graph_cost, linear_cost  # noqa: F401  (r
 from pymc_iot.model.priors import Priors
 from pymc_iot.model.specification import Specification, check_format, recorded_settings
 from pymc_iot.ops.evaluation import evaluate_batches
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 SAMPLE_DIMS = ("chain", "draw")
 MOST_TOTAL_ERROR = 2.0
@@ -95,7 +95,7 @@ class Fit:
         outputs = [everything[name] for name in names]
         needed = set(ancestors(outputs, blockers=list(known))) - known.keys()
         if lacking := [x.name for x in self.model.free_RVs if x in needed]:
-            raise InputError(f"This result lacks {some(lacking)}. Keep every variable in it.")
+            raise InputError(f"This result lacks {listing(lacking)}. Keep every variable in it.")
         return evaluate_batches(outputs, known)
 
     def compute(self, name: str, given: Mapping[str, np.ndarray] | None = None) -> xr.DataArray:

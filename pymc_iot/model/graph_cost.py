@@ -22,7 +22,7 @@ from pymc_iot.model.costs import (
 from pymc_iot.model.lazy import ops, pm, pt
 from pymc_iot.model.priors import Priors
 from pymc_iot.model.table import Table, data
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
@@ -88,14 +88,14 @@ class GraphCost(Cost):
         nodes, places = set(self.places()), set(table.places)
         if nodes != places:
             sides = (("graph", places - nodes), ("table", nodes - places))
-            lacks = [f"the {side} lacks {some(sorted(names))}" for side, names in sides if names]
+            lacks = [f"the {side} lacks {listing(sorted(names))}" for side, names in sides if names]
             raise InputError(
                 f"The graph and the table must name the same places, but {' and '.join(lacks)}. "
                 "Correct the labels, or drop those places."
             )
         if cut_off := self.unreachable(table, self.arcs):
             raise InputError(
-                f"The graph has no path for {some(cut_off)}. Add an edge that links them, "
+                f"The graph has no path for {listing(cut_off)}. Add an edge that links them, "
                 "such as a sea crossing, or drop those places."
             )
 

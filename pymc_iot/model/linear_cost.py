@@ -17,7 +17,8 @@ from pymc_iot.model.costs import WIDE_PENALTY, Cost, CostTerms
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.priors import Dims, Priors
 from pymc_iot.model.table import Table, data
-from pymc_iot.tables.labelled import cell_name, labelled, some
+from pymc_iot.tables.labelled import cell_name, labelled
+from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
@@ -31,13 +32,13 @@ def aligned(covariate: Any, name: str, table: Table) -> xr.DataArray:
     what = f"The covariate {name}"
     array = labelled(covariate, what)
     if extra := [dim for dim in array.dims if dim not in table.plan_dims]:
-        raise InputError(f"{what} varies by {some(extra)}, which is not a stratum of the flows.")
+        raise InputError(f"{what} varies by {listing(extra)}, which is not a stratum of the flows.")
     for dim in array.dims:
         position = {str(label): k for k, label in enumerate(array[dim].values)}
         wanted = table.flows[dim].values
         if lacking := [label for label in wanted if str(label) not in position]:
             raise InputError(
-                f"{what} lacks the {dim} {some(lacking)}; it has {some(position)}. "
+                f"{what} lacks the {dim} {listing(lacking)}; it has {listing(position)}. "
                 "Tables are matched by label, so give it the labels of the flows."
             )
         array = array.isel({dim: [position[str(label)] for label in wanted]})

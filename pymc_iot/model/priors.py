@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_iot.errors import InputError
 from pymc_iot.model.lazy import pm, pt, pytensor
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
@@ -56,8 +56,8 @@ class Priors:
     def check_all_used(self) -> None:
         if unknown := [name for name in self.replacements if name not in self.offered]:
             raise InputError(
-                f"This model has no prior named {some(unknown)}. "
-                f"It has {some(self.offered, limit=20)}."
+                f"This model has no prior named {listing(unknown)}. "
+                f"It has {listing(self.offered, 20)}."
             )
 
 

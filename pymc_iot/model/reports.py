@@ -14,7 +14,7 @@ from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.noise import Noise
 from pymc_iot.model.priors import Dims, Priors
 from pymc_iot.model.table import Table, data
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
@@ -32,7 +32,7 @@ def reporting_sides(table: Table, given: Mapping[str, str | None] | None) -> dic
         if report not in table.reports or side not in (*_SIDE_WORDS, None):
             raise InputError(
                 f"reporters has {report!r}: {side!r}. Map each of the table's reports "
-                f"({some(table.reports) or 'it has one'}) to 'origin', 'destination' or None."
+                f"({listing(table.reports) or 'it has one'}) to 'origin', 'destination' or None."
             )
     for report in table.reports:
         sides = [side for side, words in _SIDE_WORDS.items() if re.search(words, report.lower())]
@@ -43,9 +43,8 @@ def reporting_sides(table: Table, given: Mapping[str, str | None] | None) -> dic
 def anchor_report(table: Table, given: str | None) -> str | None:
     """The report that sets the level: as given, or the one that counts most on shared cells."""
     if given is not None and given not in table.reports:
-        raise InputError(
-            f"anchor={given!r} is not one of the reports ({some(table.reports) or 'there is one'})."
-        )
+        reports = listing(table.reports) or "there is one"
+        raise InputError(f"anchor={given!r} is not one of the reports ({reports}).")
     if given is not None or not table.reports:
         return given
     shared = table.observed & (table.observed.sum(axis=0) > 1)

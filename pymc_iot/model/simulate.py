@@ -13,7 +13,8 @@ from pymc_iot.model.noise import Gaussian, Noise
 from pymc_iot.model.priors import Priors
 from pymc_iot.model.solvers import Exact, Sinkhorn, Solver
 from pymc_iot.ops.evaluation import evaluate
-from pymc_iot.tables.labelled import PLACE_DIMS, some
+from pymc_iot.tables.labelled import PLACE_DIMS
+from pymc_iot.tables.messages import listing
 
 PAPER_SIGMA = 0.04
 TYPICAL_FLOW = 1000.0
@@ -91,7 +92,7 @@ def simulate(
     given = {}
     for name, value in (values or {}).items():
         if name not in names:
-            raise InputError(f"This model has no parameter {name}. It has {some(names, 20)}.")
+            raise InputError(f"This model has no parameter {name}. It has {listing(names, 20)}.")
         shape = tuple(len(model.coords[dim]) for dim in dims[name])
         if np.shape(value) not in ((), shape):
             raise InputError(f"values[{name!r}] must have the shape {shape}.")

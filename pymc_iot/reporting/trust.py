@@ -94,12 +94,12 @@ def _of_sampling(study: Study, problem: Problem) -> Concern:
         remedy = "Run it to the end" + (
             ": repeat the command with `--resume`." if resumable else "."
         )
-    elif remedy.startswith("Run longer"):
+    elif problem.kind == "too short":
         remedy, flags = _run_longer(study)
-    elif "four chains" in remedy:
+    elif problem.kind == "one chain":
         flags = {"--chains": "4"}
         remedy = f"Run four chains, with {_spelled(flags)}."
-    elif "target_accept" in remedy:
+    elif problem.kind == "divergent":
         flags = {
             "--target-accept": "0.99" if study.attrs.get("target_accept", 0) < 0.99 else "0.999"
         }

@@ -2,12 +2,13 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
@@ -17,6 +18,7 @@ FEWEST_DRAWS = 8
 
 @dataclass(frozen=True)
 class Problem:
+    kind: Literal["partial", "too short", "one chain", "divergent"]
     finding: str
     remedy: str
 
@@ -73,26 +75,28 @@ def convergence(idata: xr.DataTree) -> Convergence:
     if posterior.attrs.get("partial"):
         stage = " during warm-up" if posterior.attrs.get("warmup_only") else ""
         finding = f"The run was interrupted{stage}, so these results are partial."
-        problems.append(Problem(finding, "Run it to the end before using them."))
+        problems.append(Problem("partial", finding, "Run it to the end before using them."))
     if posterior.sizes["draw"] < FEWEST_DRAWS or table.empty:
-        problems.append(Problem("The chains are too short to check, or never moved.", longer))
+        finding = "The chains are too short to check, or never moved."
+        problems.append(Problem("too short", finding, longer))
     elif posterior.sizes["chain"] < 2:
-        problems.append(Problem("One chain cannot show convergence.", "Run four chains."))
+        finding = "One chain cannot show convergence."
+        problems.append(Problem("one chain", finding, "Run four chains."))
     apart = table["r_hat"][table["r_hat"] > MOST_R_HAT].sort_values(ascending=False)
     if len(apart):
         finding = (
             f"The chains have not converged: they disagree on {len(apart):,} of {len(table):,} "
-            f"quantities, with R-hat up to {apart.iloc[0]:.3f} ({some(apart.index, 4)})."
+            f"quantities, with R-hat up to {apart.iloc[0]:.3f} ({listing(apart.index, 4)})."
         )
-        problems.append(Problem(finding, longer))
+        problems.append(Problem("too short", finding, longer))
     scarce = table["ess_bulk"][table["ess_bulk"] < LEAST_ESS].sort_values()
     if len(scarce):
         finding = (
             f"There are too few independent draws: an effective sample size of {scarce.iloc[0]:.0f}"
-            f", where {LEAST_ESS} is wanted ({some(scarce.index, 4)})."
+            f", where {LEAST_ESS} is wanted ({listing(scarce.index, 4)})."
         )
-        problems.append(Problem(finding, longer))
+        problems.append(Problem("too short", finding, longer))
     if divergences > MOST_DIVERGENT * posterior.sizes["chain"] * posterior.sizes["draw"]:
         finding = f"{divergences:,} steps diverged, so part of the posterior may be missing."
-        problems.append(Problem(finding, "Raise target_accept to 0.99."))
+        problems.append(Problem("divergent", finding, "Raise target_accept to 0.99."))
     return Convergence(table, divergences, problems)

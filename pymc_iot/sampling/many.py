@@ -23,7 +23,7 @@ from pymc_iot.sampling.job import Job, Outcome
 from pymc_iot.sampling.resources import usable_cores
 from pymc_iot.sampling.sample import Seed, count, sample, seed_sequence
 from pymc_iot.sampling.workers import connect, run_locally, run_on_cluster
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ def _check_models(models: Any) -> None:
     if not isinstance(models, Mapping) or not models:
         raise InputError("models must map one or more names to models, such as {'2010': model}.")
     if twice := [name for name, n in Counter(map(str, models)).items() if n > 1]:
-        raise InputError(f"Two models are named {some(twice)}. Give each its own name.")
+        raise InputError(f"Two models are named {listing(twice)}. Give each its own name.")
     for name, model in models.items():
         if not (isinstance(model, pm.Model) or callable(model)):
             raise InputError(
@@ -63,8 +63,8 @@ def _settings(given: Mapping[str, Any]) -> dict[str, Any]:
     defaults = {name: x.default for name, x in parameters.items() if name not in apart}
     if unknown := given.keys() - defaults.keys():
         raise InputError(
-            f"sample_many does not take {some(sorted(unknown))}. "
-            f"It passes {some(defaults, 20)} on to sample."
+            f"sample_many does not take {listing(sorted(unknown))}. "
+            f"It passes {listing(defaults, 20)} on to sample."
         )
     for name, least in _LEAST.items():
         if given.get(name) is not None:

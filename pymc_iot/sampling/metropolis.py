@@ -19,7 +19,7 @@ from pymc_iot.sampling.native import NativeFunction, announcing_compilation
 from pymc_iot.sampling.run import Draws, Run, Schedule
 from pymc_iot.sampling.space import Block, Space
 from pymc_iot.sampling.sweeps import FAILURES, Chain, Layout, run_sweeps
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ def starting_scales(
     scales = dict(scales or {})
     for name, scale in scales.items():
         if name not in names:
-            raise InputError(f"scales names {name!r}, but the blocks are {some(names, 20)}.")
+            raise InputError(f"scales names {name!r}, but the blocks are {listing(names, 20)}.")
         if not isinstance(scale, int | float | np.number) or not 0 < scale < np.inf:
             raise InputError(f"scales[{name!r}] must be a positive number, not {scale!r}.")
     widths = [(b.upper - b.lower).min() if b.boxed else 1.0 for b in blocks]

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_iot.errors import InputError
 from pymc_iot.ops.base import failed_solves
 from pymc_iot.ops.evaluation import evaluate
-from pymc_iot.tables.labelled import some
+from pymc_iot.tables.messages import listing
 
 
 @dataclass(frozen=True)
@@ -77,13 +77,13 @@ class Space:
         others = [x.name for x in model.value_vars if x.dtype != "float64"]
         if others and not allow_discrete:
             raise InputError(
-                f"{some(others)} must be continuous, in float64. For other variables, use "
+                f"{listing(others)} must be continuous, in float64. For other variables, use "
                 "pm.sample(step=iot.metropolis()), which gives them PyMC's own steps."
             )
         self.model = model
         self.initvals = dict(initvals or {})
         if unknown := self.initvals.keys() - {rv.name for rv in model.free_RVs}:
-            raise InputError(f"initvals names {some(unknown)}, which are not free variables.")
+            raise InputError(f"initvals names {listing(unknown)}, which are not free variables.")
         boxes = {rv: bounds for rv in model.free_RVs if box and (bounds := _box(rv, model))}
         self._transforms = dict(model.rvs_to_transforms) | dict.fromkeys(boxes)
         self._values = dict(model.rvs_to_values) | {rv: rv.type(name=rv.name) for rv in boxes}

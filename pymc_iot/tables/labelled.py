@@ -8,15 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_iot.errors import InputError
+from pymc_iot.tables.messages import listing
 
 PLACE_DIMS = ("origin", "destination")
-
-
-def some(names: Iterable[Any], limit: int = 8) -> str:
-    """The first few names, for a message."""
-    listed = [str(name) for name in names]
-    rest = f" and {len(listed) - limit} more" if len(listed) > limit else ""
-    return ", ".join(listed[:limit]) + rest
 
 
 def cell_name(table: xr.DataArray, index: Iterable[int]) -> str:
@@ -57,7 +51,7 @@ def labelled(table: Any, what: str) -> xr.DataArray:
     array = _as_data_array(table, what)
     if not set(PLACE_DIMS) <= set(array.dims):
         raise InputError(
-            f"{what} has dimensions {some(array.dims)}. Rename two of them to origin and "
+            f"{what} has dimensions {listing(array.dims)}. Rename two of them to origin and "
             "destination, so that the direction is certain."
         )
     first = ["report"] if "report" in array.dims else []
@@ -73,5 +67,5 @@ def labelled(table: Any, what: str) -> xr.DataArray:
         array = array.assign_coords({dim: labels})
         repeated = array.get_index(dim)[array.get_index(dim).duplicated()]
         if len(repeated):
-            raise InputError(f"{what} lists {dim} {some(repeated)} twice. Merge or rename them.")
+            raise InputError(f"{what} lists {dim} {listing(repeated)} twice. Merge or rename them.")
     return array
