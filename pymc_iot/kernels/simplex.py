@@ -2,18 +2,27 @@
 
 Nodes 0..n-1 are rows and n..n+m-1 are columns. A basis is a spanning tree, and each node holds the
 flow on the arc to its parent. Empty arcs always lead from a row up to a column (a strongly
-feasible tree, Cunningham 1976), which rules out cycling.
+feasible tree, Cunningham 1976), which rules out cycling. Small tables first try the faster pivots
+of `tableau`, which have no such guarantee.
 """
 
 import numpy as np
 
-from pymc_iot.kernels.common import Floats, Integers, is_valid, kernel, occupied, submatrix
+from pymc_iot.kernels.common import (
+    Floats,
+    Integers,
+    embed,
+    is_full,
+    is_valid,
+    kernel,
+    occupied,
+    submatrix,
+)
+from pymc_iot.kernels.tableau import OPTIMALITY_TOLERANCE, optimise_tableau
 from pymc_iot.kernels.ties import untied
 
 PARENT, DEPTH, FIRST_CHILD, NEXT, PREVIOUS, ORDER = range(6)
 NONE = -1
-# Costs lie in [0, 1], so this is far above rounding error and far below the tie pattern.
-OPTIMALITY_TOLERANCE = 1e-13
 PRICED_CELLS = 24
 
 
@@ -63,12 +72,15 @@ def _refresh(tree: Integers, potential: Floats, cost: Floats, top: int) -> None:
 def _start(tree: Integers, flow: Floats, p: Floats, q: Floats, cost: Floats) -> None:
     """Let each row in turn fill its cheapest open columns; the last row is the root."""
     n, m = cost.shape
-    demand = q.copy()
-    # A column that is dear for every row must still be filled, so judge it against its mean.
-    offset = np.zeros(m)
+    # The flow into a column is its unmet demand, until the column joins the tree.
+    demand, balance = flow[n:], p.sum() / q.sum()
+    for j in range(m):
+        demand[j] = balance * q[j]
+    # A column that is dear for every row must still be filled, so judge it against its least.
+    offset = np.full(m, -np.inf)
     for i in range(n):
         for j in range(m):
-            offset[j] -= p[i] * cost[i, j]
+            offset[j] = max(offset[j], -cost[i, j])
     still_open = m
     for i in range(n - 1):
         supply = p[i]
@@ -83,14 +95,12 @@ def _start(tree: Integers, flow: Floats, p: Floats, q: Floats, cost: Floats) -> 
                 demand[cheapest] = max(demand[cheapest] - supply, 0.0)
                 break
             _attach(tree, n + cheapest, i)
-            flow[n + cheapest] = demand[cheapest]
             supply -= demand[cheapest]
             offset[cheapest] = np.inf
             still_open -= 1
     for j in range(m):
         if offset[j] < np.inf:
             _attach(tree, n + j, n - 1)
-            flow[n + j] = demand[j]
 
 
 @kernel
@@ -131,11 +141,9 @@ def _pivot(tree: Integers, flow: Floats, n: int, row: int, column: int) -> int:
 
 
 @kernel
-def _optimise(tree: Integers, flow: Floats, cost: Floats) -> bool:
+def _optimise(tree: Integers, flow: Floats, potential: Floats, cost: Floats, plan: Floats) -> bool:
     n, m = cost.shape
-    potential = np.zeros(n + m)
     column_potential = potential[n:]
-    _refresh(tree, potential, cost, n - 1)
     block = max(1, PRICED_CELLS // m)
     i = 0
     for _ in range(1000 * (n + m) + n * m):
@@ -152,9 +160,27 @@ def _optimise(tree: Integers, flow: Floats, cost: Floats) -> bool:
             if row != NONE and scanned >= block:
                 break
         if row == NONE:
+            for node in range(n + m):
+                parent = tree[node, PARENT]
+                if parent != NONE:
+                    plan[min(node, parent), max(node, parent) - n] = flow[node]
             return True
         _refresh(tree, potential, cost, _pivot(tree, flow, n, row, n + column))
     return False
+
+
+@kernel
+def _solve(p: Floats, q: Floats, cost: Floats) -> tuple[Floats, bool]:
+    """The plan with p's total, and whether it is optimal. No bin is empty."""
+    n, m = cost.shape
+    tree, work, plan = np.full((n + m, 6), NONE, np.int64), np.zeros((2, n + m)), np.zeros((n, m))
+    flow, potential = work[0], work[1]
+    _start(tree, flow, p, q, cost)
+    _refresh(tree, potential, cost, n - 1)
+    return plan, (
+        optimise_tableau(tree[:, ORDER], tree[:, PARENT], flow, potential, cost, plan)
+        or _optimise(tree, flow, potential, cost, plan)
+    )
 
 
 @kernel
@@ -162,23 +188,10 @@ def exact_plan(p: Floats, q: Floats, cost: Floats) -> tuple[Floats, bool]:
     """The optimal plan under the tie rule, and whether the solve failed."""
     if not is_valid(p, q, cost):
         return np.full(cost.shape, np.nan), True
-    rows, supply = occupied(p)
-    columns, demand = occupied(q)
-    n, m = rows.size, columns.size
-    scaled = untied(cost)
-    if n * m < cost.size:
-        scaled = submatrix(scaled, rows, columns)
-
-    tree = np.full((n + m, 6), NONE, np.int64)
-    flow = np.zeros(n + m)
-    _start(tree, flow, supply, demand, scaled)
-    if not _optimise(tree, flow, scaled):
-        return np.full(cost.shape, np.nan), True
-
-    plan = np.zeros(cost.shape)
-    total = p.sum()
-    for node in range(n + m):
-        parent = tree[node, PARENT]
-        if parent != NONE:
-            plan[rows[min(node, parent)], columns[max(node, parent) - n]] = total * flow[node]
-    return plan, False
+    if is_full(p) and is_full(q):
+        plan, solved = _solve(p, q, untied(cost))
+    else:
+        rows, columns = occupied(p)[0], occupied(q)[0]
+        part, solved = _solve(p[rows], q[columns], submatrix(untied(cost), rows, columns))
+        plan = embed(part, rows, columns, cost.shape)
+    return plan if solved else np.full(cost.shape, np.nan), not solved

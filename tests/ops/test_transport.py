@@ -176,3 +176,17 @@ def test_mismatched_shapes_are_named(emd):
 def test_compiled_functions_pickle(emd):
     values = problem(0, (3, 4))
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(emd))(*values), emd(*values))
+
+
+@given(
+    seed=seeds,
+    shape=st.sampled_from([(16, 16), (16, 17), (59, 4), (4, 60), (1, 62), (63, 1), (30, 30)]),
+    degenerate=st.booleans(),
+)
+def test_exact_plans_on_either_side_of_the_tableau_limits(seed, shape, degenerate):
+    p, q, cost = problem(seed, shape)
+    if degenerate:
+        p, q, cost = np.full(p.size, 1 / p.size), np.full(q.size, 1 / q.size), np.ceil(3 * cost)
+    plan, failed = exact_plan(p, q, cost)
+    assert not failed
+    np.testing.assert_allclose(plan, Emd().reference(p, q, cost)[0], atol=1e-12)
