@@ -9,6 +9,7 @@ import numba
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.backends.arviz import find_observations
 from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.traversal import ancestors
 
@@ -24,6 +25,7 @@ from pymc_iot.sampling.native import (
 )
 from pymc_iot.sampling.run import Draws, Run, Schedule
 from pymc_iot.sampling.space import Space
+from pymc_iot.sampling.whitening import Whitened
 
 logger = logging.getLogger(__name__)
 
@@ -31,6 +33,8 @@ LARGE = 120
 """With more parameters, a low-rank mass matrix is used only if a diagonal one does badly."""
 ANNEAL_FROM = 500
 """A shorter warm-up than this asks for speed, and is not annealed."""
+WHITENING_PER_CELL = 8
+"""A dense matrix with more entries than this for each datum would cost more than the gradient."""
 _NOT_FINITE, _FATAL = 4, -1
 _STATS = ["depth", "diverging", "energy", "energy_error", "logp", "n_steps", "step_size"]
 _STATS += ["maxdepth_reached", "mean_tree_accept"]
@@ -99,7 +103,9 @@ def _callbacks() -> list[Any]:
     return [numba.cfunc(signature, cache=True)(function) for function in (_logp, _copy)]
 
 
-def _nutpie_model(density: NativeFunction, size: int, start: Callable[[int], np.ndarray]) -> Any:
+def _nutpie_model(
+    density: NativeFunction | Whitened, size: int, start: Callable[[int], np.ndarray]
+) -> Any:
     from nutpie.compile_pymc import CompiledPyMCModel
 
     logp, copy = _callbacks()
@@ -172,6 +178,11 @@ def _handing_out(
     return lambda chain_seed: points[position.get(chain_seed, chain_seed) % len(points)]
 
 
+def _worth_whitening(space: Space) -> bool:
+    cells = sum(np.size(x) for x in find_observations(space.model).values())
+    return space.size**2 <= WHITENING_PER_CELL * cells and not is_rugged(space.model)
+
+
 def run_nuts(
     space: Space, schedule: Schedule, seed: np.random.SeedSequence, target_accept: float
 ) -> Run:
@@ -200,9 +211,12 @@ def run_nuts(
         points = cool(points, density.value_of[weight], move, rng, schedule.cores)
         start = _handing_out(density, points, main_seed)
     model = _nutpie_model(density, space.size, start)
-    adaptation = "low_rank"
-    if large and _short_run(model, pilot_seed, 20, 130, 8).stats["n_steps"].mean() < 160:
+    adaptation, whitened = "low_rank", None
+    if large and (pilot := _short_run(model, pilot_seed, 20, 130, 8)).stats["n_steps"].mean() < 160:
         adaptation = "diag"
+        if _worth_whitening(space):
+            whitened = Whitened(density, pilot.positions[0].mean(axis=0))
+            model = _nutpie_model(whitened, space.size, lambda seed: whitened.to_z(start(seed)))
     trace = nutpie.sample(
         model,
         draws=schedule.draws * schedule.thin,
@@ -216,9 +230,16 @@ def run_nuts(
         maxdepth=7 if anneal else 10,
         progress_bar=schedule.progressbar,
     )
+    kept, warmup = _thinned(_rectangle(trace, ""), schedule.thin), _rectangle(trace, "warmup_")
+    failed_solves = density.table[TALLY]
+    if whitened:
+        adaptation, failed_solves = "whitened", failed_solves + whitened.table[TALLY]
+        for draws in (kept, warmup):
+            if draws.positions.size:
+                draws.positions = whitened.to_x(draws.positions)
     return Run(
-        kept=_thinned(_rectangle(trace, ""), schedule.thin),
-        warmup=_rectangle(trace, "warmup_"),
-        failed_solves=int(density.table[TALLY]),
+        kept=kept,
+        warmup=warmup,
+        failed_solves=int(failed_solves),
         attrs={"target_accept": target_accept, "mass_matrix": adaptation, "annealed": int(anneal)},
     )

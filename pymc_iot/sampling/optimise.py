@@ -18,6 +18,7 @@ from pymc_iot.sampling.resources import usable_cores
 from pymc_iot.sampling.run import Schedule
 from pymc_iot.sampling.sample import Seed, count, seed_sequence, uses_gradient
 from pymc_iot.sampling.space import Space
+from pymc_iot.sampling.whitening import whitening
 
 type Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -25,15 +26,6 @@ LARGEST_HESSIAN = 2500
 ROUNDS = 40
 SETTLED = 1e-4
 """A round that raises the log-density by less than this ends the search."""
-
-
-def _whitening(objective: Objective, x: np.ndarray) -> np.ndarray:
-    """A matrix whose columns are steps that each lower the log-density by about a half."""
-    gradient, step = objective(x)[1], 1e-7
-    hessian = np.array([objective(x + step * unit)[1] - gradient for unit in np.eye(x.size)]) / step
-    scale = 1 / np.sqrt(np.abs(np.diag(hessian)).clip(1e-4))
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(scale, scale))
-    return scale[:, None] * axes / np.sqrt(np.abs(curvatures).clip(1e-8))
 
 
 def _descend(objective: Objective, x: np.ndarray, basis: np.ndarray | None) -> np.ndarray:
@@ -53,7 +45,8 @@ def _climb(objective: Objective, x: np.ndarray) -> tuple[np.ndarray, bool]:
     x = _descend(objective, x, None)
     for _ in range(ROUNDS):
         before = objective(x)[0]
-        x = _descend(objective, x, _whitening(objective, x) if x.size <= LARGEST_HESSIAN else None)
+        small = x.size <= LARGEST_HESSIAN
+        x = _descend(objective, x, whitening(lambda y: objective(y)[1], x, 1e-8) if small else None)
         if before - objective(x)[0] < SETTLED + 1e-12 * abs(before):
             return x, True
     return x, False

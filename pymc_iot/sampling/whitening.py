@@ -1,0 +1,80 @@
+"""Coordinates in which a posterior is nearly round, found from its curvature at one point."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pymc_iot.kernels.linking import call_native, pointer
+from pymc_iot.sampling.native import BODY, ENTRY, HEADER, OUTPUT_SIZE, NativeFunction
+
+CENTRE, BASIS = HEADER, HEADER + 1
+
+
+def whitening(
+    gradient: Callable[[np.ndarray], np.ndarray], x: np.ndarray, flattest: float
+) -> np.ndarray:
+    """A matrix whose columns are steps that each lower the log-density by about a half.
+
+    No direction is taken to curve less than `flattest` times as much as the axes do.
+    """
+    here, step = gradient(x), 1e-7
+    hessian = np.array([gradient(x + step * unit) - here for unit in np.eye(x.size)]) / step
+    scale = 1 / np.sqrt(np.abs(np.diag(hessian)).clip(1e-4))
+    # Threads would change the rounding, and with it the draws of a seed.
+    with threadpool_limits(1):
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(scale, scale))
+        return scale[:, None] * axes / np.sqrt(np.abs(curvatures).clip(flattest)) @ axes.T
+
+
+def _whitened(table_address: int, source: int, target: int) -> int:
+    table = numba.carray(pointer(table_address), BASIS + 1, np.int64)
+    size = table[OUTPUT_SIZE] - 2
+    basis = numba.carray(pointer(table[BASIS]), (size, size), np.float64)
+    z = numba.carray(pointer(source), size, np.float64)
+    x = numba.carray(pointer(table[CENTRE]), size, np.float64).copy()
+    for i in range(size):
+        step = 0.0
+        for j in range(size):
+            step += basis[i, j] * z[j]
+        x[i] += step
+    entry = numba.carray(pointer(table[BODY]), HEADER, np.int64)[ENTRY]
+    failed = call_native(entry, table[BODY], np.int64(x.ctypes.data), target)
+    gradient = numba.carray(pointer(target), size + 2, np.float64)[2:]
+    for i in range(size):
+        x[i], gradient[i] = gradient[i], 0.0
+    for i in range(size):
+        slope = x[i]
+        for j in range(size):
+            gradient[j] += slope * basis[i, j]
+    return failed
+
+
+@cache
+def _entry() -> Any:
+    signature = numba.int64(*[numba.int64] * 3)
+    return numba.cfunc(signature, cache=True, fastmath={"reassoc", "contract"})(_whitened)
+
+
+class Whitened:
+    """A differentiated log-density as a function of z, where x = centre + basis @ z.
+
+    The map is fixed and linear, so it changes how fast a sampler mixes and never what it finds.
+    """
+
+    def __init__(self, density: NativeFunction, centre: np.ndarray) -> None:
+        self.density, self.centre = density, np.ascontiguousarray(centre)
+        self.basis = np.ascontiguousarray(whitening(lambda x: density(x)[2:], centre, 0.05))
+        self.table = np.zeros(BASIS + 1, np.int64)
+        self.table[[ENTRY, BODY, OUTPUT_SIZE]] = _entry().address, density.address, density.size
+        self.table[[CENTRE, BASIS]] = self.centre.ctypes.data, self.basis.ctypes.data
+
+    def to_z(self, x: np.ndarray) -> np.ndarray:
+        with threadpool_limits(1):
+            return np.linalg.solve(self.basis, x - self.centre)
+
+    def to_x(self, z: np.ndarray) -> np.ndarray:
+        return self.centre + np.einsum("ij,...j->...i", self.basis, z)
