@@ -115,13 +115,6 @@ class Fit:
         coords |= {dim: list(self.model.coords[dim]) for dim in dims}
         return xr.DataArray(values.reshape(*self.shape, *values.shape[1:]), coords, list(coords))
 
-    def total_ratio(self) -> float:
-        """The median draw's fitted total over the observed one, on the observed cells."""
-        table = self.table
-        weights = table.observed * self.spec.noise.unit(table) / table.counted.sum()
-        batches = (x.reshape(len(x), -1) @ weights.ravel() for (x,) in self.batches("fitted"))
-        return float(np.median(np.concatenate(list(batches))))
-
     def noise_batches(self) -> Iterator[Any]:
         """The SciPy distribution of every cell of the data, a few draws at a time."""
         noise = self.spec.noise
@@ -190,3 +183,13 @@ def plan(idata: xr.DataTree, max_draws: int | None = None) -> xr.DataArray:
         With dims (chain, draw, [strata], origin, destination). It sums to 1 in each stratum.
     """
     return Fit(idata, max_draws=max_draws).compute("plan")
+
+
+def total_misfit(idata: xr.DataTree) -> float | None:
+    """The median draw's fitted total over the observed one, if that is too far from 1."""
+    fit = Fit(idata, max_draws=50)
+    table = fit.table
+    weights = table.observed * fit.spec.noise.unit(table) / table.counted.sum()
+    batches = (x.reshape(len(x), -1) @ weights.ravel() for (x,) in fit.batches("fitted"))
+    ratio = float(np.median(np.concatenate(list(batches))))
+    return None if 1 / MOST_TOTAL_ERROR <= ratio <= MOST_TOTAL_ERROR else ratio

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import stats
 
-from pymc_iot.model.fit import MOST_TOTAL_ERROR
+from pymc_iot.model.fit import total_misfit
 from pymc_iot.model.flow_noise import Poisson
 from pymc_iot.model.noise import Gaussian
 from pymc_iot.reporting import words
@@ -205,10 +205,9 @@ def _of_noise(study: Study) -> Iterator[Concern]:
 
 def _of_total(study: Study) -> Iterator[Concern]:
     """Noise in proportion to the flow can fit the many small flows and overshoot the few large."""
-    observed, fitted = (float(study.residuals[name].sum()) for name in ("observed", "fitted"))
-    if not 1 / MOST_TOTAL_ERROR <= fitted / observed <= MOST_TOTAL_ERROR:
+    if (ratio := total_misfit(study.idata)) is not None:
         yield Concern(
-            f"The fitted flows add up to {words.number(fitted / observed, 2)} times the observed "
+            f"The fitted flows add up to {words.number(ratio, 2)} times the observed "
             "ones. The model gets the largest flows badly wrong, and with them its total, its "
             "shares and any what-if.",
             "Try other `--covariates` or another `--cost`. `--noise poisson` matches the totals, "

@@ -16,9 +16,9 @@ from threadpoolctl import threadpool_limits
 from pymc_iot import __version__
 from pymc_iot.atomic import PathLike, check_writable
 from pymc_iot.errors import FitWarning, InputError
-from pymc_iot.model.fit import MOST_TOTAL_ERROR, Fit, is_transport_fit
+from pymc_iot.model.fit import is_transport_fit, total_misfit
 from pymc_iot.model.harmonise import harmonise
-from pymc_iot.model.specification import FORMAT_VERSION
+from pymc_iot.model.specification import FORMAT_VERSION, Specification
 from pymc_iot.sampling import results
 from pymc_iot.sampling.checkpoint import checkpoint_seed
 from pymc_iot.sampling.convergence import convergence
@@ -229,12 +229,12 @@ def _assemble(
 
 
 def _finish_transport_fit(idata: xr.DataTree) -> None:
-    fit = Fit(idata, max_draws=50)
-    if fit.table.reports or fit.table.has_gaps:
+    table = Specification.restore(idata["constant_data"].to_dataset()).table
+    if table.reports or table.has_gaps:
         idata["harmonised"] = harmonise(idata)
-    if not 1 / MOST_TOTAL_ERROR <= (ratio := fit.total_ratio()) <= MOST_TOTAL_ERROR:
+    if (ratio := total_misfit(idata)) is not None:
         logger.warning(
-            "The fitted flows add up to %.3g times the observed ones, so the model gets the "
+            "The fitted flows add up to %.2g times the observed ones, so the model gets the "
             "largest flows, the total and the shares wrong. Try another cost, or Poisson noise.",
             ratio,
         )

@@ -239,7 +239,7 @@ def _note_unread(grid: Grid, rows: np.ndarray, unread: dict[int, str]) -> None:
         constant = codes[0] and (codes == codes[0]).all()
         described.append(quote(name) + (f" ({quote(grid.texts[codes[0]])})" if constant else ""))
     if described:
-        grid.source.note(f"Columns not read: {listing(described, 20)}.")
+        grid.source.note(f"Columns not read into this table: {listing(described, 20)}.")
 
 
 def _described_totals(
