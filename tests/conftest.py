@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +16,9 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public tables, which the project may not redistribute."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the public tables are not beside this checkout")
-    return folder
+    if not (folder := os.environ.get("PYMC_IOT_PUBLIC_TABLES")):
+        pytest.skip("set PYMC_IOT_PUBLIC_TABLES to the folder of public tables")
+    return Path(folder).resolve()
 
 
 @pytest.fixture(scope="session")
