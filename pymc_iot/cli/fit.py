@@ -68,9 +68,9 @@ def run(args: Namespace) -> int:
     choices = model_choices(args)
     coordinates = None
     if args.coordinates:
-        coordinates = read_other(iot.read_coordinates, args.coordinates, args)
-        show_notes(args.coordinates, coordinates.attrs)
         places = {*flows["origin"].values, *flows["destination"].values}
+        coordinates = read_other(iot.read_coordinates, args.coordinates, args, labels=places)
+        show_notes(args.coordinates, coordinates.attrs)
         if lacking := sorted(places - set(coordinates.index)):
             from pymc_iot.tables.messages import listing
 

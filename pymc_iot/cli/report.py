@@ -47,9 +47,12 @@ def run(args: Namespace) -> int:
 
     # These import PyMC, which a mistake in the arguments should not wait for.
     from pymc_iot.reporting.page import headline, report
+    from pymc_iot.reporting.study import Study
     from pymc_iot.sampling.storage import load
 
     idata = load(source)
+    if args.coordinates:  # now that the places are known, from the column that holds them
+        coordinates = read_coordinates(args.coordinates, labels=Study(idata).table.places)
     report(idata, output, coordinates)
     print(headline(idata))
     print(f"Wrote {output}")

@@ -1,4 +1,8 @@
-"""Files to labelled tables and graphs."""
+"""Files and data frames to labelled tables and graphs.
+
+`formats` turns bytes into a grid of cells, `layouts` finds the entries in the grid, and `checks`
+makes a table of them. `text` knows what words mean.
+"""
 
 from pymc_iot.tables.coordinates import read_coordinates
 from pymc_iot.tables.covariates import read_covariates

@@ -1,18 +1,20 @@
 """Read where the places are."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
-from pymc_iot.tables.cells import NUMBER, TEXT, words
-from pymc_iot.tables.entries import key_labels, one_column
-from pymc_iot.tables.files import File, load, read_grid
-from pymc_iot.tables.grid import HEADER_SEARCH_ROWS, Grid
+from pymc_iot.tables.formats.files import File, load, read_grid
+from pymc_iot.tables.formats.grid import HEADER_SEARCH_ROWS, Grid
+from pymc_iot.tables.layouts.entries import key_labels, one_column
+from pymc_iot.tables.layouts.numbers import read_numbers
+from pymc_iot.tables.layouts.pair_header import likely_header
+from pymc_iot.tables.layouts.pair_list import REMARK, check_row_lengths
 from pymc_iot.tables.messages import quote, quoted
-from pymc_iot.tables.numbers import read_numbers
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.pair_header import likely_header
-from pymc_iot.tables.pair_list import REMARK, check_row_lengths
-from pymc_iot.tables.places import is_total, match_spellings
+from pymc_iot.tables.text.cells import NUMBER, TEXT, words
+from pymc_iot.tables.text.places import is_total, match_spellings
 
 _GEOGRAPHIC = ({"longitude", "lon", "long", "lng"}, {"latitude", "lat"})
 _PLANAR = ({"x", "easting"}, {"y", "northing"})
@@ -23,6 +25,7 @@ def read_coordinates(
     path: File,
     *,
     place: str | None = None,
+    labels: Iterable[str] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -36,6 +39,8 @@ def read_coordinates(
         lat, or x and y.
     place : str, optional
         The column of labels. By default the one with a usual name, or else the first.
+    labels : list of str, optional
+        The places that are needed. The column that holds most of them is then the default.
     sheet, encoding, decimal
         As in `read_flows`.
 
@@ -43,7 +48,8 @@ def read_coordinates(
     -------
     pandas.DataFrame
         Indexed by place, with columns ``x`` and ``y``. ``attrs["notes"]`` has a line for each
-        thing set aside or decided.
+        thing set aside or decided. ``attrs["geographic"]`` is True if ``x`` is longitude and
+        ``y`` latitude.
 
     Raises
     ------
@@ -54,11 +60,13 @@ def read_coordinates(
     data, source = load(path)
     grid = read_grid(data, source, options)
     header, axes, is_geographic = _header(grid)
-    column = _place_column(grid, header, axes, place)
+    column = _place_column(
+        grid, header, axes, place, set(map(str, () if labels is None else labels))
+    )
     rows = _data_rows(grid, header, axes, column)
-    labels = key_labels(grid, rows, np.ones(len(rows), bool), column, "place")
-    if len(labels.names) < len(rows):
-        again = rows[pd.Index(labels.index).duplicated().argmax()]
+    found = key_labels(grid, rows, np.ones(len(rows), bool), column, "place")
+    if len(found.names) < len(rows):
+        again = rows[pd.Index(found.index).duplicated().argmax()]
         raise source.error(
             f"{quote(grid.text(again, column))} is given twice. Delete one.", grid.at(again)
         )
@@ -73,9 +81,9 @@ def read_coordinates(
             f"{grid.text(header, axes[axis])}. Correct it, or delete the row.",
             grid.at(rows[row], axes[axis]),
         )
-    places, _ = match_spellings(labels.names, labels.names, source)
+    places, _ = match_spellings(found.names, found.names, source)
     frame = pd.DataFrame(values, pd.Index(places, name="place"), ["x", "y"])
-    frame.attrs.update(source.attrs().items())
+    frame.attrs.update(source.attrs().items(), geographic=is_geographic)
     return frame
 
 
@@ -94,7 +102,9 @@ def _header(grid: Grid) -> tuple[int, list[int], bool]:
     )
 
 
-def _place_column(grid: Grid, header: int, axes: list[int], place: str | None) -> int:
+def _place_column(
+    grid: Grid, header: int, axes: list[int], place: str | None, wanted: set[str]
+) -> int:
     names = grid.row(header)
     if place is not None:
         return one_column(place, names, "place", grid.source)
@@ -102,7 +112,8 @@ def _place_column(grid: Grid, header: int, axes: list[int], place: str | None) -
     if not others:
         raise grid.source.error("no column names the places. Add one.", grid.at(header))
     usual = [c for name in _PLACE_NAMES for c in others if words(names[c]) == [name]]
-    column = (usual or [c for c in others if names[c]] or others)[0]
+    ranked = [*usual, *(c for c in others if names[c]), *others]
+    column = max(ranked, key=lambda c: len(wanted & set(grid.distinct(slice(header + 1, None), c))))
     if len(others) > 1:
         grid.source.note(f"Places are labelled by {quote(names[column])}; place= chooses another.")
     return column

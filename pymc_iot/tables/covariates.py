@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from pymc_iot.tables.dense import QUANTITY, UNLISTED
-from pymc_iot.tables.files import File
+from pymc_iot.tables.checks.dense import QUANTITY, UNLISTED
+from pymc_iot.tables.formats.files import File
 from pymc_iot.tables.options import Conditions, Names, Options, conditions, names
 from pymc_iot.tables.pairs import only_quantity, read_pairs
 

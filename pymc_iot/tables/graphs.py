@@ -7,20 +7,20 @@ import networkx as nx
 import numpy as np
 import xarray as xr
 
-from pymc_iot.tables.cells import NUMBER, clean
-from pymc_iot.tables.dense import UNLISTED, check_size
-from pymc_iot.tables.entries import one_column
-from pymc_iot.tables.files import File, load, read_grid
-from pymc_iot.tables.grid import Grid
-from pymc_iot.tables.matrix import matrix_entries
-from pymc_iot.tables.matrix_frame import matching_frames, with_labels_first
+from pymc_iot.tables.checks.dense import UNLISTED, check_size
+from pymc_iot.tables.formats.files import File, load, read_grid
+from pymc_iot.tables.formats.grid import Grid
+from pymc_iot.tables.layouts.entries import one_column
+from pymc_iot.tables.layouts.matrix.entries import matrix_entries
+from pymc_iot.tables.layouts.matrix.frame import matching_frames, with_labels_first
+from pymc_iot.tables.layouts.numbers import read_numbers
+from pymc_iot.tables.layouts.pair_header import PairHeader, find_pair_header, likely_header
+from pymc_iot.tables.layouts.pair_list import REMARK, check_row_lengths, numeric_columns
 from pymc_iot.tables.messages import Source, counted, quote, quoted
-from pymc_iot.tables.numbers import read_numbers
 from pymc_iot.tables.options import Options, names
-from pymc_iot.tables.pair_header import PairHeader, find_pair_header, likely_header
-from pymc_iot.tables.pair_list import REMARK, check_row_lengths, numeric_columns
 from pymc_iot.tables.pairs import ONE_SIDED, tabulate
-from pymc_iot.tables.places import is_total, match_spellings
+from pymc_iot.tables.text.cells import NUMBER, clean
+from pymc_iot.tables.text.places import is_total, match_spellings
 
 
 def read_graph(

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_iot.errors import InputError
-from pymc_iot.tables.cells import clean
-from pymc_iot.tables.dense import QUANTITY, check_size, labelled_array
-from pymc_iot.tables.entries import default_values, find_name
+from pymc_iot.tables.checks.dense import QUANTITY, check_size, labelled_array
+from pymc_iot.tables.layouts.entries import default_values, find_name
 from pymc_iot.tables.messages import Source, option, quote, quoted
 from pymc_iot.tables.options import Options
+from pymc_iot.tables.text.cells import clean
 
 
 def is_hdf5(data: bytes) -> bool:

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from pymc_iot.errors import InputError
-from pymc_iot.tables.cells import clean
 from pymc_iot.tables.messages import option
+from pymc_iot.tables.text.cells import clean
 
 type Names = str | Iterable[str] | None
 type Conditions = Mapping[str, str] | Names

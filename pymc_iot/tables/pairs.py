@@ -6,15 +6,15 @@ from collections import defaultdict
 import numpy as np
 import xarray as xr
 
-from pymc_iot.tables.dense import QUANTITY, UNLISTED, check_size, dense_table, labelled_array
-from pymc_iot.tables.entries import Entries
-from pymc_iot.tables.files import File, load, read_grid
-from pymc_iot.tables.layout import find_entries
+from pymc_iot.tables.checks.dense import QUANTITY, UNLISTED, check_size, dense_table, labelled_array
+from pymc_iot.tables.checks.totals import check_totals, named_totals
+from pymc_iot.tables.formats.files import File, load, read_grid
+from pymc_iot.tables.layouts.choice import find_entries
+from pymc_iot.tables.layouts.entries import Entries
 from pymc_iot.tables.messages import Source, counted, option, quoted
 from pymc_iot.tables.omx import is_hdf5, read_omx
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.places import is_total, loose_key, match_spellings
-from pymc_iot.tables.totals import check_totals, named_totals
+from pymc_iot.tables.text.places import is_total, loose_key, match_spellings
 
 ONE_SIDED = "Only among the"
 ABSENT_REMEDY = (

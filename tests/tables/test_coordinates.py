@@ -30,3 +30,14 @@ def test_forms(saved, text):
 def test_faults(saved, text, message):
     with pytest.raises(InputError, match=message):
         read_coordinates(saved(text))
+
+
+def test_the_column_that_holds_the_wanted_places_labels_them(saved):
+    path = saved("id,name,lat,lon\nZ1,Alba,41,3\nZ2,Brig,42,4\n")
+    assert list(read_coordinates(path).index) == ["Alba", "Brig"]
+    assert list(read_coordinates(path, labels=["Z2"]).index) == ["Z1", "Z2"]
+
+
+@pytest.mark.parametrize(("axes", "geographic"), [("lon,lat", True), ("x,y", False)])
+def test_longitude_and_latitude_are_recorded(saved, axes, geographic):
+    assert read_coordinates(saved(f"id,{axes}\nA,1,2\n")).attrs["geographic"] is geographic

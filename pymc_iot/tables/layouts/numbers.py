@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_iot.tables.cells import BLANK, DASHES, MARKER, NUMBER, number_parts
-from pymc_iot.tables.grid import Grid
+from pymc_iot.tables.formats.grid import Grid
 from pymc_iot.tables.messages import counted, option, quote, quoted
 from pymc_iot.tables.options import Options
+from pymc_iot.tables.text.cells import BLANK, DASHES, MARKER, NUMBER, number_parts
 
 _SPELLING = {
     mark: re.compile(

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pymc_iot.tables.cells import NUMBER, fold
-from pymc_iot.tables.entries import (
+from pymc_iot.tables.layouts.entries import (
     Labels,
 )
-from pymc_iot.tables.matrix_frame import Frame
-from pymc_iot.tables.matrix_parts import Matrix, spanned
+from pymc_iot.tables.layouts.matrix.frame import Frame
+from pymc_iot.tables.layouts.matrix.parts import Matrix, spanned
 from pymc_iot.tables.messages import listing, option, quote, quoted
-from pymc_iot.tables.places import (
+from pymc_iot.tables.text.cells import NUMBER, fold
+from pymc_iot.tables.text.places import (
     is_not_a_place,
     is_total,
 )

@@ -12,10 +12,10 @@ from python_calamine import CalamineWorkbook
 
 from pymc_iot import limits
 from pymc_iot.errors import InputError
-from pymc_iot.tables.cells import NUMBER, fold, kind_of
-from pymc_iot.tables.grid import HEADER_SEARCH_ROWS, Grid, grid_from_rows
+from pymc_iot.tables.formats.grid import HEADER_SEARCH_ROWS, Grid, grid_from_rows
 from pymc_iot.tables.messages import Source, option, quote, quoted
 from pymc_iot.tables.options import Options
+from pymc_iot.tables.text.cells import NUMBER, fold, kind_of
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,9})"[^>/]*>')
 _CHUNK_BYTES = 1 << 22

@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from pymc_iot.tables.cells import words
-from pymc_iot.tables.direction import (
+from pymc_iot.tables.messages import Source, option, quote
+from pymc_iot.tables.text.cells import words
+from pymc_iot.tables.text.direction import (
     DESTINATION,
     ORIGIN,
     OTHER_END,
@@ -15,8 +16,7 @@ from pymc_iot.tables.direction import (
     roles,
     stated_rows,
 )
-from pymc_iot.tables.messages import Source, option, quote
-from pymc_iot.tables.places import is_margin, is_total, without_direction
+from pymc_iot.tables.text.places import is_margin, is_total, without_direction
 
 _UNCLEAR = "unclear"
 _VERDICTS = {

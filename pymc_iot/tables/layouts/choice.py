@@ -3,20 +3,20 @@
 import numpy as np
 
 from pymc_iot.errors import InputError
-from pymc_iot.tables.cells import NUMBER, TEXT
-from pymc_iot.tables.entries import Entries, one_column
-from pymc_iot.tables.grid import Grid, grid_from_codes
-from pymc_iot.tables.matrix import matrix_entries
-from pymc_iot.tables.matrix_frame import (
+from pymc_iot.tables.formats.grid import Grid, grid_from_codes
+from pymc_iot.tables.layouts.entries import Entries, one_column
+from pymc_iot.tables.layouts.matrix.entries import matrix_entries
+from pymc_iot.tables.layouts.matrix.frame import (
     Frame,
     matching_frames,
     rectangular_frame,
     with_labels_first,
 )
+from pymc_iot.tables.layouts.pair_header import find_pair_header, likely_header
+from pymc_iot.tables.layouts.pair_list import pair_entries
 from pymc_iot.tables.messages import option, quoted
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.pair_header import find_pair_header, likely_header
-from pymc_iot.tables.pair_list import pair_entries
+from pymc_iot.tables.text.cells import NUMBER, TEXT
 
 
 def find_entries(grid: Grid, options: Options) -> Entries:

@@ -13,9 +13,9 @@ from itertools import islice
 
 import numpy as np
 
-from pymc_iot.tables.cells import NUMBER, kind_of
-from pymc_iot.tables.grid import HEADER_SEARCH_ROWS, Grid, grid_from_rows
+from pymc_iot.tables.formats.grid import HEADER_SEARCH_ROWS, Grid, grid_from_rows
 from pymc_iot.tables.messages import Source
+from pymc_iot.tables.text.cells import NUMBER, kind_of
 
 _SAMPLE_CHARACTERS = 300_000
 _DECLARED = re.compile(r'"?sep=([^\r\n"])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)

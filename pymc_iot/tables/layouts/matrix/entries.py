@@ -1,12 +1,12 @@
-"""A wide table: one row for each place at one end, and one column for each at the other."""
+"""A matrix to entries."""
 
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
-from pymc_iot.tables.direction import DESTINATION, ORIGIN, OTHER_END
-from pymc_iot.tables.entries import (
+from pymc_iot.tables.formats.grid import Grid
+from pymc_iot.tables.layouts.entries import (
     Entries,
     Labels,
     are_periods,
@@ -16,14 +16,14 @@ from pymc_iot.tables.entries import (
     one_column,
     select_rows,
 )
-from pymc_iot.tables.grid import Grid
-from pymc_iot.tables.matrix_direction import orient
-from pymc_iot.tables.matrix_frame import Frame
-from pymc_iot.tables.matrix_parts import Matrix, spanned
-from pymc_iot.tables.matrix_places import aliases, extras, matched_by_position
+from pymc_iot.tables.layouts.matrix.direction import orient
+from pymc_iot.tables.layouts.matrix.frame import Frame
+from pymc_iot.tables.layouts.matrix.parts import Matrix, spanned
+from pymc_iot.tables.layouts.matrix.places import aliases, extras, matched_by_position
 from pymc_iot.tables.messages import option, quote, quoted
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.places import (
+from pymc_iot.tables.text.direction import DESTINATION, ORIGIN, OTHER_END
+from pymc_iot.tables.text.places import (
     is_total,
     match_spellings,
 )

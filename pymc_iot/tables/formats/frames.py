@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_iot.errors import InputError
-from pymc_iot.tables.grid import Grid, check_cell_count, grid_from_codes
+from pymc_iot.tables.formats.grid import Grid, check_cell_count, grid_from_codes
 from pymc_iot.tables.messages import Source
 
 

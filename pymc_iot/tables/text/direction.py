@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from pymc_iot.tables.cells import fold, words
+from pymc_iot.tables.text.cells import fold, words
 
 ORIGIN, DESTINATION = "origin", "destination"
 OTHER_END = {ORIGIN: DESTINATION, DESTINATION: ORIGIN}

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from pymc_iot.tables.cells import MARKER, NUMBER, TEXT, words
-from pymc_iot.tables.entries import (
+from pymc_iot.tables.formats.grid import Grid
+from pymc_iot.tables.layouts.entries import (
     Labels,
     are_periods,
 )
-from pymc_iot.tables.grid import Grid
-from pymc_iot.tables.matrix_direction import Headings
-from pymc_iot.tables.matrix_frame import Frame
+from pymc_iot.tables.layouts.matrix.direction import Headings
+from pymc_iot.tables.layouts.matrix.frame import Frame
+from pymc_iot.tables.layouts.pair_list import REMARK
 from pymc_iot.tables.messages import quoted
-from pymc_iot.tables.pair_list import REMARK
-from pymc_iot.tables.places import (
+from pymc_iot.tables.text.cells import MARKER, NUMBER, TEXT, words
+from pymc_iot.tables.text.places import (
     is_total,
     loose_key,
     match_spellings,

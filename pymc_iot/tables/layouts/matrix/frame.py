@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_iot.tables.cells import BLANK, NUMBER, TEXT
-from pymc_iot.tables.direction import has_usual_names, roles
-from pymc_iot.tables.grid import HEADER_SEARCH_ROWS, Grid
-from pymc_iot.tables.places import loose_key, match_spellings, without_direction
+from pymc_iot.tables.formats.grid import HEADER_SEARCH_ROWS, Grid
+from pymc_iot.tables.text.cells import BLANK, NUMBER, TEXT
+from pymc_iot.tables.text.direction import has_usual_names, roles
+from pymc_iot.tables.text.places import loose_key, match_spellings, without_direction
 
 _MOST_LABEL_COLUMNS = 8
 _MOST_HEADER_CANDIDATES = 30

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymc_iot.tables.cells import BLANK, MARKER, NUMBER, TEXT
-from pymc_iot.tables.entries import (
+from pymc_iot.tables.formats.grid import Grid
+from pymc_iot.tables.layouts.entries import (
     Entries,
     Labels,
     are_periods,
@@ -19,11 +19,11 @@ from pymc_iot.tables.entries import (
     one_column,
     select_rows,
 )
-from pymc_iot.tables.grid import Grid
+from pymc_iot.tables.layouts.pair_header import PairHeader
 from pymc_iot.tables.messages import listing, option, quote
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.pair_header import PairHeader
-from pymc_iot.tables.places import is_total
+from pymc_iot.tables.text.cells import BLANK, MARKER, NUMBER, TEXT
+from pymc_iot.tables.text.places import is_total
 
 REMARK = re.compile(
     r"(?:(?:data )?sources?|(?:foot)?notes?|quelle|fuente|fonte|bron|stand) ?:|©|# |```", re.I

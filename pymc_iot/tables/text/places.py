@@ -4,9 +4,9 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from pymc_iot.tables.cells import fold, words
-from pymc_iot.tables.direction import roles
 from pymc_iot.tables.messages import Source, listing, quote
+from pymc_iot.tables.text.cells import fold, words
+from pymc_iot.tables.text.direction import roles
 
 _FOOTNOTE = re.compile(
     r"(?<=\S) ?(?:[*†‡]+|[⁰¹²³⁴-⁹]+⁾?|\[(?:note )?\w{1,2}\]|\((?:\d{1,2}|[a-z]|[¹²³⁴-⁹])\)"

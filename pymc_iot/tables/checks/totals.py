@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from pymc_iot.tables.direction import OTHER_END
 from pymc_iot.tables.messages import Source, option, quote
-from pymc_iot.tables.places import is_total
+from pymc_iot.tables.text.direction import OTHER_END
+from pymc_iot.tables.text.places import is_total
 
 _ROUNDING = 0.001
 # An unnamed total, such as a country above its regions, may leave out a small territory.

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_iot import limits
-from pymc_iot.tables.cells import BLANK, NUMBER, clean, kind_of
 from pymc_iot.tables.messages import Source, counted, quoted
+from pymc_iot.tables.text.cells import BLANK, NUMBER, clean, kind_of
 
 HEADER_SEARCH_ROWS = 200
 

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from pymc_iot import limits
-from pymc_iot.tables.cells import DASHES, TEXT
-from pymc_iot.tables.entries import Entries
+from pymc_iot.tables.layouts.entries import Entries
+from pymc_iot.tables.layouts.numbers import read_numbers
 from pymc_iot.tables.messages import Source, counted, option, quote, quoted
-from pymc_iot.tables.numbers import read_numbers
 from pymc_iot.tables.options import Options
+from pymc_iot.tables.text.cells import DASHES, TEXT
 
 # No file can give this value, so it tells a pair that is not listed from one not observed.
 UNLISTED = -np.inf

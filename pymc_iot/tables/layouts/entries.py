@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from pymc_iot.tables.cells import fold, words
-from pymc_iot.tables.grid import Grid
+from pymc_iot.tables.formats.grid import Grid
 from pymc_iot.tables.messages import Source, option, quote, quoted
 from pymc_iot.tables.options import Options
+from pymc_iot.tables.text.cells import fold, words
 
 _USUAL_VALUE = re.compile(
     r"(obs|trade|primary)?value|flows?|counts?|n|number|[ftm]ij|trips|migrants|moves|movers|persons"

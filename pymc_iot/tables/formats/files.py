@@ -12,13 +12,13 @@ from typing import IO, Any
 
 from pymc_iot import limits
 from pymc_iot.errors import InputError
-from pymc_iot.tables.decoding import decode
-from pymc_iot.tables.delimited import read_delimited
-from pymc_iot.tables.grid import Grid
+from pymc_iot.tables.formats.decoding import decode
+from pymc_iot.tables.formats.delimited import read_delimited
+from pymc_iot.tables.formats.frames import read_parquet
+from pymc_iot.tables.formats.grid import Grid
+from pymc_iot.tables.formats.workbook import is_workbook, read_workbook
 from pymc_iot.tables.messages import Source, option, quoted
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.parquet import read_parquet
-from pymc_iot.tables.workbook import is_workbook, read_workbook
 
 type File = str | PathLike[str]
 

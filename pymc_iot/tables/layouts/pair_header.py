@@ -5,8 +5,12 @@ from itertools import product
 
 import numpy as np
 
-from pymc_iot.tables.cells import NUMBER, fold, words
-from pymc_iot.tables.direction import (
+from pymc_iot.tables.formats.grid import HEADER_SEARCH_ROWS, Grid
+from pymc_iot.tables.layouts.entries import are_periods, find_name, one_column, short_name
+from pymc_iot.tables.messages import option, quote
+from pymc_iot.tables.options import Options
+from pymc_iot.tables.text.cells import NUMBER, fold, words
+from pymc_iot.tables.text.direction import (
     DESTINATION,
     ORIGIN,
     OTHER_END,
@@ -15,11 +19,7 @@ from pymc_iot.tables.direction import (
     first_match,
     has_usual_names,
 )
-from pymc_iot.tables.entries import are_periods, find_name, one_column, short_name
-from pymc_iot.tables.grid import HEADER_SEARCH_ROWS, Grid
-from pymc_iot.tables.messages import option, quote
-from pymc_iot.tables.options import Options
-from pymc_iot.tables.places import loose_key, without_direction
+from pymc_iot.tables.text.places import loose_key, without_direction
 
 _SAMPLE_ROWS = 20_000
 _MOST_COLUMNS = 300

@@ -1,0 +1,1 @@
+"""Step 3: entries to a table, without repeats, codes for gaps, totals or groups."""
