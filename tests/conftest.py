@@ -16,9 +16,12 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public tables, which the project may not redistribute."""
-    if not (folder := os.environ.get("PYMC_IOT_PUBLIC_TABLES")):
+    if named := os.environ.get("PYMC_IOT_PUBLIC_TABLES"):
+        return Path(named).resolve()
+    beside = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not beside.is_dir():
         pytest.skip("set PYMC_IOT_PUBLIC_TABLES to the folder of public tables")
-    return Path(folder).resolve()
+    return beside
 
 
 @pytest.fixture(scope="session")
