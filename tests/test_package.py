@@ -8,7 +8,17 @@ import pytest
 import pymc_iot as iot
 
 PACKAGE = Path(iot.__file__).parent
-LAYERS = ["tables", "kernels", "ops", "model", "sampling", "analysis", "reporting", "cli"]
+LAYERS = [
+    "tables",
+    "kernels",
+    "ops",
+    "sampling",
+    "model",
+    "fitting",
+    "analysis",
+    "reporting",
+    "cli",
+]
 WITH_EXAMPLES = [path for path in sorted(PACKAGE.rglob("*.py")) if ">>> " in path.read_text()]
 
 

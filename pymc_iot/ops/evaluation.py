@@ -4,11 +4,13 @@ Compiling takes seconds, which pays inside a sampler. For a graph that runs once
 draws, NumPy is as fast and starts at once.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
@@ -17,6 +19,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
 
 from pymc_iot.ops.base import KernelOp
 
@@ -24,41 +27,65 @@ BATCH_VALUES = 2_000_000
 """The size that a batch's largest intermediate array is kept near."""
 
 
+def is_generator(variable: Variable) -> bool:
+    return isinstance(variable.type, RandomType)
+
+
+@lru_cache(maxsize=16)
+def _compiled(node: Apply) -> Any:
+    """One step on its own, for an Op that NumPy cannot run, such as a loop."""
+    inputs = [x.type() for x in node.inputs]
+    with warnings.catch_warnings(action="ignore"):
+        return pytensor.function(
+            inputs, node.clone_with_new_inputs(inputs).outputs, on_unused_input="ignore"
+        )
+
+
 def _run_blockwise(node: Apply, values: list[Any], rng: Any) -> list[Any]:
     if isinstance(node.op.core_op, KernelOp) and node.op.core_op.broadcasts:
         return list(node.op.core_op.reference(*values))
     depth = node.op.batch_ndim(node)
     batch = np.broadcast_shapes(*(x.shape[:depth] for x in values))
-    if isinstance(inner := node.op.core_op, OpFromGraph) and rng is None:
+    if isinstance(node.op.core_op, OpFromGraph) and rng is None:
         # PyTensor leaves such Ops, like logsumexp, to a loop over the batch.
-        inputs = {x: y.type() for x, y in zip(inner.inner_inputs, node.inputs, strict=True)}
-        outputs = vectorize_graph(inner.inner_outputs, inputs)
+        inner = inner_program(node.op.core_op)
+        inputs = {x: y.type() for x, y in zip(inner.inputs, node.inputs, strict=True)}
+        outputs = vectorize_graph(inner.outputs, inputs)
         whole = evaluate(outputs, dict(zip(inputs.values(), values, strict=True)))
         if all(np.ndim(x) == y.ndim for x, y in zip(whole, node.outputs, strict=True)):
             return [np.broadcast_to(x, batch + x.shape[depth:]) for x in whole]
     core = node.op._create_dummy_core_node(node.inputs)
     values = [np.broadcast_to(x, batch + x.shape[depth:]) for x in values]
-    results = [_run(core, [x[(*index, ...)] for x in values], rng) for index in np.ndindex(batch)]
+    results = [
+        run_node(core, [x[(*index, ...)] for x in values], rng) for index in np.ndindex(batch)
+    ]
     return [np.reshape(parts, batch + np.shape(parts[0])) for parts in zip(*results, strict=True)]
 
 
 @lru_cache(maxsize=64)
-def _inner_program(op: OpFromGraph) -> "Program":
-    return Program(op.inner_inputs, op.inner_outputs)
+def inner_program(op: OpFromGraph) -> "Program":
+    graph = op.fgraph.unfreeze()
+    return Program(graph.inputs, graph.outputs)
 
 
-def _run(node: Apply, values: list[Any], rng: Any) -> list[Any]:
+def run_node(node: Apply, values: list[Any], rng: Any) -> list[Any]:
     op = node.op
     if isinstance(op, KernelOp):
         return [np.asarray(x) for x in op.fastest(*op.prepared(values))]
     if isinstance(op, Blockwise):
         return _run_blockwise(node, values, rng)
     if isinstance(op, OpFromGraph):
-        return _inner_program(op)(*values, rng=rng)
+        return inner_program(op)(*values, rng=rng)
     if isinstance(op, RandomVariable) and rng is not None:
         _, size, *parameters = values
         draw = op.rng_fn(rng, *parameters, None if size is None else tuple(size))
         return [rng, np.asarray(draw, op.dtype)]
+    if rng is not None and any(map(is_generator, node.inputs)):
+        values = [
+            np.random.default_rng(rng.integers(2**63, size=2)) if is_generator(x) else value
+            for x, value in zip(node.inputs, values, strict=True)
+        ]
+        return _compiled(node)(*values)
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     op.perform(node, values, storage)
     return [cell[0] for cell in storage]
@@ -86,7 +113,7 @@ class Program:
         known = self.fixed | dict(zip(self.inputs, values, strict=True))
         with np.errstate(all="ignore"):
             for node in self.nodes:
-                results = _run(node, [known[x] for x in node.inputs], rng)
+                results = run_node(node, [known[x] for x in node.inputs], rng)
                 for variable, result in zip(node.outputs, results, strict=True):
                     known.setdefault(variable, result)
                     self.largest = max(self.largest, getattr(result, "size", 1))
@@ -105,19 +132,26 @@ def evaluate(
 
 
 def evaluate_batches(
-    outputs: Sequence[Variable], draws: Mapping[Variable, np.ndarray]
+    outputs: Sequence[Variable],
+    draws: Mapping[Variable, np.ndarray],
+    fixed: Mapping[Variable, Any] | None = None,
 ) -> Iterator[list[np.ndarray]]:
-    """Like `evaluate`, for values with a leading axis of draws, a batch of draws at a time."""
+    """Like `evaluate`, for values with a leading axis of draws, a batch of draws at a time.
+
+    `fixed` cuts the graph at further variables, whose one value serves every draw.
+    """
     count = len(next(iter(draws.values())))
-    used = set(ancestors(outputs, blockers=list(draws)))
+    used = set(ancestors(outputs, blockers=[*draws, *(fixed or {})]))
+    fixed = {x: value for x, value in (fixed or {}).items() if x in used}
     given = {x: np.asarray(values, x.dtype) for x, values in draws.items() if x in used}
     inputs = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in given}
+    inputs |= {x: x.type() for x in fixed}
     batched = vectorize_graph(list(outputs), inputs) if inputs else list(outputs)
     program = Program(list(inputs.values()), batched)
     start, step = 0, 1
     while start < count:
         stop = min(start + step, count)
-        results = program(*(values[start:stop] for values in given.values()))
+        results = program(*(values[start:stop] for values in given.values()), *fixed.values())
         yield [
             np.broadcast_to(result, (stop - start, *result.shape[result.ndim - x.ndim :]))
             for x, result in zip(outputs, map(np.asarray, results), strict=True)

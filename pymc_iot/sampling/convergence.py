@@ -1,6 +1,7 @@
 """Whether the chains can be trusted, and what to do if not."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -61,9 +62,14 @@ def _diagnostics(posterior: xr.Dataset) -> pd.DataFrame:
     return pd.concat(frames)
 
 
-def convergence(idata: xr.DataTree) -> Convergence:
-    """Check R-hat, effective sample size and divergences against the usual limits."""
+def convergence(idata: xr.DataTree, hidden: Iterable[str] = ()) -> Convergence:
+    """Check R-hat, effective sample size and divergences against the usual limits.
+
+    `hidden` names variables to leave out, such as a sampler's coordinates.
+    """
     posterior = idata["posterior"].to_dataset()
+    if set(posterior) - (hidden := set(hidden)):
+        posterior = posterior.drop_vars(hidden, errors="ignore")
     stats = idata["sample_stats"].to_dataset() if "sample_stats" in idata else xr.Dataset()
     table = _diagnostics(posterior)
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0

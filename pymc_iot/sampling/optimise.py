@@ -72,7 +72,7 @@ def _by_gradient(
             "The search for the mode was still climbing when it stopped. The posterior may have "
             "no mode, as when a pooled spread can shrink to zero. Sample it instead.",
             FitWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return x, logp(x)
 

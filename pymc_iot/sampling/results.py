@@ -1,24 +1,37 @@
 """Turn a sampler's positions into the DataTree that PyMC would return."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
-from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_iot.model.fit import SAMPLE_DIMS
-from pymc_iot.ops.evaluation import Program, evaluate, evaluate_draws
+from pymc_iot.errors import FitWarning
+from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.ops.evaluation import evaluate, evaluate_draws
+from pymc_iot.ops.forward import draw_forward
 from pymc_iot.sampling.run import Draws
 from pymc_iot.sampling.space import Space
 
 PRIOR_DRAWS = 2000
 MOST_STORED = 20_000_000
 """The most numbers kept in a group that can be computed again."""
+
+
+@contextmanager
+def optional(what: str) -> Iterator[None]:
+    """Work that follows sampling, whose failure or interruption must not cost the draws."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        message = f"{what} could not be made ({type(error).__name__}: {error}). The draws are kept."
+        warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def dataset(
@@ -66,8 +79,6 @@ def values_per_draw(space: Space) -> int:
 def draw_groups(space: Space, draws: Draws, prefix: str = "") -> dict[str, xr.Dataset]:
     posterior = _over_draws(space, recorded(space), draws)
     stats = dataset(space.model, draws.stats, SAMPLE_DIMS)
-    if "misfit" in posterior:
-        stats["misfit"] = posterior["misfit"]
     return {f"{prefix}posterior": posterior, f"{prefix}sample_stats": stats}
 
 
@@ -87,31 +98,24 @@ def density_groups(space: Space, draws: Draws) -> dict[str, xr.Dataset]:
     return {name: _over_draws(space, graphs, draws) for name, graphs in outputs.items()}
 
 
-def _draws_given(
-    rv: Variable, earlier: dict[Variable, np.ndarray], count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """One draw of a variable for each draw of those before it."""
-    varying = [x for x in rv.owner.inputs if not earlier.keys().isdisjoint(ancestors([x]))]
-    if not varying:
-        return evaluate([change_dist_size(rv, count, expand=True)], rng=rng)[0]
-    fixed = [x for x in rv.owner.inputs if x not in varying]
-    values, program = evaluate(fixed), Program(varying + fixed, [rv])
-    rows = zip(*evaluate_draws(varying, earlier), strict=True)
-    return np.array([program(*map(np.asarray, row), *values, rng=rng)[0] for row in rows])
+def _changes_prior(model: pm.Model) -> bool:
+    """A potential named ``<observed variable>_<anything>`` is part of the likelihood."""
+    likelihoods = tuple(f"{x.name}_" for x in model.observed_RVs)
+    if not all(x.name.startswith(likelihoods) for x in model.potentials):
+        return True
+    return not set(model.observed_RVs).isdisjoint(ancestors(model.free_RVs))
 
 
 def prior_groups(space: Space, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """Draws from the prior, unless it is improper, or a potential or observation changes it."""
     model = space.model
-    if model.potentials or set(model.observed_RVs) & set(ancestors(model.free_RVs)):
+    if _changes_prior(model):
         return {}
     count = int(np.clip(MOST_STORED // space.size, 200, PRIOR_DRAWS))
-    free: dict[Variable, np.ndarray] = {}
+    variables = model.free_RVs + model.deterministics
     try:
-        for rv in model.free_RVs:
-            free[rv] = _draws_given(rv, free, count, rng)
+        drawn = draw_forward(variables, count, rng)
     except NotImplementedError:
         return {}
-    derived = zip(model.deterministics, evaluate_draws(model.deterministics, free), strict=True)
-    arrays = {x.name: values[None] for x, values in (free | dict(derived)).items()}
+    arrays = {x.name: values[None] for x, values in zip(variables, drawn, strict=True)}
     return {"prior": dataset(model, arrays, SAMPLE_DIMS)}

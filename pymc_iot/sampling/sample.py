@@ -1,4 +1,4 @@
-"""The front door to the samplers."""
+"""Choose a sampler for any PyMC model, run it, and put the result together."""
 
 import logging
 import time
@@ -16,12 +16,9 @@ from threadpoolctl import threadpool_limits
 from pymc_iot import __version__
 from pymc_iot.atomic import PathLike, check_writable
 from pymc_iot.errors import FitWarning, InputError
-from pymc_iot.model.fit import is_transport_fit, total_misfit
-from pymc_iot.model.harmonise import harmonise
-from pymc_iot.model.specification import FORMAT_VERSION, Specification
+from pymc_iot.formats import FORMAT_VERSION
 from pymc_iot.sampling import results
 from pymc_iot.sampling.checkpoint import checkpoint_seed
-from pymc_iot.sampling.convergence import convergence
 from pymc_iot.sampling.metropolis import Metropolis
 from pymc_iot.sampling.nuts import run_nuts, why_no_gradient
 from pymc_iot.sampling.resources import check_memory, usable_cores
@@ -50,6 +47,13 @@ def seed_sequence(seed: Seed) -> np.random.SeedSequence:
         # Small enough to be written down and given as random_seed.
         return np.random.SeedSequence(int(np.random.default_rng().integers(2**31)))
     return np.random.SeedSequence(count(seed, "random_seed", 0))
+
+
+def chosen_model(model: Any) -> pm.Model:
+    model = pm.modelcontext(None) if model is None else model
+    if not isinstance(model, pm.Model):
+        raise InputError(f"model must be a PyMC model, such as build_model's, not {model!r}.")
+    return model
 
 
 def uses_gradient(
@@ -137,9 +141,7 @@ def sample(
         As from `pymc.sample`. With Metropolis, ``sample_stats`` has each block's acceptance rate
         (``accept_u``, ...) and scale, ``failed_solves`` and, for Gaussian noise, ``misfit``.
     """
-    model = pm.modelcontext(None) if model is None else model
-    if not isinstance(model, pm.Model):
-        raise InputError(f"model must be a PyMC model, such as build_model's, not {model!r}.")
+    model = chosen_model(model)
     if not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
     given = {
@@ -219,22 +221,5 @@ def _assemble(
         if attrs["method"] == "nuts":
             logger.info(message)  # Each is also a divergence, and most come from early warm-up.
         else:
-            warnings.warn(message, FitWarning, stacklevel=3)
-    if extras:
-        for problem in convergence(idata).problems:
-            logger.warning("%s %s", problem.finding, problem.remedy)
-        if is_transport_fit(idata):
-            _finish_transport_fit(idata)
+            warnings.warn(message, FitWarning, stacklevel=4)
     return idata
-
-
-def _finish_transport_fit(idata: xr.DataTree) -> None:
-    table = Specification.restore(idata["constant_data"].to_dataset()).table
-    if table.reports or table.has_gaps:
-        idata["harmonised"] = harmonise(idata)
-    if (ratio := total_misfit(idata)) is not None:
-        logger.warning(
-            "The fitted flows add up to %.2g times the observed ones, so the model gets the "
-            "largest flows, the total and the shares wrong. Try another cost, or Poisson noise.",
-            ratio,
-        )

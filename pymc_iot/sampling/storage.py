@@ -6,7 +6,7 @@ import xarray as xr
 
 from pymc_iot.atomic import PathLike, atomic
 from pymc_iot.errors import InputError
-from pymc_iot.model.specification import FORMAT_VERSION, check_format
+from pymc_iot.formats import FORMAT_VERSION, check_format
 
 
 def save(idata: xr.DataTree, path: PathLike) -> None:

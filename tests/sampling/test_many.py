@@ -20,7 +20,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_iot as iot
-from pymc_iot.sampling import job, many
+from pymc_iot.fitting import job, many
 from pymc_iot.sampling.fingerprint import fingerprint
 from pymc_iot.sampling.nuts import differentiated
 from pymc_iot.sampling.space import Space

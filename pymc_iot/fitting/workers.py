@@ -15,7 +15,7 @@ import psutil
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from pymc_iot.errors import InputError
-from pymc_iot.sampling.job import Job, Outcome, run_job
+from pymc_iot.fitting.job import Job, Outcome, run_job
 
 type Finished = Generator[tuple[Job, Outcome]]
 

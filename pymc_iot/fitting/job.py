@@ -15,8 +15,8 @@ import cloudpickle
 import pymc as pm
 
 from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.fitting.fit import sample
 from pymc_iot.sampling.fingerprint import fingerprint
-from pymc_iot.sampling.sample import sample
 from pymc_iot.sampling.storage import save
 
 # PyTensor's compiler and Python's warning filters are not safe to share among threads.

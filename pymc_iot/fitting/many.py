@@ -19,10 +19,11 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_iot.atomic import PathLike, atomic, check_writable
 from pymc_iot.errors import InputError
-from pymc_iot.sampling.job import Job, Outcome
+from pymc_iot.fitting.fit import sample
+from pymc_iot.fitting.job import Job, Outcome
+from pymc_iot.fitting.workers import connect, run_locally, run_on_cluster
 from pymc_iot.sampling.resources import usable_cores
-from pymc_iot.sampling.sample import Seed, count, sample, seed_sequence
-from pymc_iot.sampling.workers import connect, run_locally, run_on_cluster
+from pymc_iot.sampling.sample import Seed, count, seed_sequence
 from pymc_iot.tables.messages import listing
 
 logger = logging.getLogger(__name__)

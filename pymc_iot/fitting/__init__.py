@@ -1,0 +1,1 @@
+"""The front doors to the samplers, which add what is special to transport models."""
