@@ -14,7 +14,9 @@ def annotate(idata: Any, command: str, coordinates: Any) -> None:
     """Add what a later report needs, beyond the fit itself."""
     idata.attrs["command"] = command
     if coordinates is not None:
-        idata["coordinates"] = coordinates.rename_axis("place").to_xarray()
+        stored = coordinates.rename_axis("place").to_xarray()
+        geographic = int(coordinates.attrs.get("geographic", False))
+        idata["coordinates"] = stored.assign_attrs(geographic=geographic)
 
 
 def write_derived(idata: Any, summary: Path, harmonised: Path, report: Path) -> list[Path]:

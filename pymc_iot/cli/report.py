@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from pymc_iot.atomic import check_writable
+from pymc_iot.cli.what_if_arguments import add_what_if_arguments, what_if_flags, with_files
 from pymc_iot.errors import InputError
 
 
@@ -17,6 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--coordinates", metavar="FILE", help="each place's longitude and latitude, to draw a map"
     )
     parser.add_argument("--force", action="store_true", help="replace the file if it exists")
+    add_what_if_arguments(parser)
 
 
 def _paths(args: Namespace) -> tuple[Path, Path]:
@@ -27,7 +29,8 @@ def _paths(args: Namespace) -> tuple[Path, Path]:
     output = Path(args.output) if args.output else source.with_name("report.html")
     output = output / "report.html" if output.is_dir() else output
     if output.exists():
-        inputs = [Path(name) for name in (source, args.coordinates) if name]
+        names = (source, args.coordinates, args.covariates, args.margins)
+        inputs = [Path(name) for name in names if name]
         if any(path.exists() and output.samefile(path) for path in inputs):
             raise InputError(f"{output} is an input of this command. Name another file with -o.")
         if not args.force:
@@ -37,6 +40,7 @@ def _paths(args: Namespace) -> tuple[Path, Path]:
 
 def run(args: Namespace) -> int:
     """Write the report, and print whether the fit can be trusted."""
+    what_if = what_if_flags(args)
     source, output = _paths(args)
     coordinates = None
     if args.coordinates:
@@ -46,6 +50,7 @@ def run(args: Namespace) -> int:
     check_writable(output)
 
     # These import PyMC, which a mistake in the arguments should not wait for.
+    from pymc_iot.model.fit import is_transport_fit
     from pymc_iot.reporting.page import headline, report
     from pymc_iot.reporting.study import Study
     from pymc_iot.sampling.storage import load
@@ -53,7 +58,11 @@ def run(args: Namespace) -> int:
     idata = load(source)
     if args.coordinates:  # now that the places are known, from the column that holds them
         coordinates = read_coordinates(args.coordinates, labels=Study(idata).table.places)
-    report(idata, output, coordinates)
+    asked = any(what_if.values()) or args.covariates or args.margins
+    if asked and is_transport_fit(idata):
+        report(idata, output, coordinates, what_if=with_files(what_if, args, idata))
+    else:
+        report(idata, output, coordinates)
     print(headline(idata))
     print(f"Wrote {output}")
     return 0

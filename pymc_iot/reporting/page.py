@@ -1,5 +1,7 @@
-"""The report: one HTML file that needs no network and no JavaScript."""
+"""The report: one HTML file that needs no network, and can be read without its scripts."""
 
+from collections.abc import Mapping
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +12,13 @@ from pymc_iot import __version__
 from pymc_iot.analysis.contraction import PRIOR_DRIVEN, UNDETERMINED
 from pymc_iot.atomic import PathLike, atomic, check_writable
 from pymc_iot.reporting import provenance
-from pymc_iot.reporting.blocks import Block, Text
+from pymc_iot.reporting.blocks import Block, Pictures, Text
 from pymc_iot.reporting.diagnostics import diagnostics
+from pymc_iot.reporting.explorer.bundle import explorer, scripts
+from pymc_iot.reporting.explorer.what_if import ask, what_if_findings
 from pymc_iot.reporting.findings import findings
 from pymc_iot.reporting.goodness import goodness_of_fit
-from pymc_iot.reporting.positions import given_positions
+from pymc_iot.reporting.positions import given_coordinates, given_positions, is_geographic
 from pymc_iot.reporting.study import Study
 from pymc_iot.reporting.trust import assess
 
@@ -29,14 +33,21 @@ def headline(idata: xr.DataTree) -> str:
     return "\n".join(lines)
 
 
-def _render(study: Study, coordinates: Any) -> str:
+def _render(study: Study, coordinates: Any, what_if: Mapping[str, Any] | None) -> str:
+    coordinates = given_coordinates(study, coordinates)
     positions = given_positions(study, coordinates)
+    answer = ask(study, what_if)
     trust = assess(study)
     warning: list[Block] = []
     if trust.level == "unsound":
         warning = [Text("This fit failed its checks. What follows is provisional.", "warning")]
+    found = list(findings(study, positions))
+    sentences = list(takewhile(lambda block: not isinstance(block, Pictures), found))
     sections = [
-        ("findings", "Findings", [*warning, *findings(study, positions)]),
+        ("findings", "Findings", [*warning, *sentences]),
+        ("explore", "Explore", [explorer(study, positions, is_geographic(coordinates), answer)]),
+        ("what_if", "What if", list(what_if_findings(answer))),
+        ("evidence", "The findings in full", found[len(sentences) :]),
         ("fit", "How well the model fits", list(goodness_of_fit(study))),
         ("diagnostics", "Diagnostics", list(diagnostics(study))),
         ("data", "What was read", list(provenance.what_was_read(study))),
@@ -54,17 +65,25 @@ def _render(study: Study, coordinates: Any) -> str:
         subtitle=provenance.extent(study) + (f". Fitted on {date}." if date else ""),
         trust=trust,
         next_command=provenance.changed_command(study, trust.flags),
-        sections=sections,
+        sections=[section for section in sections if section[-1]],
+        scripts=scripts(),
         doubtful=(PRIOR_DRIVEN, UNDETERMINED),
         version=__version__,
     )
 
 
-def report(idata: xr.DataTree, path: PathLike, coordinates: Any = None) -> Path:
+def report(
+    idata: xr.DataTree,
+    path: PathLike,
+    coordinates: Any = None,
+    *,
+    what_if: Mapping[str, Any] | None = None,
+) -> Path:
     """Write a report for a reader who does not know MCMC, as one offline HTML file.
 
-    It says whether the fit can be trusted and what to do if not, then gives the findings, the
-    fit, the diagnostics, what was read, and how to run it again.
+    It says whether the fit can be trusted and what to do if not, then gives the findings, a
+    map and tables to explore, a what-if, the fit, the diagnostics, what was read, and how to run
+    it again.
 
     Parameters
     ----------
@@ -73,8 +92,11 @@ def report(idata: xr.DataTree, path: PathLike, coordinates: Any = None) -> Path:
     path : path
         Such as ``"report.html"``. An earlier file stays whole until the new one replaces it.
     coordinates : DataFrame, mapping or path, optional
-        Each place's ``x`` and ``y``, as from `read_coordinates`, to draw the network as a map. By
-        default those stored with the result, if any.
+        Each place's ``x`` and ``y``, as from `read_coordinates`, to draw maps. By default those
+        stored with the result, if any.
+    what_if : mapping, optional
+        Arguments of `predict`, such as ``{"close": [("DE", "PL")]}``. By default the page shows an
+        example, with every cost 10% lower. An empty mapping leaves the what-if out.
 
     Returns
     -------
@@ -83,7 +105,7 @@ def report(idata: xr.DataTree, path: PathLike, coordinates: Any = None) -> Path:
     """
     study = Study(idata)
     check_writable(path)
-    page = _render(study, coordinates)
+    page = _render(study, coordinates, what_if)
     with atomic(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
     return Path(path)

@@ -16,14 +16,25 @@ from pymc_iot.tables import read_coordinates
 type Positions = dict[str, np.ndarray]
 
 
+def given_coordinates(study: Study, coordinates: Any) -> Any:
+    """The coordinates as given, read from their file, or stored with the result; or None."""
+    if isinstance(coordinates, str | os.PathLike):
+        return read_coordinates(coordinates, labels=study.table.places)
+    if coordinates is None and (stored := study.group("coordinates")):
+        coordinates = stored.to_dataframe()
+        coordinates.attrs = dict(stored.attrs)
+    return coordinates
+
+
+def is_geographic(coordinates: Any) -> bool:
+    """Whether they were read as longitude and latitude. Their range alone cannot show that."""
+    return bool(getattr(coordinates, "attrs", {}).get("geographic", False))
+
+
 def given_positions(study: Study, coordinates: Any) -> Positions | None:
     """Each place's position: as given, or as stored with the result, or None."""
-    if coordinates is None:
-        if not (stored := study.group("coordinates")):
-            return None
-        coordinates = stored.to_dataframe()
-    elif isinstance(coordinates, str | os.PathLike):
-        coordinates = read_coordinates(coordinates)
+    if (coordinates := given_coordinates(study, coordinates)) is None:
+        return None
     try:
         if isinstance(coordinates, Mapping):
             coordinates = pd.DataFrame.from_dict(dict(coordinates), "index", columns=["x", "y"])

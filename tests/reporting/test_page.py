@@ -12,15 +12,25 @@ import pymc_iot as iot
 from pymc_iot.reporting import cost_findings, report_findings
 from pymc_iot.reporting.study import Study
 
-SECTIONS = ["trust", "findings", "fit", "diagnostics", "data", "again"]
+SECTIONS = [
+    "trust",
+    "findings",
+    "explore",
+    "what_if",
+    "evidence",
+    "fit",
+    "diagnostics",
+    "data",
+    "again",
+]
 
 
 def read(idata, folder):
     """A report's visible text, once it has passed the checks that every report must."""
     page = iot.report(idata, folder / "report.html").read_text("utf-8")
     assert re.findall(r'<section id="(\w+)"', page) == SECTIONS
-    assert page.count("<figure>") >= 6 and len(page.encode()) < 5_000_000
-    text = html.unescape(re.sub(r"<style>.*</style>|<[^>]*>", " ", page, flags=re.DOTALL))
+    assert page.count("<figure>") >= 6 and len(page.encode()) < 10_000_000
+    text = html.unescape(re.sub(r"<(style|script).*</\1>|<[^>]*>", " ", page, flags=re.DOTALL))
     assert not re.search(r"\b(nan|inf|None)\b", text)
     return " ".join(text.split())
 
@@ -124,7 +134,7 @@ def test_a_result_of_pm_sample(six_flows, six_borders, tmp_path):
 
 
 @pytest.mark.slow
-def test_two_hundred_places_stay_under_five_megabytes(unfitted, tmp_path):
+def test_two_hundred_places_stay_under_ten_megabytes(unfitted, tmp_path):
     places = [f"Region number {k}" for k in range(200)]
     flows = counts(places=places).where(np.random.default_rng(2).random((200, 200)) > 0.1)
     assert "200 places" in read(unfitted(flows, distance(places), draws=15), tmp_path)

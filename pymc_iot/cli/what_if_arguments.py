@@ -1,0 +1,130 @@
+"""The flags that ask a what-if, for ``pymc-iot predict`` and ``pymc-iot report``."""
+
+from argparse import ArgumentParser, Namespace
+from math import isfinite, nan
+from pathlib import Path
+from typing import Any
+
+from pymc_iot.errors import InputError
+
+_SIDES = ("outflow", "inflow")
+
+
+def add_what_if_arguments(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "what-ifs", "Combine any of these. Each place's totals are held unless new ones are given."
+    )
+
+    def repeated(flag: str, names: str, purpose: str) -> None:
+        metavar = tuple(names.split())
+        group.add_argument(
+            flag, nargs=len(metavar), metavar=metavar, action="append", default=[], help=purpose
+        )
+
+    repeated("--close", "A B", "shut a border, both ways")
+    group.add_argument("--scale", metavar="FACTOR", help="multiply every cost")
+    repeated("--scale-border", "A B FACTOR", "multiply a border's cost, both ways")
+    repeated("--scale-pair", "ORIGIN DESTINATION FACTOR", "multiply one pair's cost, one way")
+    repeated("--set", "COVARIATE ORIGIN DESTINATION VALUE", "change one pair's covariate, one way")
+    group.add_argument("--covariates", metavar="FILE", help="new values of whole covariates")
+    repeated("--outflow", "PLACE TOTAL", "set how many leave a place")
+    repeated("--inflow", "PLACE TOTAL", "set how many arrive in a place")
+    group.add_argument(
+        "--margins",
+        metavar="FILE",
+        help="new totals as CSV, with the columns place, outflow, inflow and any strata",
+    )
+
+
+def _number(text: str, where: str, *, above: float | None = None, least: float = nan) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = nan
+    if not isfinite(value) or value < least or (above is not None and value <= above):
+        kind = "a number" if above is None else "a positive number"
+        kind = "a number that is not negative" if least == 0 else kind
+        raise InputError(f"{where} needs {kind}, such as 1.5, not {text!r}.")
+    return value
+
+
+def _mapping(rows: list[list[str]], flag: str, **bounds: float) -> dict[Any, float]:
+    values: dict[Any, float] = {}
+    for *labels, text in rows:
+        if tuple(labels) in values:
+            raise InputError(f"{flag} is given twice for {' '.join(labels)}. Keep one.")
+        values[tuple(labels)] = _number(text, f"{flag} {' '.join(labels)}", **bounds)
+    return values
+
+
+def what_if_flags(args: Namespace) -> dict[str, Any]:
+    """The arguments of `predict` that the flags alone give."""
+    if args.margins and (args.outflow or args.inflow):
+        raise InputError(
+            "Give new totals with --margins, or with --outflow and --inflow; not both."
+        )
+    for name in (args.covariates, args.margins):
+        if name and not Path(name).is_file():
+            raise InputError(f"There is no file {name}. Check its name.")
+    covariates: dict[str, Any] = {}
+    for (name, *pair), value in _mapping(args.set, "--set").items():
+        covariates.setdefault(name, {})[tuple(pair)] = value
+    what_if = {
+        "close": args.close,
+        "scale": None if args.scale is None else _number(args.scale, "--scale", above=0),
+        "scale_borders": _mapping(args.scale_border, "--scale-border", above=0),
+        "scale_pairs": _mapping(args.scale_pair, "--scale-pair", above=0),
+        "covariates": covariates,
+    }
+    for side in _SIDES:
+        totals = _mapping(getattr(args, side), f"--{side}", least=0)
+        what_if[f"{side}s"] = {place: total for (place,), total in totals.items()} or None
+    return what_if
+
+
+def _read_margins(path: str, strata: list[str]) -> dict[str, Any]:
+    import pandas as pd
+
+    from pymc_iot.tables.writing import unguard
+
+    labels = [*strata, "place"]
+    wanted = f"Save it as UTF-8 CSV with the columns {', '.join(labels)}, and outflow or inflow."
+    try:
+        rows = pd.read_csv(path, dtype=str, keep_default_na=False, header=None).map(str.strip)
+    except ValueError:
+        raise InputError(f"{path} cannot be read. {wanted}") from None
+    header = rows.iloc[0].tolist()
+    sides = [side for side in _SIDES if side in header]
+    if not sides or sorted(header) != sorted(labels + sides):
+        raise InputError(f"{path} has the columns {', '.join(header)}. {wanted}")
+    frame, margins = rows.iloc[1:].set_axis(header, axis=1), {}
+    for side in sides:
+        given = frame.loc[frame[side] != "", [*labels, side]].map(unguard).to_numpy().tolist()
+        margins[f"{side}s"] = _mapping(given, f"{path}: the {side} of", least=0) or None
+    if not any(margins.values()):
+        raise InputError(f"{path} holds no totals. {wanted}")
+    return margins
+
+
+def _read_covariates(path: str, strata: list[str], changed: dict[str, Any]) -> dict[str, Any]:
+    from pymc_iot.tables import read_covariates
+
+    tables = dict(read_covariates(path, by=strata or None))
+    if both := tables.keys() & changed.keys():
+        raise InputError(f"Both --set and {path} change {', '.join(sorted(both))}. Keep one.")
+    return tables | changed
+
+
+def with_files(what_if: dict[str, Any], args: Namespace, idata: Any) -> dict[str, Any]:
+    """Add the files that the flags name, which can be read only once the strata are known."""
+    what_if = dict(what_if)
+    stored = idata["constant_data"].to_dataset()
+    strata = [str(dim) for dim in stored["flow_table"].dims[:-2] if dim != "report"]
+    if args.margins:
+        what_if |= _read_margins(args.margins, strata)
+    elif strata and (args.outflow or args.inflow):
+        raise InputError(f"This fit has totals for each {strata[0]}. Give them with --margins.")
+    if args.covariates:
+        varying = [dim for dim in strata if dim in getattr(stored.get("covariates"), "dims", ())]
+        what_if["covariates"] = _read_covariates(args.covariates, varying, what_if["covariates"])
+    return what_if

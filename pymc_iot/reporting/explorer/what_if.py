@@ -1,0 +1,121 @@
+"""The report's what-if: the one that was asked, or else an example."""
+
+import inspect
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pymc_iot.analysis.prediction import predict
+from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.reporting import words
+from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Table, Text, note
+from pymc_iot.reporting.study import Study
+
+EXAMPLE = {"scale": 0.9, "max_draws": 200}
+MOST_EXAMPLE_CELLS = 50_000
+"""Nobody asked for the example, so it is left out where it would be slow."""
+NO_CHANGE = 1e-6
+_YOUR_OWN = (
+    "To ask your own, give pymc-iot report the flags of pymc-iot predict, or give iot.report "
+    "what_if=."
+)
+
+
+@dataclass(frozen=True)
+class Answer:
+    changes: pd.DataFrame | None = None
+    """The summary from `predict`, if there is one and it moves any flow."""
+    question: str = ""
+    remark: str = ""
+
+    @property
+    def cautions(self) -> list[str]:
+        found = [] if self.changes is None else self.changes.attrs["cautions"]
+        return [words.arrows(caution) for caution in found]
+
+
+def _predict(study: Study, arguments: Mapping[str, Any]) -> Any:
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        return predict(study.idata, summary=True, **arguments)
+
+
+def _answer(changes: pd.DataFrame, question: str, remark: str = "") -> Answer:
+    if changes["change"].abs().max() > NO_CHANGE * changes["baseline"].max():
+        return Answer(changes, question, remark)
+    reasons = words.arrows(" ".join(changes.attrs["cautions"])) or "No flow changes."
+    return Answer(remark=f"{question} {reasons} {remark}".strip())
+
+
+def _check(what_if: Any) -> None:
+    known = [x for x in inspect.signature(predict).parameters if x not in ("idata", "summary")]
+    if not isinstance(what_if, Mapping):
+        raise InputError("what_if must be a mapping of predict's arguments, like {'scale': 0.9}.")
+    if unknown := [name for name in what_if if name not in known]:
+        raise InputError(
+            f"what_if has {words.listed(unknown)}, which the report cannot pass to predict. "
+            f"Choose from {words.listed(known, len(known))}."
+        )
+
+
+def ask(study: Study, what_if: Mapping[str, Any] | None) -> Answer:
+    """A fault in the user's what-if is an error. One in the example is only a remark."""
+    if what_if is not None:
+        _check(what_if)
+        if not what_if:
+            return Answer()
+        changes = _predict(study, what_if)
+        return _answer(changes, f"What if: {words.arrows(changes.attrs['what_if'])}.")
+    table = study.table
+    if table.values.size > MOST_EXAMPLE_CELLS * max(len(table.reports), 1):
+        return Answer(remark=f"A table this large gets no example of a what-if. {_YOUR_OWN}")
+    try:
+        changes = _predict(study, EXAMPLE)
+    except InputError as error:
+        return Answer(remark=f"The example, with every cost 10% lower, has no answer. {error}")
+    return _answer(changes, "An example: what if every cost were 10% lower?", _YOUR_OWN)
+
+
+def _move(index: Any) -> str:
+    *strata, origin, destination = map(str, index)
+    within = f" ({', '.join(strata)})" if strata else ""
+    return f"{origin} \N{RIGHTWARDS ARROW} {destination}{within}"
+
+
+def _sentence(largest: Any) -> str:
+    sign = 1 if largest.change > 0 else -1
+    ends = sorted([sign * largest.change_lower, sign * largest.change_upper])
+    return (
+        f"The flow that changes most is {_move(largest.Index)}: from an expected "
+        f"{words.number(largest.baseline)}, it {'rises' if sign > 0 else 'falls'} by "
+        f"{words.with_interval(sign * largest.change, *ends)}."
+    )
+
+
+def what_if_findings(answer: Answer) -> Iterator[Block]:
+    if (changes := answer.changes) is not None:
+        largest: list[Any] = list(
+            changes.loc[changes["change"].abs().nlargest(MOST_ROWS).index].itertuples()
+        )
+        # As elsewhere, a number that may only repeat the prior gets no sentence, and is folded.
+        yield Text(answer.question + ("" if answer.cautions else f" {_sentence(largest[0])}"))
+        yield from (Text(caution, "warning") for caution in answer.cautions)
+        rows: list[list[Cell]] = [
+            [
+                _move(x.Index),
+                words.number(x.baseline),
+                words.estimate(x.change, x.change_lower, x.change_upper),
+            ]
+            for x in largest
+        ]
+        yield Table(["Move", "As fitted", "Change"], rows, "lrr", 0 if answer.cautions else 6)
+        part = f"These are {len(rows)} of {len(changes):,}. " if len(rows) < len(changes) else ""
+        yield note(
+            f"{part}The largest changes come first, from {changes.attrs['draws']:,} draws. Each "
+            "place's outflow and inflow are held unless the what-if sets them, so flows shift "
+            "between routes."
+        )
+    if answer.remark:
+        yield note(answer.remark)
