@@ -50,19 +50,16 @@ def run(args: Namespace) -> int:
     check_writable(output)
 
     # These import PyMC, which a mistake in the arguments should not wait for.
-    from pymc_iot.model.fit import is_transport_fit
     from pymc_iot.reporting.page import headline, report
     from pymc_iot.reporting.study import Study
     from pymc_iot.sampling.storage import load
 
     idata = load(source)
+    places = Study(idata).table.places
     if args.coordinates:  # now that the places are known, from the column that holds them
-        coordinates = read_coordinates(args.coordinates, labels=Study(idata).table.places)
+        coordinates = read_coordinates(args.coordinates, labels=places)
     asked = any(what_if.values()) or args.covariates or args.margins
-    if asked and is_transport_fit(idata):
-        report(idata, output, coordinates, what_if=with_files(what_if, args, idata))
-    else:
-        report(idata, output, coordinates)
+    report(idata, output, coordinates, what_if=with_files(what_if, args, idata) if asked else None)
     print(headline(idata))
     print(f"Wrote {output}")
     return 0

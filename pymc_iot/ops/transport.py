@@ -1,6 +1,9 @@
 """Exact and entropic optimal transport."""
 
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +17,17 @@ from pymc_iot.ops.base import KernelOp, SolverOp
 
 OPTIMAL = 1
 """POT's result code for a finished solve."""
+_FEW_SOLVES = ContextVar("few_solves", default=False)
+
+
+@contextmanager
+def few_solves() -> Iterator[None]:
+    """Leave entropic solves to POT: a few thousand take less time than compiling the kernel."""
+    token = _FEW_SOLVES.set(True)
+    try:
+        yield
+    finally:
+        _FEW_SOLVES.reset(token)
 
 
 class Emd(SolverOp):
@@ -58,6 +72,9 @@ class Sinkhorn(SolverOp):
             return p.sum() * embed(plan, rows, columns, cost.shape), False
         # POT stalled or underflowed, as it does for small epsilon; Newton's method does not.
         return entropic_plan(p, q, cost, epsilon)
+
+    def fastest(self, *values: Any) -> Sequence[Any]:
+        return self.reference(*values) if _FEW_SOLVES.get() else super().fastest(*values)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         return SinkhornPullback()(*inputs[1:], outputs[0], cotangents[0].astype("float64"))

@@ -24,6 +24,14 @@ def test_a_saved_posterior_is_enough(paper_fit, tmp_path, capsys):
     assert sorted(x.name for x in tmp_path.iterdir()) == ["posterior.nc", "report.html"]
 
 
+def test_the_flags_of_predict_ask_the_what_if(linear_fit, tmp_path, capsys):
+    iot.save(linear_fit, tmp_path / "posterior.nc")
+    assert main(["report", str(tmp_path), "--close", "A", "Z"]) == 2
+    assert "no place Z" in capsys.readouterr().err
+    assert main(["report", str(tmp_path), "--set", "language", "A", "B", "2"]) == 0
+    assert "What if: language of A → B set to 2." in (tmp_path / "report.html").read_text("utf-8")
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

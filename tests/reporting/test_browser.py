@@ -1,6 +1,7 @@
 """The report as a reader's browser shows it."""
 
 import base64
+import csv
 import io
 import shutil
 from xml.etree import ElementTree
@@ -11,9 +12,18 @@ import pytest
 from PIL import Image
 
 import pymc_iot as iot
+from pymc_iot.reporting import words
 from pymc_iot.tables import write_csv
+from pymc_iot.tables.writing import guard
 
-NAMES = ["<script>", "$x_1$", "=1+1", "</td>&amp;\"'", "東京", "A_place_with_a_very_long_name_" * 2]
+NAMES = [
+    "<script>",
+    "$x_1$",
+    "=1+1",
+    "</td>&amp;\"'",
+    "<b>東京%{x}",
+    "A_place_with_a_very_long_name_" * 2,
+]
 NOTE = "<img src=x onerror=alert(1)> {{ 1 + 1 }}"
 
 
@@ -42,23 +52,68 @@ def awkward_fit(six_flows, six_borders, unfitted):
 @pytest.fixture(scope="module")
 def pages(demo_fit, awkward_fit, tmp_path_factory):
     folder = tmp_path_factory.mktemp("pages")
-    fits = {"demo": demo_fit, "awkward": awkward_fit}
-    return {name: iot.report(idata, folder / f"{name}.html") for name, idata in fits.items()}
+    europe = iot.example_path("six_countries_coordinates.csv")
+    plane = {name: (k, k * k % 5) for k, name in enumerate(NAMES)}
+    return {
+        "demo": iot.report(demo_fit, folder / "demo.html", europe),
+        "awkward": iot.report(awkward_fit, folder / "awkward.html", plane),
+    }
+
+
+@pytest.fixture
+def visit(browser, pages):
+    """Opens a page offline. It must then log nothing, raise nothing and ask for nothing."""
+    events, opened = [], []
+
+    def open_page(name, width=1280, **options):
+        page = browser.new_page(viewport={"width": width, "height": 900}, offline=True, **options)
+        opened.append(page)
+        address = pages[name].as_uri()
+        for event in ("console", "pageerror", "dialog", "requestfailed"):
+            page.on(event, lambda what: events.append(what))
+        local = (address, "data:", "blob:")
+        page.on("request", lambda x: None if x.url.startswith(local) else events.append(x))
+        page.goto(address)
+        page.wait_for_selector("#still", state="hidden")
+        return page
+
+    yield open_page
+    for page in opened:
+        page.close()
+    assert events == []
+
+
+def settled(page):
+    page.wait_for_selector("#explorer[aria-busy=false]")
+
+
+def downloaded(page, within):
+    with page.expect_download() as waiting:
+        within.get_by_role("button", name="Download CSV").first.click()
+    return list(csv.DictReader(io.StringIO(waiting.value.path().read_text("utf-8-sig"))))
+
+
+def tip_over(page, mark, across=0.5, down=0.5):
+    mark.scroll_into_view_if_needed()
+    page.wait_for_timeout(100)  # Scrolling hides the tip.
+    box = mark.bounding_box()
+    page.mouse.move(box["x"] + across * box["width"], box["y"] + down * box["height"], steps=2)
+    page.wait_for_timeout(200)  # Plotly answers the pointer at intervals.
+    page.wait_for_selector("#tip")
+    return page.locator("#tip").inner_text()
 
 
 @pytest.mark.parametrize("width", [1280, 360])
 @pytest.mark.parametrize("name", ["demo", "awkward"])
-def test_the_page_is_whole_offline_and_fits_the_screen(browser, pages, name, width):
-    page = browser.new_page(viewport={"width": width, "height": 800}, offline=True)
-    events, requests = [], []
-    for event in ("console", "pageerror", "dialog", "requestfailed"):
-        page.on(event, lambda what: events.append(what))
-    page.on("request", lambda request: requests.append(request.url))
-    page.goto(pages[name].as_uri())
-
-    assert page.locator("script").count() == 0
+def test_the_page_is_whole_offline_and_fits_the_screen(visit, name, width):
+    page = visit(name, width)
+    for view in page.get_by_role("radio").all():
+        view.check()
+        settled(page)
+        assert page.locator("#heat .hm image").count() and page.locator("#map .point").count()
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+    page.evaluate("scrollTo(0, 0)")
     assert page.locator("#trust h2").bounding_box()["y"] < 400
-    assert page.evaluate("document.documentElement.scrollWidth") <= width
     for link in page.locator("nav a").all():
         assert page.locator(link.get_attribute("href")).count() == 1
     screen = np.array(Image.open(io.BytesIO(page.screenshot(full_page=True))).convert("L"))
@@ -68,9 +123,103 @@ def test_the_page_is_whole_offline_and_fits_the_screen(browser, pages, name, wid
         assert image.evaluate("x => x.complete && x.naturalWidth > 0 && x.alt.length > 0")
         x, y, across, down = (int(image.bounding_box()[k]) for k in ("x", "y", "width", "height"))
         assert across > 300 and (screen[y : y + down, x : x + across] < 240).mean() > 0.02
-    assert events == []
-    assert [url for url in requests if not url.startswith("data:")] == [pages[name].as_uri()]
+
+
+def test_pointing_gives_the_numbers_of_the_chosen_report(visit, demo_fit):
+    page = visit("demo")
+    page.get_by_role("combobox", name="report").select_option("sender")
+    settled(page)
+    cell = iot.residuals(demo_fit).sel(report="sender", origin="PL", destination="DE")
+    lines = tip_over(page, page.locator("#heat .hm image"), 1.5 / 6, 5.5 / 6).splitlines()
+    assert lines[:2] == ["PL → DE", f"Observed: {cell['observed'].item():,.0f}"]
+    fitted = words.estimate(*(cell[name].item() for name in ("fitted", "lower", "upper")))
+    assert lines[2] == "Fitted: {} {}".format(*fitted)
+
+    arrows, places = (page.locator("#map .trace:has(.point)").nth(k) for k in (0, 1))
+    largest = iot.residuals(demo_fit)["observed"].sel(report="sender").to_series().idxmax()
+    assert tip_over(page, arrows.locator(".point").last).startswith(" → ".join(largest))
+    assert tip_over(page, places.locator(".point").nth(2)) == "DK"
+    page.mouse.down()
+    page.mouse.up()
+    settled(page)
+    assert page.get_by_role("combobox", name="Place").input_value() == "DK"
+    assert arrows.locator(".point").count() == 10
+
+
+def test_the_keyboard_reaches_everything(visit, demo_fit):
+    page = visit("demo")
+    page.get_by_role("radio", name="Flows").focus()
+    for key in ["ArrowRight"] * 3 + ["Tab", "ArrowDown"]:
+        page.keyboard.press(key)
+        settled(page)
+    assert page.get_by_role("radio", name="Residuals").is_checked()
+
+    def tab_to(selector):
+        for _ in range(20):
+            page.keyboard.press("Tab")
+            if page.locator(f"{selector}:focus").count():
+                return
+        pytest.fail(f"Tab never reached {selector}")
+
+    def seen():
+        return page.locator("#heat").evaluate("x => x.layout.xaxis.range")
+
+    tab_to("#heat")
+    page.keyboard.press("+")
+    assert seen() == pytest.approx([0.7, 4.3])
+    page.keyboard.press("ArrowRight")
+    assert seen() == pytest.approx([1.42, 5.02])
+    page.keyboard.press("0")
+    assert seen() == [-0.5, 5.5]
+
+    tab_to("#pairs input")
+    page.keyboard.type("pl")
+    tab_to("#pairs th:nth-child(5) button")
+    page.keyboard.press("Enter")
+    cells = iot.residuals(demo_fit).sel(report="receiver").to_dataframe()
+    wanted = cells.loc[[("CZ", "PL"), ("PL", "CZ")]].sort_values("observed", ascending=False)
+    rows = downloaded(page, page.locator("#pairs"))
+    assert [(row["Origin"], row["Destination"]) for row in rows] == list(wanted.index)
+    for name, column in {"Residual": "residual", "Fitted upper": "upper"}.items():
+        np.testing.assert_allclose([float(x[name]) for x in rows], wanted[column], rtol=1e-5)
+
+
+def test_written_tables_sort_by_value_with_their_folded_rows(visit, demo_fit):
+    table = visit("demo").locator(".listing", has_text="Estimate").first
+    table.get_by_role("button", name="receiver").click()
+    table.get_by_role("button", name="receiver").click()
+    flows = iot.residuals(demo_fit)["observed"].sel(report="receiver").to_series().dropna()
+    assert table.locator("td").first.inner_text() == " → ".join(flows.idxmin())
+    rows = downloaded(table.page, table)
+    assert [float(row["receiver"]) for row in rows] == sorted(flows)
+    assert all(float(x["Estimate lower"]) < float(x["Estimate upper"]) for x in rows)
+
+
+def test_names_stay_text_in_the_explorer_and_its_downloads(visit):
+    page = visit("awkward")
+    for labels in ("#heat .ytick text", "#map .textpoint text"):
+        assert set(NAMES[:5]) <= set(page.locator(labels).all_text_contents())
+    tip = tip_over(page, page.locator("#heat .hm image"), 0.5 / 6, 3.5 / 6)
+    assert tip.startswith(f"{NAMES[3]} → {NAMES[0]}")
+    rows = downloaded(page, page.locator("#pairs"))
+    assert {row["Origin"] for row in rows} == set(map(guard, NAMES))
+    assert {row["report"] for row in rows} == {"<b>sender"}
+
+
+def test_no_other_script_can_run(browser, pages):
+    page = browser.new_page(offline=True)
+    page.goto(pages["demo"].as_uri())
+    add = "document.head.append(Object.assign(document.createElement('script'), {text: 'ran = 1'}))"
+    page.evaluate(add)
+    assert page.evaluate("typeof ran") == "undefined"
     page.close()
+
+
+def test_print_keeps_the_plots_and_tables_and_drops_the_buttons(visit):
+    page = visit("demo")
+    page.emulate_media(media="print")
+    assert page.locator("#map").is_visible() and page.locator("#pairs td").first.is_visible()
+    assert page.locator(".tools button:visible, .tools input:visible").count() == 0
 
 
 def test_names_stay_text_in_the_page_and_its_plots(browser, pages):
@@ -78,6 +227,7 @@ def test_names_stay_text_in_the_page_and_its_plots(browser, pages):
     page.goto(pages["awkward"].as_uri())
     text = page.locator("body").inner_text()
     assert all(name in text for name in [*NAMES, NOTE, "<b>sender"])
+    assert page.locator("#still").is_visible() and page.locator("#explorer").is_hidden()
     assert page.title().endswith("</title><script>.csv")
     for title in ("Cost of crossing", "Net cost", "Residuals", "Posterior of p"):
         source = page.locator(f'img[alt^="{title}"]').first.get_attribute("src")

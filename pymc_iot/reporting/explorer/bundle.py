@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import distribution
 from importlib.resources import files
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -56,7 +57,7 @@ def scripts() -> Scripts:
     own = "\n".join((folder / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)
     # Found through its metadata, as importing plotly would only cost time.
     library = distribution("plotly").locate_file("plotly/package_data/plotly.min.js")
-    plotly = library.read_text(encoding="utf-8").encode()
+    plotly = Path(str(library)).read_text("utf-8").encode()
     digests = (
         base64.b64encode(hashlib.sha256(x).digest()).decode() for x in (own.encode(), plotly)
     )
@@ -78,7 +79,7 @@ def _numbers(shown: list[View], labels: Labels) -> dict[str, Any]:
     """The views, whose columns refer by name to fields that they share."""
     columns = {column.name: column for view in shown for column in view.columns}
     return {
-        "labels": list(labels.items()),
+        "labels": [(dim, list(map(str, names))) for dim, names in labels.items()],
         "columns": {
             name: {
                 "name": name,

@@ -31,7 +31,8 @@ def _shapes(layer: str, detail: str, south: float, north: float) -> Iterator[np.
 def outlines(points: np.ndarray) -> dict[str, list[list[list[float]]]]:
     """By layer, each shape's longitudes and latitudes, well beyond the given ones on every side."""
     span = max(np.ptp(points, axis=0).max(), _LEAST_SPAN)
-    low, high = points.min(axis=0) - (1.5 * span, span), points.max(axis=0) + (1.5 * span, span)
+    beyond = span * np.array([1.5, 1])
+    low, high = points.min(axis=0) - beyond, points.max(axis=0) + beyond
     # One turn of the globe is enough.
     middle = (low[0] + high[0]) / 2
     low[0], high[0] = max(low[0], middle - 200), min(high[0], middle + 200)

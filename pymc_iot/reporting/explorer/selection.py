@@ -1,6 +1,7 @@
 """Which cells a page has room for."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +10,11 @@ from pymc_iot.reporting import words
 
 FEWEST_PLACES = 12
 
-type Labels = dict[str, list[str]]
+type Labels = dict[str, list[Any]]
 
 
 def _labels(table: Table) -> Labels:
-    return {str(dim): table.flows[dim].values.tolist() for dim in table.flows.dims}
+    return {str(dim): list(table.flows[dim].to_index()) for dim in table.flows.dims}
 
 
 def largest(table: Table, cells: int) -> Labels:
@@ -55,7 +56,7 @@ def what_is_left_out(table: Table, kept: Labels) -> str:
         for dim in list(whole)[:-2]
         if kept[dim] != whole[dim]
     ]
-    inside = np.ix_(*(np.isin(whole[dim], kept[dim]) for dim in whole))
+    inside = np.ix_(*(table.flows[dim].to_index().isin(kept[dim]) for dim in whole))
     share = table.counted[inside].sum() / table.counted.sum()
     return (
         f"To keep this file small, this section shows only {words.listed(parts)}, with "

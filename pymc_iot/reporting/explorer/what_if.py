@@ -1,8 +1,10 @@
 """The report's what-if: the one that was asked, or else an example."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +12,13 @@ import pandas as pd
 
 from pymc_iot.analysis.prediction import predict
 from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.ops.transport import few_solves
 from pymc_iot.reporting import words
 from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Table, Text, note
 from pymc_iot.reporting.study import Study
 
 EXAMPLE = {"scale": 0.9, "max_draws": 200}
+FEW_SOLVES = 2500
 MOST_EXAMPLE_CELLS = 50_000
 """Nobody asked for the example, so it is left out where it would be slow."""
 NO_CHANGE = 1e-6
@@ -37,8 +41,18 @@ class Answer:
         return [words.arrows(caution) for caution in found]
 
 
+def _strata(study: Study) -> int:
+    return math.prod(study.table.flows.sizes[dim] for dim in study.table.strata)
+
+
+def _is_quick(study: Study, arguments: Mapping[str, Any]) -> bool:
+    draws = arguments.get("max_draws")
+    return isinstance(draws, int) and draws * _strata(study) <= FEW_SOLVES
+
+
 def _predict(study: Study, arguments: Mapping[str, Any]) -> Any:
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    solving = few_solves() if _is_quick(study, arguments) else nullcontext()
+    with solving, warnings.catch_warnings(action="ignore", category=FitWarning):
         return predict(study.idata, summary=True, **arguments)
 
 
@@ -68,8 +82,11 @@ def ask(study: Study, what_if: Mapping[str, Any] | None) -> Answer:
             return Answer()
         changes = _predict(study, what_if)
         return _answer(changes, f"What if: {words.arrows(changes.attrs['what_if'])}.")
-    table = study.table
-    if table.values.size > MOST_EXAMPLE_CELLS * max(len(table.reports), 1):
+    if not study.spec.solver.entropic:
+        reason = "The exact solver gives the same flows if every cost is 10% lower"
+        return Answer(remark=f"{reason}, so there is no example of a what-if. {_YOUR_OWN}")
+    cells = study.table.allowed.size * _strata(study)
+    if cells > MOST_EXAMPLE_CELLS or not _is_quick(study, EXAMPLE):
         return Answer(remark=f"A table this large gets no example of a what-if. {_YOUR_OWN}")
     try:
         changes = _predict(study, EXAMPLE)

@@ -4,7 +4,7 @@ const MOST_ARCS = 60;
 const MOST_NAMED = 40;
 const LONGEST_LABEL = 16;
 const INK = "#1c2430";
-const CONFIG = { displayModeBar: false, responsive: true, showTips: false, doubleClick: false };
+const CONFIG = { displayModeBar: false, responsive: true, showTips: false, doubleClick: false, typesetMath: false };
 const byTouch = matchMedia("(pointer: coarse)").matches;
 
 // Plotly reads a few HTML tags and entities in labels, so those must not reach it.
@@ -141,7 +141,7 @@ class FlowMap extends Panel {
       layer(outlines.land, "#c3ccd4", 0.5, "#ffffff"),
       layer(outlines.lakes, "#c3ccd4", 0.5, this.sea),
       layer(outlines.states, "#d5d9de", 0.6),
-      layer(outlines.countries, "#a9afb7", 0.8),
+      layer(outlines.countries, "#8a929c", 0.9),
     ];
   }
 
