@@ -21,9 +21,15 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "help": "read only the rows that have this value, such as sex=T",
         **_SEVERAL,
     },
-    "sheet": {"metavar": "NAME", "help": "the sheet of a workbook, or the matrix of an OMX file"},
+    "sheet": {"metavar": "NAME", "help": "the sheet of a workbook, OMX matrix or R object"},
+    "table": {"metavar": "NUMBER", "help": "one of several stacked tables, by number or title"},
     "rows": {"choices": ["origin", "destination"], "help": "what the rows of a matrix are"},
     "drop": {"metavar": "PLACE", "help": "places to leave out", **_SEVERAL},
+    "keep": {"metavar": "PLACE", "help": "places that only look like totals or groups", **_SEVERAL},
+    "repeats": {
+        "choices": ["sum", "count"],
+        "help": "add up a pair's rows, or count them as trips",
+    },
     "absent": {"choices": ["zero", "missing"], "help": "what a pair that is not listed means"},
     "missing": {
         "metavar": "MARKER",
@@ -37,7 +43,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
 
 def add_table_arguments(parser: ArgumentParser) -> None:
     """Add the file of flows and one flag for each argument of `read_flows`."""
-    parser.add_argument("flows", help="table of flows: CSV, TSV, xlsx, xls, Parquet or OMX")
+    parser.add_argument("flows", help="table of flows: CSV, Excel, Parquet, Stata, R, OMX or TNTP")
     group = parser.add_argument_group("reading the table")
     for name, options in _FLAGS.items():
         group.add_argument(f"--{name}", **options)

@@ -4,13 +4,14 @@ import numpy as np
 import xarray as xr
 
 from pymc_iot.tables.checks.dense import QUANTITY, UNLISTED
-from pymc_iot.tables.formats.files import File
-from pymc_iot.tables.options import Conditions, Names, Options, conditions, names
-from pymc_iot.tables.pairs import only_quantity, read_pairs
+from pymc_iot.tables.checks.table import only_quantity
+from pymc_iot.tables.formats.files import Readable
+from pymc_iot.tables.options import Conditions, Names, given_options
+from pymc_iot.tables.pairs import read_pairs
 
 
 def read_covariates(
-    path: File,
+    path: Readable,
     columns: Names = None,
     *,
     origin: str | None = None,
@@ -18,8 +19,10 @@ def read_covariates(
     by: Names = None,
     where: Conditions = None,
     sheet: str | None = None,
+    table: int | str | None = None,
     rows: str | None = None,
     drop: Names = None,
+    keep: Names = None,
     missing: Names = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -28,12 +31,13 @@ def read_covariates(
 
     Parameters
     ----------
-    path : str or path
+    path : str, path or pandas.DataFrame
         A file in any format that `read_flows` takes; it may be the file of flows itself.
     columns : str or list of str, optional
         The columns to read. By default, all columns of numbers but one named like a flow.
+        A column of text gives a table of ones and zeros for each category but the first.
         A matrix holds one covariate, named after the file.
-    origin, destination, by, where, sheet, rows, drop, missing, encoding, decimal
+    origin, destination, by, where, sheet, table, rows, drop, keep, missing, encoding, decimal
         As in `read_flows`, except that `by`, `where` and `drop` may name what this file lacks.
 
     Returns
@@ -46,23 +50,11 @@ def read_covariates(
     InputError
         If the file is faulty or ambiguous.
     """
-    options = Options(
-        origin=origin,
-        destination=destination,
-        value=names(columns),
-        by=names(by),
-        where=conditions(where),
-        sheet=sheet,
-        rows=rows,
-        drop=names(drop),
-        missing=names(missing),
-        encoding=encoding,
-        decimal=decimal,
-        flows=False,
-    )
-    table, source = read_pairs(path, options)
-    table.values[table.values == UNLISTED] = np.nan
+    layout = {k: v for k, v in locals().items() if k not in ("path", "columns")}
+    found, source = read_pairs(path, given_options(layout | {"value": columns}, flows=False))
+    found.attrs.pop("zero", None)
+    found.values[found.values == UNLISTED] = np.nan
     return {
-        name: only_quantity(table, position).rename(name).assign_attrs(source.attrs())
-        for position, name in enumerate(table[QUANTITY].values)
+        name: only_quantity(found, position).rename(name).assign_attrs(source.attrs())
+        for position, name in enumerate(found[QUANTITY].values)
     }

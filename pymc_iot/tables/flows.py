@@ -3,15 +3,17 @@
 import numpy as np
 import xarray as xr
 
+from pymc_iot.tables.checks.codes import refuse_undeclared_codes
 from pymc_iot.tables.checks.dense import QUANTITY, UNLISTED
-from pymc_iot.tables.formats.files import File
+from pymc_iot.tables.checks.table import ABSENT_REMEDY, ONE_SIDED, only_quantity
+from pymc_iot.tables.formats.files import Readable
 from pymc_iot.tables.messages import Source, counted, option, quote, quoted
-from pymc_iot.tables.options import Conditions, Names, Options, conditions, names
-from pymc_iot.tables.pairs import ABSENT_REMEDY, ONE_SIDED, only_quantity, read_pairs
+from pymc_iot.tables.options import Conditions, Names, Options, given_options
+from pymc_iot.tables.pairs import read_pairs
 
 
 def read_flows(
-    path: File,
+    path: Readable,
     *,
     origin: str | None = None,
     destination: str | None = None,
@@ -19,8 +21,11 @@ def read_flows(
     by: Names = None,
     where: Conditions = None,
     sheet: str | None = None,
+    table: int | str | None = None,
     rows: str | None = None,
     drop: Names = None,
+    keep: Names = None,
+    repeats: str | None = None,
     absent: str | None = None,
     missing: Names = None,
     encoding: str | None = None,
@@ -30,8 +35,8 @@ def read_flows(
 
     Parameters
     ----------
-    path : str or path
-        A CSV or TSV file (compressed too), a workbook, or a Parquet or OMX file.
+    path : str, path or pandas.DataFrame
+        A CSV or TSV file (compressed too), a workbook, or a Parquet, Stata, R, OMX or TNTP file.
     origin, destination : str, optional
         The columns of places, if they do not have usual names.
     value : str or list of str, optional
@@ -41,16 +46,24 @@ def read_flows(
     where : dict, optional
         Read only the rows with these values, such as ``{"sex": "T"}``.
     sheet : str, optional
-        The sheet of a workbook, or the matrix of an OMX file.
+        The sheet of a workbook, the matrix of an OMX file, or the object in R data.
+    table : int or str, optional
+        One of several tables that are stacked in the file: its number from 1, or words from its
+        title. ``"all"`` reads them as parts of one.
     rows : {"origin", "destination"}, optional
         What the rows of a matrix are. Needed if its headings suggest destinations.
     drop : str or list of str, optional
         Places to leave out.
+    keep : str or list of str, optional
+        Places to keep, although they look like totals or groups of others.
+    repeats : {"sum", "count"}, optional
+        Add up the values of a pair's several rows, or count each row as one trip.
     absent : {"zero", "missing"}, optional
         What a pair that is not listed means. Needed if there are any off the diagonal.
         ``"zero"`` also applies to dashes, and to blanks in a matrix.
     missing : str or list of str, optional
-        Further cell contents that mean "not observed", such as ``"-1"``.
+        Further cell contents that mean "not observed", such as ``"-1"``. ``"none"`` says that a
+        number such as 9999 is a flow.
     encoding : str, optional
         The encoding of a text file that is not Unicode, such as ``"cp1250"``.
     decimal : {".", ","}, optional
@@ -68,22 +81,14 @@ def read_flows(
     InputError
         If the file is faulty or ambiguous. The message names the cause and the remedy.
     """
-    options = Options(
-        origin=origin,
-        destination=destination,
-        value=names(value),
-        by=tuple(sorted(names(by), key=lambda name: name != "report")),
-        where=conditions(where),
-        sheet=sheet,
-        rows=rows,
-        drop=names(drop),
-        absent=absent,
-        missing=names(missing),
-        encoding=encoding,
-        decimal=decimal,
-    )
-    table, source = read_pairs(path, options)
-    _fill_unlisted(table, absent, source)
+    options = given_options({k: v for k, v in locals().items() if k != "path"}, flows=True)
+    found, source = read_pairs(path, options)
+    return _flows(found, options, source)
+
+
+def _flows(table: xr.DataArray, options: Options, source: Source) -> xr.DataArray:
+    refuse_undeclared_codes(table, options, source)
+    _fill_unlisted(table, options.absent, source)
     if np.isnan(table.values).all():
         raise source.error(
             f"no flow is observed. Check the column, or choose with {option('value')}."
@@ -97,11 +102,18 @@ def _fill_unlisted(table: xr.DataArray, absent: str | None, source: Source) -> N
     values = table.values
     home = table.indexes["destination"].get_indexer(table.indexes["origin"])
     diagonal = (..., np.flatnonzero(home >= 0), home[home >= 0])
-    values[diagonal] = np.where(values[diagonal] == UNLISTED, np.nan, values[diagonal])
+    why_zero = table.attrs.pop("zero", None)
+    stayers = values[diagonal]
+    nobody = 0 if why_zero and absent != "missing" and (stayers != UNLISTED).any() else np.nan
+    values[diagonal] = np.where(stayers == UNLISTED, nobody, stayers)
     unlisted = values[0] == UNLISTED
     if not unlisted.any():
         return
     pairs = counted(np.count_nonzero(unlisted), "unlisted pair")
+    if absent is None and why_zero:
+        np.copyto(values, 0, where=unlisted)
+        source.note(f"Read {pairs} as zero, since {why_zero}.")
+        return
     if absent is None:
         first = table[0][np.unravel_index(unlisted.argmax(), unlisted.shape)]
         *strata, origin, destination = (first[dim].item() for dim in table.dims[1:])

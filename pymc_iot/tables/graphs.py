@@ -5,49 +5,57 @@ from dataclasses import replace
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_iot.tables.checks.dense import UNLISTED, check_size
-from pymc_iot.tables.formats.files import File, load, read_grid
+from pymc_iot.tables.checks.table import ONE_SIDED, tabulate
+from pymc_iot.tables.coordinates import place_column
+from pymc_iot.tables.formats.decoding import decode
+from pymc_iot.tables.formats.files import Readable, load, open_grid, read_grid
+from pymc_iot.tables.formats.gal import may_be_gal, read_gal
+from pymc_iot.tables.formats.geojson import Features, are_areas, borders, is_geojson, read_geojson
 from pymc_iot.tables.formats.grid import Grid
-from pymc_iot.tables.layouts.entries import one_column
+from pymc_iot.tables.layouts.edge_list import read_edges
+from pymc_iot.tables.layouts.entries import key_labels
 from pymc_iot.tables.layouts.matrix.entries import matrix_entries
 from pymc_iot.tables.layouts.matrix.frame import matching_frames, with_labels_first
-from pymc_iot.tables.layouts.numbers import read_numbers
-from pymc_iot.tables.layouts.pair_header import PairHeader, find_pair_header, likely_header
-from pymc_iot.tables.layouts.pair_list import REMARK, check_row_lengths, numeric_columns
 from pymc_iot.tables.messages import Source, counted, quote, quoted
 from pymc_iot.tables.options import Options, names
-from pymc_iot.tables.pairs import ONE_SIDED, tabulate
 from pymc_iot.tables.text.cells import NUMBER, clean
-from pymc_iot.tables.text.places import is_total, match_spellings
+
+type Edges = list[tuple[str, str]]
 
 
 def read_graph(
-    path: File,
+    path: Readable,
     *,
     directed: bool | None = None,
     origin: str | None = None,
     destination: str | None = None,
     value: str | None = None,
+    place: str | None = None,
     sheet: str | None = None,
     rows: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> nx.Graph:
-    """Read a graph from an edge list, an adjacency matrix or GraphML.
+    """Read a graph from an edge list, an adjacency matrix, GraphML, GAL, TNTP or GeoJSON.
 
     Parameters
     ----------
-    path : str or path
-        GraphML, or a text file, workbook or Parquet file.
+    path : str, path or pandas.DataFrame
+        One of those formats, or any that `read_flows` takes but OMX. Areas in GeoJSON are
+        neighbours if they share a stretch of border.
     directed : bool, optional
-        By default an edge list is undirected, GraphML is as it says, and a matrix is directed if
-        it is not symmetric.
+        By default an edge list is undirected, GraphML is as it says, and a matrix, GAL or TNTP
+        is directed if it is not symmetric.
     origin, destination : str, optional
         The columns of an edge list that hold each edge's ends.
     value : str, optional
         A column of an edge list in which zero or a blank means "no edge".
+    place : str, optional
+        The property that names each area in GeoJSON.
     sheet, rows, encoding, decimal
         As in `read_flows`.
 
@@ -72,16 +80,7 @@ def read_graph(
         decimal=decimal,
         flows=False,
     )
-    data, source = load(path)
-    if b"<graphml" in data[:4000].replace(b"\0", b""):
-        graph = _from_graphml(data, directed, source)
-    else:
-        grid = with_labels_first(_with_truth_as_numbers(read_grid(data, source, options)))
-        if frames := matching_frames(grid):
-            entries = matrix_entries(grid, frames, replace(options, value=()))
-            graph = _from_matrix(tabulate(entries, options)[0], directed, entries.doubt, source)
-        else:
-            graph = _from_edge_list(grid, bool(directed), options)
+    graph, source = _read(path, directed, place, options)
     if loops := list(nx.selfloop_edges(graph)):
         graph.remove_edges_from(loops)
         source.note(f"Set aside {counted(len(loops), 'edge')} from a place to itself.")
@@ -89,9 +88,39 @@ def read_graph(
         raise source.error(
             "it has no edges. List two neighbours in each row, or write 1 for each in a matrix."
         )
+    if isolated := list(nx.isolates(graph)):
+        source.note(f"Places without neighbours: {quoted(isolated)}.")
     check_size({"origin": graph, "destination": graph}, source)
     graph.graph.update(source.attrs())
     return graph
+
+
+def _read(
+    path: Readable, directed: bool | None, place: str | None, options: Options
+) -> tuple[nx.Graph, Source]:
+    if isinstance(path, pd.DataFrame):
+        grid = open_grid(path, options)
+        return _from_grid(grid, directed, options), grid.source
+    data, source = load(path)
+    if b"<graphml" in data[:4000].replace(b"\0", b""):
+        return _from_graphml(data, directed, source), source
+    if is_geojson(data) and are_areas(features := read_geojson(data, source)):
+        return _from_areas(features, place, directed), source
+    if may_be_gal(data) and not (options.origin or options.destination):
+        neighbours = read_gal(decode(data, options.encoding, source), source)
+        edges = [(start, stop) for start, stops in neighbours.items() for stop in stops]
+        return _from_links(list(neighbours), edges, directed, source), source
+    return _from_grid(read_grid(data, source, options), directed, options), source
+
+
+def _from_grid(grid: Grid, directed: bool | None, options: Options) -> nx.Graph:
+    if grid.has_links:
+        return _from_links(*read_edges(grid, options), directed, grid.source)
+    grid = with_labels_first(_with_truth_as_numbers(grid))
+    if not (options.origin and options.destination) and (frames := matching_frames(grid)):
+        entries = matrix_entries(grid, frames, replace(options, value=()))
+        return _from_matrix(tabulate(entries, options)[0], directed, entries.doubt, grid.source)
+    return _graph(*read_edges(grid, options), bool(directed))
 
 
 def _with_truth_as_numbers(grid: Grid) -> Grid:
@@ -104,7 +133,7 @@ def _with_truth_as_numbers(grid: Grid) -> Grid:
     return grid
 
 
-def _graph(nodes: list[str], edges: list[tuple[str, str]], directed: bool) -> nx.Graph:
+def _graph(nodes: list[str], edges: Edges, directed: bool) -> nx.Graph:
     graph = nx.DiGraph() if directed else nx.Graph()
     graph.add_nodes_from(nodes)
     graph.add_edges_from(edges)
@@ -158,105 +187,18 @@ def _from_matrix(
     return _graph(places, [(places[i], places[j]) for i, j in np.argwhere(linked)], bool(directed))
 
 
-def _from_edge_list(grid: Grid, directed: bool, options: Options) -> nx.Graph:
-    header = find_pair_header(grid, options) or _unnamed_header(grid, options)
-    grid.set_aside(grid.filled_rows(0, header.row), "above the header")
-    rows = grid.filled_rows(header.first_data_row)
-    ends = grid.codes[:, [header.origin, header.destination]]
-    rows = rows[
-        (ends[rows] != ends[header.row]).any(axis=1) | (header.first_data_row == header.row)
-    ]
-    is_remark = np.array([_is_remark(grid, header, row) for row in rows], bool)
-    grid.set_aside(rows[is_remark], "of text")
-    rows = rows[~is_remark]
-    check_row_lengths(grid, rows, header.names)
-    starts, stops = (grid.texts[ends[rows, end]].tolist() for end in (0, 1))
-    if "" in starts:
-        raise grid.source.error(
-            "the edge has no start. Fill it in, or delete the row.",
-            grid.at(rows[starts.index("")], header.origin),
-        )
-    distinct = [list(filter(None, dict.fromkeys(labels))) for labels in (starts, stops)]
-    spelled = match_spellings(distinct[0], distinct[1], grid.source)
-    start_of, stop_of = (
-        dict(zip(*pair, strict=True)) for pair in zip(distinct, spelled, strict=True)
-    )
-    is_edge = _is_edge(grid, header, rows, options)
-    edges = [
-        (start_of[start], stop_of[stop])
-        for start, stop, listed in zip(starts, stops, is_edge, strict=True)
-        if listed and stop
-    ]
-    graph = _graph(spelled[0] + spelled[1], edges, directed)
-    if isolated := list(nx.isolates(graph)):
-        grid.source.note(f"Places without neighbours: {quoted(isolated)}.")
-    return graph
+def _from_links(nodes: list[str], edges: Edges, directed: bool | None, source: Source) -> nx.Graph:
+    """A format that lists each edge from both its ends shows whether the graph is directed."""
+    if directed is None and set(edges) != {(stop, start) for start, stop in edges}:
+        directed = True
+        source.note("Some edges are listed one way only, so the graph is directed.")
+    return _graph(nodes, edges, bool(directed))
 
 
-def _is_remark(grid: Grid, header: PairHeader, row: int) -> bool:
-    start, stop = grid.text(row, header.origin), grid.text(row, header.destination)
-    if REMARK.match(grid.text(row, 0)) or (not stop and is_total(start)):
-        return True
-    # A place with no neighbour is written with its separator; a line of text is not.
-    is_short = grid.lengths is not None and grid.lengths[row] == 1
-    is_unit = row == header.first_data_row and start.startswith(("(", "["))
-    return is_short or is_unit or (not stop and (not start or len(start.split()) > 4))
-
-
-def _unnamed_header(grid: Grid, options: Options) -> PairHeader:
-    """Without usual names, the first two columns are the ends, under a header or not."""
-    row = likely_header(grid)
-    texts = grid.row(row)
-    for end, name in (("origin", options.origin), ("destination", options.destination)):
-        if name is not None:
-            one_column(name, texts, end, grid.source)
-    filled = [column for column, text in enumerate(texts) if text]
-    below = slice(row + 1, None)
-    places = [set(grid.distinct(below, column)) for column in filled[:2]]
-    is_unclear = len(filled) > 2 and not places[0] & places[1]
-    if len(filled) < 2 or is_unclear or options.origin or options.destination:
-        raise grid.source.error(
-            f"cannot tell which columns are the ends of the edges among {quoted(texts)}. "
-            "Name them source and target.",
-            grid.at(row),
-        )
-    first, second = filled[:2]
-    others = places[0] | places[1]
-    has_numbers = (grid.kinds[grid.codes[row]] == NUMBER).any()
-    is_edge = has_numbers or {texts[first], texts[second]} & others
-    grid.source.note(
-        f"Edges run from column {first + 1} to column {second + 1}; {grid.at(row)} "
-        f"({quote(grid.line(row))}) was read as {'an edge' if is_edge else 'the header'}."
-    )
-    if is_edge:
-        texts = [f"column {column + 1}" if text else "" for column, text in enumerate(texts)]
-    return PairHeader(row, row if is_edge else row + 1, texts, first, second)
-
-
-def _is_edge(grid: Grid, header: PairHeader, rows: np.ndarray, options: Options) -> np.ndarray:
-    """A list of all pairs marks its edges in a column of ones and zeros."""
-    source, ends = grid.source, (header.origin, header.destination)
-    if options.value:
-        marking = [one_column(options.value[0], header.names, "value", source)]
-    else:
-        others = [c for c, name in enumerate(header.names) if name and c not in ends]
-        held = {c: {text.removesuffix(".0") for text in grid.distinct(rows, c)} for c in others}
-        has_gaps = {c: "0" in held[c] or not grid.codes[rows, c].all() for c in others}
-        marking = [c for c in others if held[c] and held[c] <= {"0", "1"} and has_gaps[c]]
-        numeric = [c for c in numeric_columns(grid, rows, header.names) if c in others]
-        if not marking and others:
-            source.note(f"Columns not read: {quoted(header.names[c] for c in others)}.")
-        if len(marking) > 1 or (marking and set(numeric) - set(marking)):
-            raise source.error(
-                f"{quoted(header.names[c] for c in marking)} may mark which rows are edges. "
-                "Keep only the edges and their two ends, or name the column (value= in Python)."
-            )
-    if not marking:
-        return np.ones(len(rows), bool)
-    columns = np.full(len(rows), marking[0])
-    is_edge = read_numbers(grid, rows, columns, options, may_be_missing=False) > 0
-    source.note(
-        f"Set aside {counted(np.count_nonzero(~is_edge), 'row')} in which "
-        f"{quote(header.names[marking[0]])} marks no edge."
-    )
-    return is_edge
+def _from_areas(features: Features, place: str | None, directed: bool | None) -> nx.Graph:
+    grid = features.grid
+    rows = np.arange(1, grid.height)
+    column = place_column(grid, 0, rows, [], place, set())
+    names = key_labels(grid, rows, np.ones(len(rows), bool), column, "name").texts().tolist()
+    edges = [(names[i], names[j]) for i, j in borders(features)]
+    return _from_links(names, edges + [edge[::-1] for edge in edges], directed, grid.source)

@@ -9,10 +9,22 @@ import pandas as pd
 import xarray as xr
 
 from pymc_iot.errors import InputError
-from pymc_iot.tables.messages import listing
+from pymc_iot.tables.checks.arrays import totals_in
+from pymc_iot.tables.checks.codes import refuse_undeclared_codes
+from pymc_iot.tables.checks.table import only_quantity
+from pymc_iot.tables.covariates import read_covariates
+from pymc_iot.tables.flows import read_flows
+from pymc_iot.tables.formats.files import FRAME
+from pymc_iot.tables.messages import Source, listing
+from pymc_iot.tables.options import Options
+from pymc_iot.tables.pairs import frame_matrix
 
 PLACE_DIMS = ("origin", "destination")
 
+_TEXT_REMEDY = (
+    "{what} must hold numbers, with NaN for gaps. For categories, use "
+    'LinearCost.from_formula("C({name})", frame), where frame has a row for each pair.'
+)
 _NUMBERED = re.compile(
     r"(?P<before>\D*?)(?P<number>(?:(?<![^\s(\[])-)?\d+(?:\.\d+)?(?:e[-+]?\d+)?)(?P<after>.*)"
 )
@@ -56,21 +68,56 @@ def cell_name(table: xr.DataArray, index: Iterable[int]) -> str:
     return "|".join([*rest, f"{origin}->{destination}"])
 
 
-def _as_data_array(table: Any, what: str) -> xr.DataArray:
+def _from_frame(frame: pd.DataFrame, what: str, flows: bool) -> xr.DataArray:
+    """The frame, through the readers' checks. A matrix keeps its own shape and order."""
+    source, options = Source(what), Options(flows=flows)
+    try:
+        if (matrix := frame_matrix(frame, options, source)) is not None:
+            totals = list(totals_in(matrix, set(), options, source))
+            kept = {dim: ~matrix[dim].isin(totals).values for dim in PLACE_DIMS}
+            table = matrix.isel(kept) if totals else matrix
+            if flows:
+                refuse_undeclared_codes(table, options, source)
+            table = only_quantity(table, 0)
+        elif flows:
+            table = read_flows(frame)
+        else:
+            table = _one_covariate(frame, what)
+    except InputError as error:
+        reader = "read_flows" if flows else "read_covariates"
+        problem = str(error).replace(FRAME, what, 1)
+        hint = f" Options go to {reader}, which takes this DataFrame: a matrix or a list of pairs."
+        raise InputError(problem + hint * ("--" in problem)) from None
+    source.notes += table.attrs.get("notes", "").splitlines()
+    source.log()
+    return table.assign_attrs(notes="\n".join(source.notes), source=FRAME)
+
+
+def _one_covariate(frame: pd.DataFrame, what: str) -> xr.DataArray:
+    name = what.removeprefix("The covariate ")
+    try:
+        found = read_covariates(frame, name if name in frame.columns else None)
+    except InputError:
+        if not any(dtype.kind in "biuf" for dtype in frame.dtypes):
+            raise InputError(_TEXT_REMEDY.format(what=what, name=name)) from None
+        raise
+    if any(key.startswith(f"{name}[T.") for key in found):
+        raise InputError(_TEXT_REMEDY.format(what=what, name=name))
+    if len(found) > 1:
+        raise InputError(
+            f"{what} is a list of pairs with the columns {listing(found)}. Keep one, or pass "
+            "read_covariates(frame) for all of them."
+        )
+    return next(iter(found.values()))
+
+
+def _as_data_array(table: Any, what: str, flows: bool) -> xr.DataArray:
     if isinstance(table, xr.DataArray):
         return table
+    if isinstance(table, pd.Series) and table.index.nlevels > 1:
+        table = table.to_frame("value")
     if isinstance(table, pd.DataFrame):
-        flipped = (table.index.name, table.columns.name) == PLACE_DIMS[::-1]
-        table = table.T if flipped else table
-        if table.index.nlevels > 1 or table.columns.nlevels > 1:
-            raise InputError(f"{what}: give strata and reports as dimensions of a DataArray.")
-        if {str(column).lower() for column in table.columns} >= set(PLACE_DIMS):
-            raise InputError(
-                f"{what}: this DataFrame lists pairs, but a matrix is needed. "
-                "Use frame.pivot(index='origin', columns='destination', values=...)."
-            )
-        labels = {"origin": list(table.index), "destination": list(table.columns)}
-        return xr.DataArray(np.where(table.isna(), np.nan, table.to_numpy()), labels, PLACE_DIMS)
+        return _from_frame(table, what, flows)
     if isinstance(table, np.ma.MaskedArray):
         table = np.ma.filled(table.astype(float), np.nan)
     if np.ndim(table) != 2:
@@ -81,9 +128,14 @@ def _as_data_array(table: Any, what: str) -> xr.DataArray:
     return xr.DataArray(np.asarray(table), dims=PLACE_DIMS)
 
 
-def labelled(table: Any, what: str) -> xr.DataArray:
-    """A float DataArray with dims ([report], strata..., origin, destination) and text places."""
-    array = _as_data_array(table, what)
+def labelled(table: Any, what: str, *, flows: bool | None = None) -> xr.DataArray:
+    """A float DataArray with dims ([report], strata..., origin, destination) and text places.
+
+    `what` names the table in messages. Only `flows` have totals; by default that is the table
+    called "flows".
+    """
+    flows = what == "flows" if flows is None else flows
+    array = _as_data_array(table, what, flows)
     if not set(PLACE_DIMS) <= set(array.dims):
         raise InputError(
             f"{what} has dimensions {listing(array.dims)}. Rename two of them to origin and "
@@ -94,11 +146,21 @@ def labelled(table: Any, what: str) -> xr.DataArray:
     try:
         array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
+        if not flows:
+            name = what.removeprefix("The covariate ")
+            raise InputError(_TEXT_REMEDY.format(what=what, name=name)) from None
         raise InputError(f"{what} must hold numbers, with NaN for gaps: {error}.") from None
+    places = {str(label) for dim in PLACE_DIMS for label in array.get_index(dim)}
     for dim in array.dims:
         labels = array[dim].values
         if dim in (*PLACE_DIMS, "report") or labels.dtype.kind not in "iuf":
             labels = np.array([str(label) for label in array.get_index(dim)], dtype=str)
+        if dim in PLACE_DIMS:  # 1.0 at one end is the 1 at the other
+            whole = [label.removesuffix(".0") for label in labels.tolist()]
+            is_respelled = np.array([short in places for short in whole], bool)
+            labels = (
+                np.where(is_respelled & ~np.isin(whole, labels), whole, labels) if whole else labels
+            )
         array = array.assign_coords({dim: labels})
         repeated = array.get_index(dim)[array.get_index(dim).duplicated()]
         if len(repeated):

@@ -1,5 +1,6 @@
 """Wording shared by the readers' errors and notes."""
 
+import logging
 import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,6 +11,8 @@ import numpy as np
 from pymc_iot.errors import InputError
 
 _LONGEST_QUOTE = 70
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -25,6 +28,12 @@ class Source:
 
     def error(self, problem: str, at: str = "") -> InputError:
         return InputError(f"{self.name}{', ' if at else ''}{at}: {problem}")
+
+    def log(self) -> None:
+        """Show the notes, where the user has no table to read them from."""
+        for note in self.notes:
+            level = logging.WARNING if note.startswith(("Set aside", "Rows are")) else logging.INFO
+            logger.log(level, "%s: %s", self.name, note)
 
     def attrs(self) -> dict[str, str]:
         return {"notes": "\n".join(self.notes), "source": self.name}

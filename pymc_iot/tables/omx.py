@@ -9,7 +9,8 @@ import xarray as xr
 from pymc_iot.errors import InputError
 from pymc_iot.tables.checks.dense import QUANTITY, check_size, labelled_array
 from pymc_iot.tables.layouts.entries import default_values, find_name
-from pymc_iot.tables.messages import Source, option, quote, quoted
+from pymc_iot.tables.layouts.numbers import is_code
+from pymc_iot.tables.messages import Source, counted, option, quote, quoted
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.text.cells import clean
 
@@ -34,22 +35,13 @@ def read_omx(data: bytes, source: Source, options: Options) -> xr.DataArray:
             lookups = _stored(file, "lookup", 1)
             origins = _zones(lookups, height, options.origin, source)
             destinations = _zones(lookups, width, options.destination or options.origin, source)
-            values = np.stack([_values(matrix, options) for matrix in matrices.values()])
+            values = np.stack([_values(matrix, source) for matrix in matrices.values()])
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
         raise source.error(f"it cannot be read as OMX ({error}). Export it again.") from None
     if options.rows == "destination":
         values, origins, destinations = values.swapaxes(1, 2), destinations, origins
-    faulty = np.isinf(values) | ((values < 0) & options.flows)
-    if faulty.any():
-        matrix, origin, destination = cell = np.unravel_index(faulty.argmax(), faulty.shape)
-        raise source.error(
-            f"{values[cell]:g} from {origins[origin]} to {destinations[destination]} is negative "
-            "or infinite. If it means 'not observed', use "
-            f"{option('missing', f'{values[cell]:g}')}.",
-            f"matrix {quote(list(matrices)[matrix])}",
-        )
     axes = {QUANTITY: list(matrices), "origin": origins, "destination": destinations}
     return labelled_array(values, axes)
 
@@ -90,10 +82,15 @@ def _choose(matrices: dict[str, Any], source: Source, options: Options) -> dict[
     return chosen
 
 
-def _values(matrix: Any, options: Options) -> np.ndarray:
-    values = np.asarray(matrix, dtype=np.float64)
-    codes = [*np.ravel(matrix.attrs.get("NA", [])), *options.missing]
-    values[np.isin(values, np.array(codes, dtype=np.float64))] = np.nan
+def _values(matrix: Any, source: Source) -> np.ndarray:
+    values = np.array(matrix, dtype=np.float64)
+    for name in ("NA", "_FillValue"):
+        codes = np.ravel(matrix.attrs.get(name, matrix.file.attrs.get(name, [])))
+        if (marked := is_code(values, codes)).any():
+            values[marked] = np.nan
+            source.note(
+                f"In {counted(marked.sum(), 'cell')}, the file's code means 'not observed'."
+            )
     return values
 
 

@@ -1,7 +1,8 @@
 """The choices that a user can make about how a file is read."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 from pymc_iot.errors import InputError
 from pymc_iot.tables.messages import option
@@ -13,6 +14,7 @@ type Conditions = Mapping[str, str] | Names
 _CHOICES = {
     "rows": ("origin", "destination"),
     "absent": ("zero", "missing"),
+    "repeats": ("sum", "count"),
     "decimal": (".", ","),
 }
 
@@ -27,8 +29,11 @@ class Options:
     by: tuple[str, ...] = ()
     where: Mapping[str, str] = field(default_factory=dict)
     sheet: str | int | None = None
+    table: str | None = None
     rows: str | None = None
     drop: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()
+    repeats: str | None = None
     absent: str | None = None
     missing: tuple[str, ...] = ()
     encoding: str | None = None
@@ -44,8 +49,24 @@ class Options:
                 )
         if taken := {"origin", "destination", "flow"} & set(self.by):
             raise InputError(f"{option('by')} cannot name {taken.pop()!r}, which is not a stratum.")
+        if self.repeats == "count" and self.value:
+            raise InputError(f"To add up a column, use {option('repeats', 'sum')}, not 'count'.")
         if self.flows and "report" in self.by and len(self.value) > 1:
             raise InputError("Reports come from several value columns or from by=report, not both.")
+
+
+def given_options(arguments: Mapping[str, Any], *, flows: bool) -> Options:
+    """The options, from a reader's arguments as the user wrote them."""
+    given = {name: value for name, value in arguments.items() if value is not None}
+    if unknown := given.keys() - {known.name for known in fields(Options)}:
+        raise InputError(f"{min(unknown)}= is not an option for reading a table.")
+    for name in given.keys() & {"value", "by", "drop", "keep", "missing"}:
+        given[name] = names(given[name])
+    for name in given.keys() & {"origin", "destination", "table"}:
+        given[name] = str(given[name])
+    given["by"] = tuple(sorted(given.get("by", ()), key=lambda name: name != "report"))
+    given["where"] = conditions(given.get("where"))
+    return Options(**given, flows=flows)
 
 
 def names(given: Names) -> tuple[str, ...]:

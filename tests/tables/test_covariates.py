@@ -27,3 +27,11 @@ def test_options_for_the_flows_may_name_what_is_not_here(saved):
 def test_unlisted_pairs_are_not_zero(saved):
     distance = read_covariates(saved("from,to,km\nA,B,1\nB,A,2\nA,C,3\nC,A,4\n"))["km"]
     assert np.isnan(distance.sel(origin="B", destination="C"))
+
+
+def test_categories_are_coded_against_the_first(saved):
+    path = saved("from,to,pact\nA,B,none\nB,A,full\nA,C,part\nC,A,\nB,C,full\nC,B,n/a\n")
+    found = read_covariates(path, "pact")
+    assert list(found) == ["pact[T.none]", "pact[T.part]"]
+    nan = np.nan
+    np.testing.assert_array_equal(found["pact[T.part]"], [[nan, 0, 1], [0, nan, 0], [nan] * 3])

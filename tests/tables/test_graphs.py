@@ -75,3 +75,52 @@ def test_graphml_with_numbered_nodes(tmp_path):
 def test_faults(saved, text, message):
     with pytest.raises(InputError, match=message):
         read_graph(saved(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "link_id,a_node,b_node\n1,2,3\n2,3,4\n3,1,2\n",
+        "no,u,v,lanes\n1,2,3,1\n2,3,4,2\n3,1,2,2\n",
+        "Edge,P,Q\n1,2,3\n2,3,4\n3,1,2\n",
+        "A,B,weight\n2,3,1\n3,4,2\n1,2,3\n",
+        "2 3 0.5\n3 4 1.5\n1 2 1\n",
+        "from,to\nint,int\n2,3\n3,4\n1,2\n",
+        "from,to\nKnoten,Knoten\n2,3\n3,4\n1,2\n",
+        "id,name,neighbour_id,neighbour_name\n2,B,3,C\n3,C,4,D\n1,A,2,B\n",
+        "Knoten,Partner\n2,3\n3,4\n1,2.0\n",
+    ],
+)
+def test_ends_among_ids_names_and_headings(saved, text):
+    assert read_graph(saved(text)).adj == nx.path_graph("1234").adj
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,2,3\n2,3,4\n3,1,2\n4,4,1\n",
+        "k,p,q\n1,2,3\n2,3,4\n3,1,2\n4,4,1\n",
+        "place,nb1,nb2\nA,B,C\nB,A,C\nC,A,B\n",
+    ],
+)
+def test_unclear_ends_are_asked_for(saved, text):
+    with pytest.raises(InputError, match="--origin"):
+        read_graph(saved(text))
+
+
+def test_one_place_in_two_spellings(saved):
+    rows = "from,to\nSt. Ann,Évry\nÉvry,Cora\nCora,St. Ann\nST ANN,Dune\nEvry,Dune\n"
+    assert set(read_graph(saved(rows))) == {"St. Ann", "Évry", "Cora", "Dune"}
+    assert len(read_graph(saved("from,to\nPara,Pará\nPará,1-11\n11-1,Para\n"))) == 4
+    with pytest.raises(InputError, match="two spellings"):
+        read_graph(saved("from,to\n01,02\n02,01\n1,03\n"))
+
+
+def test_long_names_are_islands_and_sentences_are_not(saved):
+    rows = "from,to\nA,B\nSouth Isle and the Outer Rocks,\nBorders as they were last year,\n"
+    assert list(nx.isolates(read_graph(saved(rows)))) == ["South Isle and the Outer Rocks"]
+
+
+def test_a_second_table_is_not_more_edges(saved):
+    with pytest.raises(InputError, match="second table"):
+        read_graph(saved("from,to\nAlba,Brig\nBrig,Cora\n\nplace,region\nAlba,West\n"))

@@ -2,23 +2,26 @@
 
 import math
 import re
-from collections.abc import Mapping, Sized
+from collections.abc import Iterator, Mapping, Sized
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_iot import limits
+from pymc_iot.errors import InputError
 from pymc_iot.tables.layouts.entries import Entries
-from pymc_iot.tables.layouts.numbers import read_numbers
+from pymc_iot.tables.layouts.numbers import read_categories, read_numbers
 from pymc_iot.tables.messages import Source, counted, option, quote, quoted
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.text.cells import DASHES, TEXT
+from pymc_iot.tables.text.places import is_total
 
 # No file can give this value, so it tells a pair that is not listed from one not observed.
 UNLISTED = -np.inf
 QUANTITY = "<quantity>"
 
+_MOST_CATEGORIES = 50
 _SUPPRESSION_CODE = re.compile(r"-(1|9+)(\.0+)?")
 _DASH_IS_ZERO = re.compile(
     r"(?:^|[\s(\"'])[-\N{EN DASH}\N{EM DASH}][\s\"')=:]+(?:\w+ ){0,2}"
@@ -54,31 +57,121 @@ def dense_table(entries: Entries, aside: set[str], options: Options) -> xr.DataA
 
     Faults are forgiven for the places in `aside`, which are read only to check totals.
     """
-    axes = {QUANTITY: list(entries.columns)} | {n: k.names for n, k in entries.keys.items()}
-    check_size(axes, entries.grid.source)
+    source = entries.grid.source
+    axes = {name: labels.names for name, labels in entries.keys.items()}
+    check_size({QUANTITY: entries.columns or [""]} | axes, source)
     shape = tuple(map(len, axes.values()))
-    position = np.ravel_multi_index([labels.index for labels in entries.keys.values()], shape[1:])
+    position = np.ravel_multi_index([labels.index for labels in entries.keys.values()], shape)
     needed = ~(entries.keys["origin"].among(aside) | entries.keys["destination"].among(aside))
-    _refuse_repeats(entries, position, needed)
-    table = np.full((shape[0], math.prod(shape[1:])), UNLISTED)
-    for layer, columns in zip(table, entries.columns.values(), strict=True):
+    is_counted = options.flows and entries.derive is not None
+    is_repeated = _has_repeats(position[needed])
+    if is_repeated and options.repeats == "sum":
+        _check_sum(entries, position, needed)
+    elif is_repeated and options.flows and not is_counted:
+        raise _given_twice(entries, position, needed, options)
+    quantities = dict(_quantities(entries, needed, options))
+    axes = {QUANTITY: list(quantities)} | axes
+    check_size(axes, source)
+    table = np.full((len(quantities), math.prod(shape)), UNLISTED)
+    for layer, values in zip(table, quantities.values(), strict=True):
+        if is_counted or (is_repeated and options.flows):
+            layer[position] = 0
+            with np.errstate(over="ignore"):
+                np.add.at(layer, position, values)
+            if np.isposinf(layer).any():
+                raise source.error("the flows are too large to add up. Look for a code among them.")
+            continue
+        layer[position[::-1]] = values[::-1]  # of a total given twice, the first is kept
+        # A distance may stand in each of a pair's rows, as long as it is the same.
+        if is_repeated:
+            first = layer[position]
+            differs = needed & (first != values) & ~(np.isnan(first) & np.isnan(values))
+            if differs.any():
+                raise _given_twice(entries, position, needed, options, int(differs.argmax()))
+    return labelled_array(table.reshape(-1, *shape), axes)
+
+
+def _quantities(
+    entries: Entries, needed: np.ndarray, options: Options
+) -> Iterator[tuple[str, np.ndarray]]:
+    """The name of each quantity, and its value in each entry."""
+    grid = entries.grid
+    for name, kept in entries.derive(needed).items() if entries.derive else ():
+        values = np.full(len(needed), np.nan)
+        values[needed] = kept
+        yield name, values
+    for name, columns in entries.columns.items():
+        if not (options.flows or entries.is_matrix) and (columns == columns[0]).all():
+            categories = read_categories(grid, entries.rows, columns[0], options)
+            if categories is not None:
+                categories[~needed] = None
+                yield from _dummies(name, categories, grid.source)
+                continue
         values = read_numbers(
-            entries.grid, entries.rows, columns, options, needed=needed, siblings=entries.numeric
+            grid, entries.rows, columns, options, needed=needed, siblings=entries.numeric
         )
         if options.flows:
             _settle_negatives(entries, columns, values, needed)
             _settle_dashes_and_blanks(entries, columns, values, needed, options)
-        layer[position[::-1]] = values[::-1]  # of a total given twice, the first is kept
-    return labelled_array(table.reshape(shape), axes)
+        yield name, values
 
 
-def _refuse_repeats(entries: Entries, position: np.ndarray, needed: np.ndarray) -> None:
+def _dummies(name: str, categories: np.ndarray, source: Source) -> Iterator[tuple[str, np.ndarray]]:
+    index, levels = pd.factorize(categories, sort=True)
+    if not 1 < len(levels) <= _MOST_CATEGORIES:
+        raise source.error(
+            f"{quote(name)} holds {counted(len(levels), 'different text')}: {quoted(levels, 3)}. A "
+            f"covariate needs numbers, or from 2 to {_MOST_CATEGORIES} categories."
+        )
+    source.note(f"{quote(name)} holds categories, so each is compared with {quote(levels[0])}.")
+    for code, level in enumerate(levels[1:], 1):
+        yield f"{name}[T.{level}]", np.where(index < 0, np.nan, index == code)
+
+
+def _has_repeats(position: np.ndarray) -> bool:
     seen = np.zeros(position.max(initial=0) + 1, bool)
-    seen[position[needed]] = True
-    if seen.sum() == needed.sum():
-        return
+    seen[position] = True
+    return seen.sum() < len(position)
+
+
+def _check_sum(entries: Entries, position: np.ndarray, needed: np.ndarray) -> None:
+    """Rows for men, women and both must not be added up."""
+    grid, rows = entries.grid, entries.rows[needed]
+    _, first, inverse = np.unique(position[needed], return_index=True, return_inverse=True)
+    over = []
+    for column, name in entries.headings.items():
+        codes = grid.codes[rows, column]
+        if column in entries.numeric and len(np.unique(codes)) > _MOST_CATEGORIES:
+            continue
+        if (codes != codes[first][inverse]).any():
+            over.append(name)
+            if totals := total_strata(grid.distinct(rows, column)):
+                raise grid.source.error(
+                    f"{quote(totals[0])} in {quote(name)} is a total, so adding up the rows would "
+                    f"count flows twice. Read it alone, with "
+                    f"{option('where', f'{name}={totals[0]}')}."
+                )
+    grid.source.note(
+        f"Added up the rows of each pair{f' over {quoted(over)}' if over else ''}, as asked. "
+        "If one of them is not observed, neither is their sum."
+    )
+
+
+def total_strata(labels: list[str]) -> list[str]:
+    """The labels that stand for all the other strata together."""
+    return ["T"] if set(labels) == {"T", "M", "F"} else list(filter(is_total, labels))
+
+
+def _given_twice(
+    entries: Entries,
+    position: np.ndarray,
+    needed: np.ndarray,
+    options: Options,
+    second: int | None = None,
+) -> InputError:
     grid = entries.grid
-    second = np.flatnonzero(needed)[pd.Index(position[needed]).duplicated().argmax()]
+    if second is None:
+        second = np.flatnonzero(needed)[pd.Index(position[needed]).duplicated().argmax()]
     rows = entries.rows[[(position == position[second]).argmax(), second]]
     *strata, origin, destination = (k.names[k.index[second]] for k in entries.keys.values())
     differing = [
@@ -86,15 +179,17 @@ def _refuse_repeats(entries: Entries, position: np.ndarray, needed: np.ndarray) 
         for column, name in entries.headings.items()
         if grid.codes[rows[0], column] != grid.codes[rows[1], column]
     ]
-    remedy = f"Delete one or add them up; or, if one end is a total, use {option('drop')}."
-    if entries.is_matrix:
-        remedy = "If the file holds several tables, save each by itself; if not, delete one row."
+    remedy = f"Delete one; or, if one end is a total, use {option('drop')}."
     if differing:
         remedy = (
             f"The rows differ in {quoted(differing)}: make strata with {option('by')}, or keep "
             f"one value with --where COLUMN=VALUE (where= in Python)."
         )
-    raise grid.source.error(
+    elif entries.stacked:
+        remedy = f"It seems that {entries.stacked}"
+    if options.flows:
+        remedy += f" To add them up, use {option('repeats', 'sum')}."
+    return grid.source.error(
         f"the pair {quote(origin)} to {quote(destination)}{f' in {quoted(strata)}' * bool(strata)} "
         f"is given twice, here and in {grid.at(rows[0])}. {remedy}",
         grid.at(rows[1]),

@@ -19,12 +19,14 @@ from pymc_iot.tables.text.cells import NUMBER, kind_of
 
 _SAMPLE_CHARACTERS = 300_000
 _DECLARED = re.compile(r'"?sep=([^\r\n"])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
+_WRAPPED = re.compile(r'(?<![^\r\n])"((?:[^"\r\n]|"")*+)"[,;\t]*(?![^\r\n])')
 _PACKED_KEYS = re.compile(r"\w+(?:,\w+)+(?:\\\w+)? *\t")
 
 
 def read_delimited(text: str, source: Source) -> Grid:
     """Split text into cells, whatever separates them."""
     _refuse_other_formats(text[:2000], source)
+    text = _unwrapped(text, source)
     if declared := _DECLARED.match(text):
         separator, text = declared[1], text[declared.end() :]
     else:
@@ -38,6 +40,24 @@ def read_delimited(text: str, source: Source) -> Grid:
     grid.separator = separator
     _make_room_for_row_names(grid)
     return grid
+
+
+def _unwrapped(text: str, source: Source) -> str:
+    """A spreadsheet that opened a CSV file as one column saves each line in quotes."""
+    sample = text[:_SAMPLE_CHARACTERS]
+    lines = list(filter(None, sample.splitlines()[:HEADER_SEARCH_ROWS]))
+    inner = [
+        m[1] for line in lines if (m := _WRAPPED.fullmatch(line)) and re.search("[,;\t|]", m[1])
+    ]
+    is_all = len(inner) > 1 and 4 * len(inner) > 3 * len(lines)
+    # With another separator of its own, it wraps only the lines that had quotes in them.
+    had_quotes = re.compile(r'(?:^|[,;])""[^"]+""(?:[,;]|$)')
+    if not is_all and not any(map(had_quotes.search, inner)):
+        return text
+    source.note("Quotes around whole lines were removed.")
+    return _WRAPPED.sub(
+        lambda m: m[1].replace('""', '"') if is_all or had_quotes.search(m[1]) else m[0], text
+    )
 
 
 def _lines(text: str) -> io.TextIOWrapper:
@@ -92,7 +112,7 @@ def _refuse_other_formats(start: str, source: Source) -> None:
     elif len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > 5 + len(start) / 20:
         kind = "binary data"
     if kind:
-        raise source.error(f"it holds {kind}. Save the table as CSV, xlsx, Parquet or OMX.")
+        raise source.error(f"it holds {kind}. Save the table as CSV, xlsx or Parquet.")
 
 
 def _make_room_for_row_names(grid: Grid) -> None:

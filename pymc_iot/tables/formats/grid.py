@@ -3,7 +3,7 @@
 from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 
 import numpy as np
@@ -29,6 +29,9 @@ class Grid:
     decimal: str | None = None  # where the format settles it
     first_row: int = 1
     shift: int = 0  # columns moved from the end to the start
+    remarks: list[str] = field(default_factory=list)  # text around the table, if that was cut out
+    unlisted_are_zero: str | None = None  # why, where the format settles it
+    has_links: bool = False  # each row is a directed edge, whatever its other columns say
 
     @property
     def height(self) -> int:

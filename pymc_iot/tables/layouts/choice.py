@@ -5,6 +5,7 @@ import numpy as np
 from pymc_iot.errors import InputError
 from pymc_iot.tables.formats.grid import Grid, grid_from_codes
 from pymc_iot.tables.layouts.entries import Entries, one_column
+from pymc_iot.tables.layouts.header import likely_header
 from pymc_iot.tables.layouts.matrix.entries import matrix_entries
 from pymc_iot.tables.layouts.matrix.frame import (
     Frame,
@@ -12,14 +13,46 @@ from pymc_iot.tables.layouts.matrix.frame import (
     rectangular_frame,
     with_labels_first,
 )
-from pymc_iot.tables.layouts.pair_header import find_pair_header, likely_header
+from pymc_iot.tables.layouts.pair_header import find_pair_header
 from pymc_iot.tables.layouts.pair_list import pair_entries
+from pymc_iot.tables.layouts.stacked import Section, choice_of, chosen_table, sections
 from pymc_iot.tables.messages import option, quoted
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.text.cells import NUMBER, TEXT
 
 
 def find_entries(grid: Grid, options: Options) -> Entries:
+    """The entries of the only table in the grid, or of the chosen one."""
+    grid, found = one_table(grid, options)
+    entries = _entries(grid, options)
+    if len(found) > 1:
+        entries.stacked = choice_of(found)
+        # Two matrices under the same header repeat their pairs; two lists need not.
+        if not entries.is_matrix and any(section.has_new_title for section in found):
+            raise _several(grid, found)
+    return entries
+
+
+def one_table(grid: Grid, options: Options) -> tuple[Grid, list[Section]]:
+    """The chosen table; or else the whole grid, and its sections if they share a header."""
+    if options.table == "all":
+        return grid, []
+    found = sections(grid)
+    if options.table is not None:
+        return chosen_table(grid, found, options.table), []
+    if any(section.has_new_header for section in found):
+        raise _several(grid, found)
+    return grid, found
+
+
+def _several(grid: Grid, found: list[Section]) -> InputError:
+    return grid.source.error(
+        f"{choice_of(found)} If they are parts of one, use {option('table', 'all')}.",
+        grid.at(found[1].start),
+    )
+
+
+def _entries(grid: Grid, options: Options) -> Entries:
     """Try the layouts, from the one with the clearest signs to the one with the fewest."""
     grid = with_labels_first(grid)
     frames = matching_frames(grid)

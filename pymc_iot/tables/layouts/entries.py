@@ -1,7 +1,7 @@
 """The form that every layout is brought to: which cell holds the value of which pair."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_iot.tables.formats.grid import Grid
 from pymc_iot.tables.messages import Source, option, quote, quoted
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.text.cells import fold, words
+from pymc_iot.tables.text.cells import are_periods, fold, words
 
 _USUAL_VALUE = re.compile(
     r"(obs|trade|primary)?value|flows?|counts?|n|number|[ftm]ij|trips|migrants|moves|movers|persons"
@@ -18,7 +18,6 @@ _USUAL_VALUE = re.compile(
 )
 _BOOKKEEPING = re.compile(r"(ref)?(year|date|period)|timeperiod|id|index|unnamed0")
 _SEPARATION = re.compile(r"(log)?dist(ance)?(km)?|(travel)?time")
-_PERIOD = re.compile(r"\D{0,6}(1[89]|2[01])\d\d(\D{0,2}\d{1,4}){0,2}")
 
 
 @dataclass
@@ -41,6 +40,9 @@ class Labels:
     def take(self, positions: np.ndarray) -> "Labels":
         return Labels(self.names, self.index[positions])
 
+    def texts(self) -> np.ndarray:
+        return np.array(self.names, dtype=object)[self.index]
+
     def among(self, names: set[str]) -> np.ndarray:
         return np.array([name in names for name in self.names], bool)[self.index]
 
@@ -59,6 +61,9 @@ class Entries:
     numeric: Sequence[int] = ()  # all columns of numbers in a list of pairs
     totals: set[str] = field(default_factory=set)  # labels that the file describes as totals
     doubt: str | None = None  # why the direction must be asked for, if it matters
+    stacked: str | None = None  # what to say of a repeated pair, if the header is repeated too
+    # For quantities that are in no cell: their values, given a mask of the entries that are kept.
+    derive: Callable[[np.ndarray], dict[str, np.ndarray]] | None = None
 
 
 def short_name(name: str) -> str:
@@ -92,10 +97,6 @@ def one_column(wanted: str, names: Sequence[str], argument: str, source: Source)
 def is_usual_value(name: str) -> bool:
     without_unit = re.sub(r" ?[(\[].*", "", name)
     return bool(_USUAL_VALUE.fullmatch(fold(without_unit))) or "flow" in words(name)[-1:]
-
-
-def are_periods(names: Sequence[str]) -> bool:
-    return bool(names) and all(_PERIOD.fullmatch(name) for name in names)
 
 
 def default_values(candidates: list[str], options: Options, source: Source) -> list[str]:

@@ -1,15 +1,17 @@
 """Cells to numbers."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from pymc_iot.tables.formats.grid import Grid
-from pymc_iot.tables.messages import counted, option, quote, quoted
+from pymc_iot.tables.messages import Source, counted, option, quote, quoted
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.text.cells import BLANK, DASHES, MARKER, NUMBER, number_parts
+from pymc_iot.tables.text.cells import BLANK, DASHES, MARKER, NUMBER, TEXT, number_parts
 
+_AMOUNT = re.compile(r"[$€£]\s?\d[\d.,' ]*|-?\d[\d.,' ]*(?:%|[$€£]| ?(?:km|mi|miles|m|min|h|t|kg))")
 _SPELLING = {
     mark: re.compile(
         rf"(?:\d*|[1-9]\d{{0,2}}(?:(?:[ '{group}]\d{{3}})+|(?:,\d\d)+{indian}))(?:[{mark}]\d*)?"
@@ -42,7 +44,9 @@ def read_numbers(
     mark = options.decimal or grid.decimal or _decimal_mark(grid, numeric, rows, siblings)
     lookup = np.full(len(grid.texts), np.nan)
     lookup[numeric] = [_value(text, mark) for text in grid.texts[numeric]]
-    lookup[np.isinf(lookup)] = np.nan
+    declared |= is_code(lookup, options.missing)
+    lookup[np.isinf(lookup) | declared] = np.nan
+    note_unused_codes(declared.any(), options, grid.source)
     marker = (grid.kinds == MARKER) | declared
     unreadable = (np.isnan(lookup) & ~marker & (grid.kinds != BLANK))[codes] & needed
     if unreadable.any():
@@ -60,6 +64,56 @@ def read_numbers(
         )
     _note_markers_and_flags(grid, _used(grid, codes[needed]), marker, options)
     return lookup[codes]
+
+
+def is_code(values: np.ndarray, codes: Iterable[object]) -> np.ndarray:
+    """Which values equal one of the codes, also as it comes back from single precision."""
+    found = np.zeros(values.shape, bool)
+    for code in codes:
+        with suppress(ValueError), np.errstate(over="ignore", invalid="ignore"):
+            number = float(code.decode() if isinstance(code, bytes) else str(code))
+            found |= values == number
+            narrowed = float(np.float32(number))
+            if narrowed != number and np.isfinite(narrowed):
+                found |= np.isclose(
+                    values, narrowed, rtol=1e-8 * bool(number % 1 or abs(number) > 2**53), atol=0
+                )
+            if abs(number) > 2**53:  # the largest single is quoted to seven digits or fewer
+                found |= np.isclose(values, number, rtol=1e-6, atol=0)
+    return found
+
+
+def note_unused_codes(is_used: bool | np.bool_, options: Options, source: Source) -> None:
+    if options.flows and not is_used and set(options.missing) - {"none"} and len(options.value) < 2:
+        source.note(f"No flow is marked {quoted(options.missing)}, given as {option('missing')}.")
+
+
+def read_categories(
+    grid: Grid, rows: np.ndarray, column: int, options: Options
+) -> np.ndarray | None:
+    """The cells' texts, with None for gaps; or None if the column is meant to hold numbers."""
+    codes = grid.codes[rows, column]
+    declared = (
+        np.isin(grid.texts, options.missing) if options.missing else np.zeros(len(grid.texts), bool)
+    )
+    kinds = np.where(declared, BLANK, grid.kinds)
+    held = grid.texts[[code for code in _used(grid, codes) if kinds[code] == TEXT]]
+    counts = np.bincount(kinds[codes], minlength=4)
+    if counts[TEXT] <= counts[NUMBER] or all(_AMOUNT.fullmatch(text) for text in held):
+        return None
+    # Among categories, "none", "C" and "x" are categories too; and NA is one among such codes.
+    are_codes = all(len(text) == 2 and text.isupper() for text in held)
+    levels = grid.texts.copy()
+    gaps = [
+        code
+        for code in _used(grid, codes)
+        if kinds[code] == MARKER
+        and not re.fullmatch("(?i:none|[a-z])" + "|NA" * are_codes, grid.texts[code])
+    ]
+    if gaps:
+        grid.source.note(f"Cells marked {quoted(grid.texts[gaps])} are not observed.")
+    levels[gaps] = levels[kinds == BLANK] = None
+    return levels[codes]
 
 
 def _used(grid: Grid, codes: np.ndarray) -> np.ndarray:

@@ -6,10 +6,11 @@ from itertools import product
 import numpy as np
 
 from pymc_iot.tables.formats.grid import HEADER_SEARCH_ROWS, Grid
-from pymc_iot.tables.layouts.entries import are_periods, find_name, one_column, short_name
+from pymc_iot.tables.layouts.entries import find_name, one_column, short_name
+from pymc_iot.tables.layouts.header import SAMPLE_ROWS, find_header
 from pymc_iot.tables.messages import option, quote
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.text.cells import NUMBER, fold, words
+from pymc_iot.tables.text.cells import NUMBER, are_periods, fold, words
 from pymc_iot.tables.text.direction import (
     DESTINATION,
     ORIGIN,
@@ -17,11 +18,9 @@ from pymc_iot.tables.text.direction import (
     USUAL_NAMES,
     column_role,
     first_match,
-    has_usual_names,
 )
 from pymc_iot.tables.text.places import loose_key, without_direction
 
-_SAMPLE_ROWS = 20_000
 _MOST_COLUMNS = 300
 _IDENTIFIERS = {"", "code", "id", "name", "label", "iso", "iso2", "iso3", "fips"}
 # These name an end only beside their opposites: a current residence is a commuter's origin.
@@ -41,28 +40,19 @@ class PairHeader:
 
 
 def find_pair_header(grid: Grid, options: Options) -> PairHeader | None:
-    """The first row that names both ends, by the user's names or by usual ones."""
-    likely = likely_header(grid)
-    first = likely if has_usual_names(grid.row(likely)) else 0
-    last = likely + 2
-    for row in grid.filled_rows(first, HEADER_SEARCH_ROWS):
-        names = grid.row(row)
-        if _could_be_header(grid, row, last) and (ends := _ends(grid, row, names, options)):
-            names, first_data_row = _with_other_header_rows(grid, row, names, ends)
-            header = PairHeader(row, first_data_row, names, *ends)
-            if options.origin is None and options.destination is None:
-                _check_reporter_and_partner(grid, header)
-            return header
-        if row > last and (grid.kinds[grid.codes[row]] == NUMBER).any():
-            break
-    return _header_by_position(grid, options)
-
-
-def _could_be_header(grid: Grid, row: int, last: int) -> bool:
-    """Details of the export, such as "Origin:, all", come in pairs of a key and its value."""
-    cells = list(filter(None, grid.row(row)))
-    is_detail = row < last and len(cells) % 2 == 0 and not grid.codes[row + 1 : row + 2].any()
-    return len(cells) > 1 and not (is_detail and all(key.endswith(":") for key in cells[::2]))
+    """The row that names both ends, by the user's names or by usual ones."""
+    is_named = bool(options.origin or options.destination)
+    found = find_header(
+        grid, lambda row: _ends(grid, row, grid.row(row), options), is_named=is_named
+    )
+    if not found:
+        return _header_by_position(grid, options)
+    row, ends = found
+    names, first_data_row = _with_other_header_rows(grid, row, grid.row(row), ends)
+    header = PairHeader(row, first_data_row, names, *ends)
+    if not is_named:
+        _check_reporter_and_partner(grid, header)
+    return header
 
 
 def _header_by_position(grid: Grid, options: Options) -> PairHeader | None:
@@ -74,6 +64,8 @@ def _header_by_position(grid: Grid, options: Options) -> PairHeader | None:
     ends = found[0] + found[1]
     top = grid.codes[:HEADER_SEARCH_ROWS]
     is_data = top[:, ends].all(axis=1) & (np.delete(grid.kinds[top], ends, 1) == NUMBER).any(axis=1)
+    if not is_data.any():  # edges or trips, without numbers
+        is_data = top[:, ends].all(axis=1)
     first = int(is_data.argmax())
     above = [row for row in range(first) if not top[row, : max(ends) + 1].any()]
     names = []
@@ -83,16 +75,6 @@ def _header_by_position(grid: Grid, options: Options) -> PairHeader | None:
         is_year = column < max(ends) and column not in ends and are_periods(held)
         names.append(stacked or ("year" if is_year else name if held else ""))
     return PairHeader(first, first, names, *ends) if is_data.any() else None
-
-
-def likely_header(grid: Grid) -> int:
-    """The first row that is about as full as the rows after it."""
-    rows = grid.filled_rows(0, HEADER_SEARCH_ROWS)
-    if not len(rows):
-        return 0
-    filled = (grid.codes[rows] != 0).sum(axis=1)
-    usual = sorted(filled)[3 * len(filled) // 4]
-    return rows[(filled >= usual - (usual > 3)).argmax()]
 
 
 def _ends(grid: Grid, row: int, names: list[str], options: Options) -> tuple[int, int] | None:
@@ -131,7 +113,7 @@ def _implied_ends(
     named = {c: role for c, name in enumerate(names[:_MOST_COLUMNS]) if (role := column_role(name))}
     if not named and not chosen:
         return None
-    body = slice(row + 1, row + _SAMPLE_ROWS)
+    body = slice(row + 1, row + SAMPLE_ROWS)
     places = {}
     for column in (c for c, name in enumerate(names) if name and c < _MOST_COLUMNS):
         labels, end = without_direction(grid.distinct(body, column)[:2000])
@@ -194,7 +176,7 @@ def _check_reporter_and_partner(grid: Grid, header: PairHeader) -> None:
     if fold(partner) != "partner":
         return
     others = [c for c in range(grid.width) if c not in (header.origin, header.destination)]
-    sample = slice(0, header.row + _SAMPLE_ROWS)
+    sample = slice(0, header.row + SAMPLE_ROWS)
     held = {column: grid.distinct(sample, column)[:20] for column in others}
     titles = [grid.line(row) for row in range(header.row)]
     context = [grid.source.name, *titles, *(text for texts in held.values() for text in texts)]

@@ -10,8 +10,6 @@ from pymc_iot.tables.formats.grid import Grid
 from pymc_iot.tables.layouts.entries import (
     Entries,
     Labels,
-    are_periods,
-    default_values,
     filled_down,
     find_name,
     is_usual_value,
@@ -19,10 +17,12 @@ from pymc_iot.tables.layouts.entries import (
     one_column,
     select_rows,
 )
+from pymc_iot.tables.layouts.header import is_heading
 from pymc_iot.tables.layouts.pair_header import PairHeader
+from pymc_iot.tables.layouts.values import check_rows_are_trips, value_columns
 from pymc_iot.tables.messages import listing, option, quote
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.text.cells import BLANK, MARKER, NUMBER, TEXT
+from pymc_iot.tables.text.cells import BLANK, MARKER, NUMBER, TEXT, are_periods
 from pymc_iot.tables.text.places import is_total
 
 REMARK = re.compile(
@@ -30,8 +30,10 @@ REMARK = re.compile(
 )
 
 
-def pair_entries(grid: Grid, header: PairHeader, options: Options) -> Entries:
-    """The entries of a list of pairs."""
+def pair_entries(
+    grid: Grid, header: PairHeader, options: Options, *, labels_only: bool = False
+) -> Entries:
+    """The entries of a list of pairs. If it has no values, each row counts as one."""
     source, names = grid.source, header.names
     ends = {"origin": header.origin, "destination": header.destination}
     if options.rows == "destination":
@@ -47,19 +49,30 @@ def pair_entries(grid: Grid, header: PairHeader, options: Options) -> Entries:
     if len(used) < 2 + len(strata):
         raise source.error(f"{option('by')} names a column that is already in use.")
     numeric = [c for c in numeric_columns(grid, rows, names) if c not in used]
-    across = _strata_across(
-        grid, header, numeric, [n for n in options.by if n not in strata], options
-    )
-    values = _value_columns(grid, header, numeric, bool(across), options)
+    unfound = [name for name in options.by if name not in strata and not labels_only]
+    across = _strata_across(grid, header, numeric, unfound, options)
+    values = {}
+    if across and not options.value:
+        values = {names[c]: one_column(names[c], names, "value", source) for c in numeric}
+    elif not labels_only:
+        values = value_columns(grid, rows, names, numeric, options)
     if clash := used & set(values.values()):
         raise source.error(f"column {names[clash.pop()]!r} cannot be both labels and values.")
-    keep &= ~_grand_totals(grid, header, rows, keep, next(iter(values.values())))
+    keep &= ~_grand_totals(grid, header, rows, keep, next(iter(values.values()), None))
     if not keep.any():
         raise source.error("it has totals but no pairs. Export the table in full.")
     keys = {name: key_labels(grid, rows, keep, c, name) for name, c in (strata | ends).items()}
     rows = rows[keep]
     unread = {c: n for c, n in enumerate(names) if n and c not in used | set(values.values())}
-    _note_unread(grid, rows, unread)
+    if not labels_only:
+        _note_unread(grid, rows, unread)
+    is_counted = not (values or labels_only)
+    if is_counted:
+        if options.repeats != "count":
+            pairs = keys["origin"].index.astype(np.int64) * len(rows) + keys["destination"].index
+            check_rows_are_trips(grid, rows, names, list(unread), pairs)
+        source.note(f"Counted each of the {len(rows):,} rows as one trip or person.")
+        grid.unlisted_are_zero = "rows were counted"
     totals = _described_totals(grid, rows, keys, [c for c in unread if c not in numeric])
     columns = {name: np.broadcast_to(np.int32(c), rows.shape) for name, c in values.items()}
     if across:
@@ -77,6 +90,7 @@ def pair_entries(grid: Grid, header: PairHeader, options: Options) -> Entries:
         headings=unread,
         numeric=numeric,
         totals=totals,
+        derive=(lambda needed: {"count": np.ones(needed.sum())}) if is_counted else None,
     )
 
 
@@ -117,11 +131,12 @@ def data_rows(grid: Grid, header: PairHeader) -> np.ndarray:
     grid.set_aside(grid.filled_rows(0, header.row), "above the header")
     rows = grid.filled_rows(header.first_data_row)
     ends = [header.origin, header.destination]
-    labels = grid.codes[:, ends][rows]
-    repeated = (labels == grid.codes[header.row, ends]).all(axis=1)
-    repeated &= header.first_data_row > header.row
+    repeated = repeats_header(grid, header, rows)
     grid.set_aside(rows[repeated], "repeating the header")
-    rows, labels = rows[~repeated], labels[~repeated]
+    rows = rows[~repeated]
+    if not (np.delete(grid.kinds[grid.codes[rows[:2]]], ends, axis=1) == NUMBER).any():
+        rows = without_more_headings(grid, header, rows)
+    labels = grid.codes[:, ends][rows]
     kinds = np.delete(grid.kinds[grid.codes[rows]], ends, axis=1)
     has_value = ((kinds == NUMBER) | (kinds == MARKER)).any(axis=1)
     first_cells = np.unique(grid.codes[rows, 0])
@@ -131,6 +146,9 @@ def data_rows(grid: Grid, header: PairHeader) -> np.ndarray:
     rules = [code for code in pd.unique(labels[:3].ravel()) if not grid.texts[code].strip("-:=")]
     is_data[:3] &= ~np.isin(labels[:3], rules).all(axis=1) | (kinds[:3] == NUMBER).any(axis=1)
     has_value &= is_data
+    if not (kinds == NUMBER).any():  # a list of trips, in which a row with one end is a fault
+        has_value = is_data & labels.all(axis=1)
+        has_value |= is_data & np.isin(labels[:, 0], labels[has_value])
     if has_value.any():
         known = np.zeros(len(grid.texts), bool)
         known[labels[has_value]] = True
@@ -149,6 +167,31 @@ def data_rows(grid: Grid, header: PairHeader) -> np.ndarray:
         raise grid.source.error("there are no rows of data below the header.", grid.at(header.row))
     check_row_lengths(grid, rows, header.names)
     return rows
+
+
+def repeats_header(grid: Grid, header: PairHeader, rows: np.ndarray) -> np.ndarray:
+    """Which rows are the header again. Under ``O,D,trips``, the row ``O,D,22`` is not."""
+    ends = [header.origin, header.destination]
+    labels, own = grid.codes[:, ends][rows], grid.codes[header.row]
+    found = (labels == own[ends]).all(axis=1) & (header.first_data_row > header.row)
+    if found.any():
+        cells = grid.codes[rows[found]]
+        are_places = np.isin(own[ends], labels[~found]).all()
+        is_copy = (cells == own).all(axis=1) & (np.count_nonzero(own) > 2)
+        has_value = ((grid.kinds[cells] == NUMBER) & (grid.kinds[own] == TEXT)).any(axis=1)
+        found[found] = is_copy | ~(has_value | are_places)
+    return found
+
+
+def without_more_headings(grid: Grid, header: PairHeader, rows: np.ndarray) -> np.ndarray:
+    """The rows, without any first ones that describe the columns or give their types."""
+    ends, count = (header.origin, header.destination), 0
+    while count < min(3, len(rows) - 2) and rows[count] > header.row:
+        if not is_heading(grid, rows[count], ends):
+            break
+        count += 1
+    grid.set_aside(rows[:count], "of further headings")
+    return rows[count:]
 
 
 def check_row_lengths(grid: Grid, rows: np.ndarray, names: list[str]) -> None:
@@ -185,22 +228,8 @@ def _strata_across(
     return None
 
 
-def _value_columns(
-    grid: Grid, header: PairHeader, numeric: list[int], every: bool, options: Options
-) -> dict[str, int]:
-    candidates = [header.names[column] for column in numeric]
-    if not candidates and not options.value:
-        raise grid.source.error(
-            f"no column holds numbers. Add one, or name it with {option('value')}."
-        )
-    chosen = options.value or (
-        candidates if every else default_values(candidates, options, grid.source)
-    )
-    return {name: one_column(name, header.names, "value", grid.source) for name in chosen}
-
-
 def _grand_totals(
-    grid: Grid, header: PairHeader, rows: np.ndarray, keep: np.ndarray, value: int
+    grid: Grid, header: PairHeader, rows: np.ndarray, keep: np.ndarray, value: int | None
 ) -> np.ndarray:
     """Rows such as ``Total,,1234``, which name no pair. They are checked and noted."""
     ends = (filled_down(grid, rows, column) for column in (header.origin, header.destination))
@@ -209,7 +238,7 @@ def _grand_totals(
         if not any(map(is_total, grid.row(rows[position]))):
             break  # the row is refused when its labels are read
         found[position] = True
-    if found.sum() != 1:
+    if found.sum() != 1 or value is None:
         grid.set_aside(rows[found], "of totals")
     else:
         note_grand_total(grid, rows[found][0], rows[keep & ~found], value)
@@ -226,7 +255,7 @@ def note_grand_total(grid: Grid, total: int, rows: np.ndarray, column: int) -> N
     except ValueError:
         grid.set_aside([total], "of totals")
         return
-    agrees = np.isclose(stated, added, rtol=1e-3)
+    agrees = np.isclose(stated, added, rtol=2e-7)
     verdict = "which agrees with the rows" if agrees else f"but the rows add up to {added:,.10g}"
     grid.source.note(f"Set aside the total in {grid.at(total)}: {stated:,.10g}, {verdict}.")
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 from pymc_iot.tables.writing import unguard
 
@@ -25,6 +26,7 @@ _NUMBER = re.compile(
     (?P<flag> \ (?!bn)[bcdefinprsuzE]{1,3} | [eprE] | \ ?[*†‡]+ | \ ?[(\[][a-zA-Z][)\]] )?""",
     re.VERBOSE,
 )
+_PERIOD = re.compile(r"\D{0,6}(1[89]|2[01])\d\d(\D{0,2}\d{1,4}){0,2}")
 _ASCII = str.maketrans(
     {chr(0xFEE0 + ord(sign)): sign for sign in "0123456789.,+-"}
     | {"\N{MINUS SIGN}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"}
@@ -62,3 +64,7 @@ def words(text: str) -> list[str]:
 def fold(text: str) -> str:
     """A name without case, accents, spaces or punctuation."""
     return "".join(words(text)) or text
+
+
+def are_periods(names: Sequence[str]) -> bool:
+    return bool(names) and all(_PERIOD.fullmatch(name) for name in names)

@@ -54,9 +54,13 @@ _PREPOSITION = {
     DESTINATION: r"to|nach|naar|till?|vers|hacia|para|do|into|in",
 }
 _ABBREVIATED = {ORIGIN: "o|i|exp(ort)?", DESTINATION: "d|j|imp(ort)?"}
+# "Down" and "across" are common words, so they count only at the end of a phrase.
+_PHRASE_END = r"(?=\s*(?:[)\],;/\\|]|$))"
 _AXIS = re.compile(
-    r"(?P<row>\b(?:rows?|zeilen?|lignes?|filas?)\b|↓|\bdown the side\b)"
-    r"|\b(?:columns?|cols?|spalten?|colonnes?|columnas?)\b|→|-+>|\bacross the top\b",
+    r"(?P<row>\b(?:rows?|zeilen?|lignes?|filas?|vertical(?:ly)?|down the side)\b|↓"
+    rf"|(?:(?<=[(\[])(?:down|side|left|stub)|\b(?-i:down(?:wards)?)){_PHRASE_END})"
+    r"|\b(?:columns?|cols?|spalten?|colonnes?|columnas?|horizontal(?:ly)?|across the top)\b|→|-+>"
+    rf"|(?:(?<=[(\[])top|\bacross){_PHRASE_END}",
     re.IGNORECASE,
 )
 _LONGEST_HEADING_WORDS = 10

@@ -70,7 +70,7 @@ def loose_key(label: str) -> str:
     bare = _FOOTNOTE.sub("", label)
     if code := re.fullmatch(r"X?0*(\d+)(?:\.0)?", bare):
         return code[1]
-    return fold(bare)
+    return "-".join(map(fold, re.split(r"(?<=\d)[\W_]+(?=\d)", bare)))  # 1-11 is not 11-1
 
 
 def match_spellings(

@@ -92,7 +92,11 @@ def _signs(headings: Headings) -> Iterator[tuple[str, str]]:
         ends = _corner_roles(corner)
         # Two bare words may be the halves of a cell split by a diagonal, in either order.
         is_split = len(ends) == 2 and re.fullmatch(r"[^\W_]+:? [^\W_]+:?", corner)
-        yield _UNCLEAR if is_split else ends[0], f"the heading {quote(corner)}"
+        # What is said of each in brackets may tell which way it runs, in words not known here.
+        is_qualified = (
+            len(ends) == 2 and len(set(re.findall(r"[(\[]([^\d()\[\]]+)[)\]]", corner))) > 1
+        )
+        yield _UNCLEAR if is_split or is_qualified else ends[0], f"the heading {quote(corner)}"
     for text in headings.side + headings.top + headings.remarks:
         for end in sorted(stated_rows(text)):
             yield end, quote(text)

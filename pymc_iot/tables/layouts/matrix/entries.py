@@ -9,7 +9,6 @@ from pymc_iot.tables.formats.grid import Grid
 from pymc_iot.tables.layouts.entries import (
     Entries,
     Labels,
-    are_periods,
     default_values,
     find_name,
     key_labels,
@@ -22,6 +21,7 @@ from pymc_iot.tables.layouts.matrix.parts import Matrix, spanned
 from pymc_iot.tables.layouts.matrix.places import aliases, extras, matched_by_position
 from pymc_iot.tables.messages import option, quote, quoted
 from pymc_iot.tables.options import Options
+from pymc_iot.tables.text.cells import are_periods
 from pymc_iot.tables.text.direction import DESTINATION, ORIGIN, OTHER_END
 from pymc_iot.tables.text.places import (
     is_total,
@@ -33,6 +33,8 @@ def matrix_entries(grid: Grid, frames: list[Frame], options: Options) -> Entries
     """The entries of the matrix in the first frame; others may give its places other names."""
     matrix = Matrix(grid, frames[0])
     source = grid.source
+    if options.repeats == "count":
+        raise source.error(f"it is a matrix, not a list of trips. Leave out {option('repeats')}.")
     stub = matrix.stub_names()
     keep, conditions = select_rows(grid, matrix.rows, stub, options)
     strata = {n: one_column(n, stub, "by", source) for n in options.by if find_name(n, stub)}

@@ -5,13 +5,12 @@ import numpy as np
 from pymc_iot.tables.formats.grid import Grid
 from pymc_iot.tables.layouts.entries import (
     Labels,
-    are_periods,
 )
 from pymc_iot.tables.layouts.matrix.direction import Headings
 from pymc_iot.tables.layouts.matrix.frame import Frame
 from pymc_iot.tables.layouts.pair_list import REMARK
 from pymc_iot.tables.messages import quoted
-from pymc_iot.tables.text.cells import MARKER, NUMBER, TEXT, words
+from pymc_iot.tables.text.cells import MARKER, NUMBER, TEXT, are_periods, words
 from pymc_iot.tables.text.places import (
     is_total,
     loose_key,
@@ -210,7 +209,7 @@ class Matrix:
             side=[text for text in corner if text and text not in places],
             top=[t for t in dict.fromkeys(over) if t and t not in places and t not in corner]
             + upper,
-            remarks=[grid.line(row) for row in self.remarks[:200]],
+            remarks=[grid.line(row) for row in self.remarks[:200]] + grid.remarks,
             row_labels=side,
             column_labels=top,
         )

@@ -1,0 +1,62 @@
+"""The trip tables and networks of the Transportation Networks collection (TNTP) to a grid."""
+
+import math
+import re
+
+from pymc_iot.tables.formats.grid import Grid, grid_from_rows
+from pymc_iot.tables.messages import Source, quote
+
+_END = "<END OF METADATA>"
+_TRIP = re.compile(r"(\d+)\s*:\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)")
+_LINK_COLUMNS = ["capacity", "length", "free_flow_time", "b", "power", "speed", "toll", "link_type"]
+
+
+def is_tntp(text: str) -> bool:
+    return _END in text[:5000]
+
+
+def read_tntp(text: str, source: Source) -> Grid:
+    """A list of pairs, or of links, which is checked against the total that the file states."""
+    head, _, body = text.partition(_END)
+    stated = dict(re.findall(r"<([A-Z ]+)>[ \t]*(\d+\.?\d*(?:[eE][-+]?\d+)?)", head))
+    lines = list(enumerate(map(str.strip, body.splitlines()), head.count("\n") + 1))
+    if any(line.startswith("Origin") for _, line in lines):
+        return _trips(lines, stated.get("TOTAL OD FLOW"), source)
+    rows = [["from", "to", *_LINK_COLUMNS]]
+    for _, line in lines:
+        if line.startswith("~") and len(rows) == 1:
+            names = re.split(r"\s*\t\s*" if "\t" in line[2:] else r"\s+", line.strip("~; \t"))
+            rows[0][2:] = names[2:] or rows[0][2:]
+        elif not line.startswith("~") and (cells := line.rstrip(";").split()):
+            rows.append(cells)
+    if float(links := stated.get("NUMBER OF LINKS", len(rows) - 1)) != len(rows) - 1:
+        raise source.error(
+            f"the TNTP file says that it has {links} links, but lists {len(rows) - 1}. Download it "
+            "again, or correct <NUMBER OF LINKS>."
+        )
+    grid = grid_from_rows(source, rows)
+    grid.decimal, grid.first_row, grid.has_links = ".", 0, True
+    return grid
+
+
+def _trips(lines: list[tuple[int, str]], total: str | None, source: Source) -> Grid:
+    rows, origin = [("origin", "destination", "flow")], None
+    for number, line in lines:
+        if start := re.match(r"Origin\s+(\d+)", line):
+            origin, line = start[1], line[start.end() :]
+        for item in filter(None, map(str.strip, line.partition("~")[0].split(";"))):
+            if origin is None or not (trip := _TRIP.fullmatch(item)):
+                raise source.error(
+                    f"{quote(item)} is not TNTP's 'destination : flow;' under an origin. "
+                    "Correct it.",
+                    f"line {number}",
+                )
+            rows.append((origin, trip[1], trip[2]))
+    grid = grid_from_rows(source, rows)
+    grid.decimal, grid.first_row = ".", 0
+    added = sum(float(row[2]) for row in rows[1:])
+    if total is not None and math.isclose(added, float(total), rel_tol=1e-5):
+        grid.unlisted_are_zero = "the flows add up to the file's total"
+    elif total is not None:
+        source.note(f"The file states a total of {total}, but the flows add up to {added:,.10g}.")
+    return grid
