@@ -17,6 +17,8 @@ type Cell = str | tuple[str, str]
 """Text, or an estimate and its interval."""
 
 MOST_ROWS = 400
+LARGEST_SVG = 300_000
+"""Bytes. A drawing grows with its table, and a picture in pixels does not."""
 # Text stays text, so the browser's fonts draw any script; and the same fit gives the same bytes.
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "pymc-iot", "font.size": 9.5}
 
@@ -77,11 +79,14 @@ def note(text: str) -> Text:
 
 def picture(plot: Callable[..., Any], study: Study, caption: str, **options: Any) -> Picture:
     """Draw a plot as an image that lives in the page, whatever the user's Matplotlib style."""
-    buffer = io.BytesIO()
+    buffer, kind = io.BytesIO(), "svg+xml"
     with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font|Matplotlib currently does")
         figure = Figure(figsize=style.SIZE, layout="constrained")
         ax = plot(study.idata, figure.add_subplot(), **options)
         figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
-    source = f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+        if buffer.tell() > LARGEST_SVG:
+            buffer, kind = io.BytesIO(), "jpeg"
+            figure.savefig(buffer, format=kind, dpi=150, pil_kwargs={"quality": 85})
+    source = f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
     return Picture(source, ax.get_title("left").replace(r"\$", "$"), caption)

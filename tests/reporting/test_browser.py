@@ -43,6 +43,8 @@ def browser():
 def awkward_fit(six_flows, six_borders, unfitted):
     names = dict(zip(six_flows["origin"].values, NAMES, strict=True))
     flows = six_flows.assign_coords(origin=NAMES, destination=NAMES, report=["<b>sender", "$in$"])
+    flows = flows.expand_dims(year=[2020, 2021], axis=1)
+    flows = flows * (flows["year"] - 2019)
     flows.attrs = {"source": "</title><script>.csv", "notes": NOTE}
     idata = unfitted(flows, iot.GraphCost(nx.relabel_nodes(six_borders, names)))
     idata.attrs["command"] = "pymc-iot fit '</title><script>.csv'"
@@ -206,6 +208,43 @@ def test_names_stay_text_in_the_explorer_and_its_downloads(visit):
     assert {row["report"] for row in rows} == {"<b>sender"}
 
 
+def test_a_year_can_be_chosen(visit, awkward_fit):
+    page = visit("awkward")
+    assert page.locator("#pairs td").nth(3).inner_text() == "2021"
+    table = awkward_fit["constant_data"]["flow_table"]
+    for k, year in enumerate(["2020", "2021"]):
+        page.get_by_role("combobox", name="year").select_option(year)
+        settled(page)
+        rows = downloaded(page, page.locator("#pairs"))
+        assert sum(float(row["Observed"]) for row in rows) == table[0, k].sum()
+
+
+def test_costs_that_were_not_learned_are_grey(visit):
+    page = visit("awkward")
+    page.get_by_role("radio", name="Costs").check()
+    settled(page)
+    heat = page.locator("#heat .hm image").first
+    red, green, blue = (
+        Image.open(io.BytesIO(heat.screenshot()))
+        .convert("RGB")
+        .resize((6, 6), Image.Resampling.NEAREST)
+        .getpixel((1, 0))
+    )
+    assert (red, green, blue) == (0xA9, 0xAF, 0xB7)
+    assert page.locator("#pairs tbody tr:not(.doubtful)").count() == 0
+
+
+def test_a_tap_gives_the_numbers(visit):
+    page = visit("demo", 360, has_touch=True, is_mobile=True)
+    heat = page.locator("#heat .hm image")
+    heat.scroll_into_view_if_needed()
+    page.wait_for_timeout(100)
+    box = heat.bounding_box()
+    page.touchscreen.tap(box["x"] + box["width"] * 1.5 / 6, box["y"] + box["height"] * 5.5 / 6)
+    page.wait_for_selector("#tip")
+    assert page.locator("#tip").inner_text().startswith("PL → DE")
+
+
 def test_no_other_script_can_run(browser, pages):
     page = browser.new_page(offline=True)
     page.goto(pages["demo"].as_uri())
@@ -232,7 +271,8 @@ def test_names_stay_text_in_the_page_and_its_plots(browser, pages):
     for title in ("Cost of crossing", "Net cost", "Residuals", "Posterior of p"):
         source = page.locator(f'img[alt^="{title}"]').first.get_attribute("src")
         drawing = ElementTree.fromstring(base64.b64decode(source.partition(",")[2]))
-        assert set(NAMES[:3]) <= {x.text for x in drawing.findall(".//{*}text")}
+        labels = [x.text or "" for x in drawing.findall(".//{*}text")]
+        assert set(NAMES[:3]) <= {label.removeprefix("2021, ") for label in labels}
     page.close()
 
 
@@ -240,5 +280,5 @@ def test_names_stay_text_in_the_summary(awkward_fit):
     file = io.StringIO()
     write_csv(iot.summary(awkward_fit), file, index=True)
     lines = file.getvalue().splitlines()
-    assert any(line.startswith("p[=1+1],") for line in lines)
+    assert any(line.startswith('"p[2021, =1+1]",') for line in lines)
     assert not any(line.lstrip('"')[0] in "=+-@" for line in lines)

@@ -6,12 +6,14 @@ import json
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.path import Path as Polygon
 
 import pymc_iot as iot
 from pymc_iot.model.table import Table
+from pymc_iot.reporting.blocks import picture
 from pymc_iot.reporting.explorer import bundle, what_if
 from pymc_iot.reporting.explorer.outlines import outlines
 from pymc_iot.reporting.explorer.selection import largest, what_is_left_out
@@ -45,6 +47,14 @@ def test_the_example_is_labelled_and_its_sentence_has_the_largest_change(linear_
     verb, size = re.search(r"(rises|falls) by ([\d,.]+)", text).groups()
     signed = float(size.replace(",", "")) * (1 if verb == "rises" else -1)
     assert signed == pytest.approx(wanted["change"][pair], rel=0.05)
+
+
+def test_a_change_of_either_sign_is_not_called_a_fall():
+    columns = {"baseline": 90.0, "change": -20.0, "change_lower": -50.0, "change_upper": 10.0}
+    changes = pd.DataFrame(columns, pd.MultiIndex.from_tuples([("A", "B")]))
+    changes.attrs = {"cautions": [], "draws": 100}
+    text = next(what_if.what_if_findings(what_if.Answer(changes))).text
+    assert "A → B, may rise or fall" in text and "falls" not in text
 
 
 def test_an_answer_that_rests_on_the_prior_gets_no_sentence(linear_truth, linear_cost, unfitted):
@@ -102,6 +112,13 @@ def test_the_numbers_shrink_until_they_fit(linear_fit, monkeypatch):
     monkeypatch.setattr(bundle, "MOST_BYTES", 3000)
     block = bundle.explorer(Study(linear_fit), None, False, what_if.Answer())
     assert len(block.packed) <= 3000 and "largest of the 12 places" in block.left_out
+
+
+def test_a_still_picture_does_not_grow_with_its_table(linear_fit):
+    def noise(idata, ax):
+        return ax.imshow(np.random.default_rng(0).random((1500, 1500)), interpolation="none").axes
+
+    assert len(picture(noise, Study(linear_fit), "").source) < 1_000_000
 
 
 @pytest.mark.parametrize(

@@ -102,6 +102,11 @@ def _move(index: Any) -> str:
 
 
 def _sentence(largest: Any) -> str:
+    if largest.change_lower <= 0 <= largest.change_upper:
+        change = words.with_interval(largest.change, largest.change_lower, largest.change_upper)
+        return (
+            f"Even the flow that changes most, {_move(largest.Index)}, may rise or fall: {change}."
+        )
     sign = 1 if largest.change > 0 else -1
     ends = sorted([sign * largest.change_lower, sign * largest.change_upper])
     return (

@@ -86,7 +86,8 @@ class HeatMap extends Panel {
     super("heat", "zoom", events);
     Object.assign(this, { origins, destinations, x: categories(destinations), y: categories(origins) });
     this.home = [[-0.5, destinations.length - 0.5], [origins.length - 0.5, -0.5]];
-    this.note.textContent = "Point at a cell for its numbers, and drag to zoom. Blank cells have no value.";
+    this.note.textContent = (byTouch ? "Tap a cell for its numbers." : "Point at a cell for its numbers, and drag to zoom.")
+      + " Blank cells have no value. Values beyond the colour bar take the colour of its end.";
   }
 
   subject({ pointIndex: [row, column] }) {
@@ -193,7 +194,7 @@ class FlowMap extends Panel {
         text: names.map((name) => (named.has(name) ? plotText(name) : "")),
         textfont: { size: 12, weight: 600, shadow: "0 0 2px #fff, 0 0 2px #fff, 0 0 3px #fff" },
         customdata: names.map((name) => ({ place: name })),
-        marker: { size: names.map((name) => (name === place ? 12 : 6)), color: INK, opacity: 1, line: { color: "#fff", width: 1 } },
+        marker: { size: names.map((name) => (name === place ? 12 : names.length > MOST_NAMED ? 4 : 6)), color: INK, opacity: 1, line: { color: "#fff", width: 1 } },
       },
       // Only here to carry the colour bar.
       { x: [null], y: [null], mode: "markers", hoverinfo: "skip", marker: { color: [0], coloraxis: "coloraxis" } },
