@@ -26,17 +26,15 @@ def add_output_arguments(parser: ArgumentParser) -> None:
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the arguments of ``pymc-iot fit``."""
     add_output_arguments(parser)
-    parser.add_argument("--resume", action="store_true", help="go on with a stopped Metropolis run")
+    parser.add_argument("--resume", action="store_true", help="go on with a stopped run")
     add_table_arguments(parser)
     add_model_arguments(parser)
     add_sampler_arguments(parser)
     add_each_arguments(parser)
 
 
-def _check_folder(args: Namespace, method: str) -> None:
+def _check_folder(args: Namespace) -> None:
     folder = args.output
-    if args.resume and method != "metropolis":
-        raise InputError("Only a Metropolis run can be resumed. Repeat its command, with --resume.")
     if args.resume and (folder / CHECKPOINT).exists():
         return
     if (folder / CHECKPOINT).exists() and not args.force:
@@ -62,7 +60,7 @@ def run(args: Namespace) -> int:
     elif args.workers or args.scheduler:
         raise InputError("--workers and --scheduler need --each. For one fit, use --cores.")
     else:
-        _check_folder(args, sampling["method"])
+        _check_folder(args)
     flows = read_table(args)
     show_notes(args.flows, flows.attrs)
     choices = model_choices(args)
@@ -84,14 +82,14 @@ def run(args: Namespace) -> int:
     model = iot.build_model(flows, **choices)
     if not args.resume:
         (folder / CHECKPOINT).unlink(missing_ok=True)
-    if sampling["method"] == "metropolis":
-        sampling["checkpoint"] = folder / CHECKPOINT
-    idata = iot.sample(model, **sampling)
+    idata = iot.sample(model, checkpoint=folder / CHECKPOINT, **sampling)
     annotate(idata, args.command, coordinates)
     iot.save(idata, folder / POSTERIOR)
     if idata.attrs["partial"]:
-        again = " Add --resume to go on." if "checkpoint" in sampling else ""
-        print(f"Wrote the draws so far, marked as partial, to {folder / POSTERIOR}.{again}")
+        print(
+            f"Wrote the draws so far, marked as partial, to {folder / POSTERIOR}. "
+            "Add --resume to go on."
+        )
         return INTERRUPTED
     (folder / CHECKPOINT).unlink(missing_ok=True)
 

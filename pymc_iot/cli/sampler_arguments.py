@@ -7,7 +7,16 @@ from typing import Any
 from pymc_iot.cli.values import SEVERAL, assignment, positive, whole
 from pymc_iot.errors import InputError
 
-_PASSED_ON = ("draws", "tune", "thin", "chains", "cores", "random_seed", "target_accept")
+_PASSED_ON = (
+    "draws",
+    "tune",
+    "thin",
+    "chains",
+    "cores",
+    "random_seed",
+    "target_accept",
+    "max_treedepth",
+)
 
 
 def add_sampler_arguments(parser: ArgumentParser) -> None:
@@ -32,6 +41,7 @@ def add_sampler_arguments(parser: ArgumentParser) -> None:
         help="repeat a run",
     )
     add("--target-accept", type=partial(positive, below=1), metavar="P", help="NUTS; default: 0.9")
+    add("--max-treedepth", type=whole(1), metavar="N", help="NUTS; default: 10")
     add(
         "--scales",
         type=assignment(positive),

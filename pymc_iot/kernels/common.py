@@ -1,26 +1,21 @@
 """What the kernels share: how they compile, and which transport problems are valid."""
 
-from pathlib import Path
+from functools import partial
 from typing import Any
-from zlib import crc32
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_iot.kernels.caching import cached
+
 type Floats = NDArray[np.float64]
 type Integers = NDArray[np.int64]
 
-_VERSION = crc32(b"".join(x.read_bytes() for x in sorted(Path(__file__).parent.glob("*.py"))))
-
 
 def _compiler(fastmath: set[str]) -> Any:
-    def decorate(function: Any) -> Any:
-        # Numba's cache misses a change to a callee in another file, but it is keyed by name.
-        function.__qualname__ += f"_{_VERSION:08x}"
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy", fastmath=fastmath)
-
-    return decorate
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return partial(cached, partial(numba.njit, fastmath=fastmath, **options))
 
 
 kernel = _compiler({"reassoc", "contract", "nsz"})

@@ -6,6 +6,7 @@ compile, can be cached on disk, and stays right when the callee changes.
 """
 
 from functools import cache, partial
+from hashlib import sha256
 from inspect import CO_VARARGS
 from typing import Any
 
@@ -14,6 +15,11 @@ from llvmlite.ir import FunctionType
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from pymc_iot.kernels.caching import source_version
+
+# A C function is described by a table of integers, which starts with these.
+ENTRY, BODY, OUTPUT_SIZE, HEADER = range(4)
 
 
 def compiled_address(function: Any, argument_types: tuple[Any, ...]) -> tuple[int, Any]:
@@ -38,17 +44,21 @@ def _call(context: Any, builder: Any, signature: Any, find: Any, packed: Any) ->
 
 
 @cache
-def by_symbol(function: Any, takes: tuple[Any, ...]) -> Any:
-    """A stand-in for `function` in jitted code. It takes exactly these types, as one tuple."""
+def by_symbol(function: Any, takes: tuple[Any, ...]) -> tuple[Any, str]:
+    """A stand-in for `function` in jitted code. It takes exactly these types, as one tuple.
+
+    Also returns the symbol, which names all that a caller's machine code depends on.
+    """
     address, returns = compiled_address(function, takes)
-    symbol = f"{function.__module__}.{function.__name__}"
+    convention = sha256(f"{takes}{returns}{source_version(__name__)}".encode()).hexdigest()[:12]
+    symbol = f"{function.__module__}.{function.__name__}.{convention}"
     llvmlite.binding.add_symbol(symbol, address)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         find = partial(cgutils.get_or_insert_function, builder.module, name=symbol)
         return _call(context, builder, signature, find, arguments[0])
 
-    return intrinsic(lambda _, arguments: (returns(arguments), generate))
+    return intrinsic(lambda _, arguments: (returns(arguments), generate)), symbol
 
 
 def by_address(returns: Any) -> Any:

@@ -1,9 +1,6 @@
 """Exact transport by the network simplex method on a dense table.
 
-Nodes 0..n-1 are rows and n..n+m-1 are columns. A basis is a spanning tree, and each node holds the
-flow on the arc to its parent. Empty arcs always lead from a row up to a column (a strongly
-feasible tree, Cunningham 1976), which rules out cycling. Small tables first try the faster pivots
-of `tableau`, which have no such guarantee.
+Small tables first try the faster pivots of `tableau`, which may give up.
 """
 
 import numpy as np
@@ -11,61 +8,18 @@ import numpy as np
 from pymc_iot.kernels.common import (
     Floats,
     Integers,
-    embed,
     is_full,
     is_valid,
     kernel,
     occupied,
     submatrix,
 )
-from pymc_iot.kernels.tableau import OPTIMALITY_TOLERANCE, optimise_tableau
-from pymc_iot.kernels.ties import untied
+from pymc_iot.kernels.polish import polish
+from pymc_iot.kernels.tableau import OPTIMALITY_TOLERANCE, fits_tableau, optimise_tableau
+from pymc_iot.kernels.ties import SHRINK, untied
+from pymc_iot.kernels.tree import NONE, ORDER, PARENT, attach, pivot, refresh
 
-PARENT, DEPTH, FIRST_CHILD, NEXT, PREVIOUS, ORDER = range(6)
-NONE = -1
 PRICED_CELLS = 24
-
-
-@kernel
-def _attach(tree: Integers, node: int, parent: int) -> None:
-    sibling = tree[parent, FIRST_CHILD]
-    tree[node, PARENT] = parent
-    tree[node, NEXT] = sibling
-    tree[node, PREVIOUS] = NONE
-    if sibling != NONE:
-        tree[sibling, PREVIOUS] = node
-    tree[parent, FIRST_CHILD] = node
-
-
-@kernel
-def _detach(tree: Integers, node: int) -> None:
-    before, after = tree[node, PREVIOUS], tree[node, NEXT]
-    if before == NONE:
-        tree[tree[node, PARENT], FIRST_CHILD] = after
-    else:
-        tree[before, NEXT] = after
-    if after != NONE:
-        tree[after, PREVIOUS] = before
-
-
-@kernel
-def _refresh(tree: Integers, potential: Floats, cost: Floats, top: int) -> None:
-    """Recompute depths and potentials from `top` downwards."""
-    n = cost.shape[0]
-    tree[0, ORDER] = top
-    done, queued = 0, 1
-    while done < queued:
-        node = tree[done, ORDER]
-        done += 1
-        parent = tree[node, PARENT]
-        if parent != NONE:
-            tree[node, DEPTH] = tree[parent, DEPTH] + 1
-            potential[node] = cost[min(node, parent), max(node, parent) - n] - potential[parent]
-        child = tree[node, FIRST_CHILD]
-        while child != NONE:
-            tree[queued, ORDER] = child
-            queued += 1
-            child = tree[child, NEXT]
 
 
 @kernel
@@ -90,58 +44,21 @@ def _start(tree: Integers, flow: Floats, p: Floats, q: Floats, cost: Floats) -> 
                 if cost[i, j] + offset[j] < lowest:
                     cheapest, lowest = j, cost[i, j] + offset[j]
             if demand[cheapest] > supply or still_open == 1:
-                _attach(tree, i, n + cheapest)
+                attach(tree, i, n + cheapest)
                 flow[i] = supply
                 demand[cheapest] = max(demand[cheapest] - supply, 0.0)
                 break
-            _attach(tree, n + cheapest, i)
+            attach(tree, n + cheapest, i)
             supply -= demand[cheapest]
             offset[cheapest] = np.inf
             still_open -= 1
     for j in range(m):
         if offset[j] < np.inf:
-            _attach(tree, n + j, n - 1)
+            attach(tree, n + j, n - 1)
 
 
 @kernel
-def _pivot(tree: Integers, flow: Floats, n: int, row: int, column: int) -> int:
-    """Bring an arc into the tree, and return the top of the subtree that moved."""
-    row_side, column_side = NONE, NONE
-    row_room, column_room = np.inf, np.inf
-    left, right = row, column
-    while left != right:
-        if tree[left, DEPTH] > tree[right, DEPTH]:
-            if left < n and flow[left] < row_room:
-                row_side, row_room = left, flow[left]
-            left = tree[left, PARENT]
-        else:
-            if right >= n and flow[right] <= column_room:
-                column_side, column_room = right, flow[right]
-            right = tree[right, PARENT]
-    apex = left
-    moved = min(row_room, column_room)
-    for node, change in ((row, -moved), (column, moved)):
-        while node != apex:
-            flow[node] += change if node < n else -change
-            node = tree[node, PARENT]
-
-    # The last blocking arc round the cycle leaves, and the path up to it is reversed.
-    if column_room <= row_room:
-        top, parent, leaving = column, row, column_side
-    else:
-        top, parent, leaving = row, column, row_side
-    node = top
-    while parent != leaving:
-        old_parent = tree[node, PARENT]
-        _detach(tree, node)
-        _attach(tree, node, parent)
-        flow[node], moved = moved, flow[node]
-        parent, node = node, old_parent
-    return top
-
-
-@kernel
-def _optimise(tree: Integers, flow: Floats, potential: Floats, cost: Floats, plan: Floats) -> bool:
+def _optimise(tree: Integers, flow: Floats, potential: Floats, cost: Floats) -> bool:
     n, m = cost.shape
     column_potential = potential[n:]
     block = max(1, PRICED_CELLS // m)
@@ -160,27 +77,38 @@ def _optimise(tree: Integers, flow: Floats, potential: Floats, cost: Floats, pla
             if row != NONE and scanned >= block:
                 break
         if row == NONE:
-            for node in range(n + m):
-                parent = tree[node, PARENT]
-                if parent != NONE:
-                    plan[min(node, parent), max(node, parent) - n] = flow[node]
             return True
-        _refresh(tree, potential, cost, _pivot(tree, flow, n, row, n + column))
+        refresh(tree, potential, cost, pivot(tree, flow, n, row, n + column))
     return False
 
 
 @kernel
-def _solve(p: Floats, q: Floats, cost: Floats) -> tuple[Floats, bool]:
-    """The plan with p's total, and whether it is optimal. No bin is empty."""
-    n, m = cost.shape
-    tree, work, plan = np.full((n + m, 6), NONE, np.int64), np.zeros((2, n + m)), np.zeros((n, m))
-    flow, potential = work[0], work[1]
-    _start(tree, flow, p, q, cost)
-    _refresh(tree, potential, cost, n - 1)
-    return plan, (
-        optimise_tableau(tree[:, ORDER], tree[:, PARENT], flow, potential, cost, plan)
-        or _optimise(tree, flow, potential, cost, plan)
-    )
+def _by_tree(
+    p: Floats, q: Floats, cost: Floats, scaled: Floats, ceiling: float, plan: Floats
+) -> bool:
+    rows, columns = occupied(p)[0], occupied(q)[0]
+    n, m = rows.size, columns.size
+    tree, work = np.full((n + m, 6), NONE, np.int64), np.zeros((3, n + m))
+    flow, potential, mass, place = work[0], work[1], work[2], np.empty(n + m, np.int64)
+    for i in range(n):
+        mass[i], place[i] = p[rows[i]], rows[i] * q.size
+    for j in range(m):
+        mass[n + j], place[n + j] = q[columns[j]], columns[j]
+    part = scaled if n * m == scaled.size else submatrix(scaled, rows, columns)
+    _start(tree, flow, mass[:n], mass[n:], part)
+    refresh(tree, potential, part, n - 1)
+    if not _optimise(tree, flow, potential, part):
+        return False
+    for i in range(n):
+        for j in range(m):
+            part[i, j] = min(cost[rows[i], columns[j]], ceiling) * SHRINK
+    if not polish(tree, flow, potential, part, place):
+        return False
+    flat = plan.ravel()
+    for node in range(n + m):
+        if tree[node, PARENT] != NONE:
+            flat[place[node] + place[tree[node, PARENT]]] = flow[node]
+    return True
 
 
 @kernel
@@ -188,10 +116,17 @@ def exact_plan(p: Floats, q: Floats, cost: Floats) -> tuple[Floats, bool]:
     """The optimal plan under the tie rule, and whether the solve failed."""
     if not is_valid(p, q, cost):
         return np.full(cost.shape, np.nan), True
-    if is_full(p) and is_full(q):
-        plan, solved = _solve(p, q, untied(cost))
-    else:
-        rows, columns = occupied(p)[0], occupied(q)[0]
-        part, solved = _solve(p[rows], q[columns], submatrix(untied(cost), rows, columns))
-        plan = embed(part, rows, columns, cost.shape)
-    return plan if solved else np.full(cost.shape, np.nan), not solved
+    n, m = cost.shape
+    (scaled, ceiling), plan = untied(cost), np.zeros((n, m))
+    if is_full(p) and is_full(q) and fits_tableau(n, m):
+        tree, work = np.full((n + m, 6), NONE, np.int64), np.zeros((2, n + m))
+        flow, potential = work[0], work[1]
+        _start(tree, flow, p, q, scaled)
+        refresh(tree, potential, scaled, n - 1)
+        if optimise_tableau(
+            tree[:, ORDER], tree[:, PARENT], flow, potential, scaled, cost, ceiling, plan
+        ):
+            return plan, False
+    if _by_tree(p, q, cost, scaled, ceiling, plan):
+        return plan, False
+    return np.full(cost.shape, np.nan), True

@@ -6,8 +6,10 @@ vectorised pass over the cells, where walking a tree would mispredict a branch a
 """
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pymc_iot.kernels.common import Floats, Integers, kernel
+from pymc_iot.kernels.ties import ROUNDING, SHRINK, TIE_SIZE, plan_scale
 
 MOST_CELLS = 256
 MOST_SLOTS = 63
@@ -17,22 +19,33 @@ OPTIMALITY_TOLERANCE = 1e-13
 
 
 @kernel
+def fits_tableau(n: int, m: int) -> bool:
+    return n * m <= MOST_CELLS and n + m <= MOST_SLOTS
+
+
+@kernel
 def optimise_tableau(
-    order: Integers, parent: Integers, flow: Floats, potential: Floats, cost: Floats, plan: Floats
+    order: Integers,
+    parent: Integers,
+    flow: Floats,
+    potential: Floats,
+    cost: Floats,
+    given: Floats,
+    ceiling: float,
+    plan: Floats,
 ) -> bool:
     """Pivot from a tree whose nodes are in `order` from the root down, and fill in a zero `plan`.
 
-    Gives up, changing nothing, if the table is too large or the pivots may be cycling.
+    Gives up, changing nothing, if the pivots may be cycling or the plan is not best for the
+    `given` costs, of which `cost` is the untied form.
     """
     n, m = cost.shape
     cells, slots = n * m, n + m
-    if cells > MOST_CELLS or slots > MOST_SLOTS:
-        return False
     work = np.empty((6, max(cells, slots)), np.int64)
     to_root, cell_of, cycle, falling, reduced_bits = work[0], work[1], work[2], work[3], work[4]
     reduced, carried = reduced_bits.view(np.float64), work[5].view(np.float64)
     root = order[0]
-    to_root[root], carried[root] = 0, 0.0
+    to_root[root], cell_of[root], carried[root] = 0, 0, 0.0
     for k in range(1, slots):
         node = order[k]
         to_root[node] = to_root[parent[node]] | 1 << node
@@ -56,7 +69,22 @@ def optimise_tableau(
         entering = best % MOST_CELLS
         gain, around, down = reduced[entering], cycle[entering], falling[entering]
         if gain >= -OPTIMALITY_TOLERANCE:
-            flat = plan.ravel()
+            flat, raw, basic = plan.ravel(), given.ravel(), to_root.view(np.float64)
+            for slot in range(slots):
+                basic[slot] = min(raw[cell_of[slot]], ceiling) * SHRINK
+                reduced[cell_of[slot]] += slot != root
+            scale = plan_scale(carried[:slots], basic)
+            for k in range(cells):
+                if reduced[k] < TIE_SIZE * slots:
+                    gain = min(raw[k], ceiling) * SHRINK
+                    size, rest = abs(gain), cycle[k]
+                    while rest:
+                        slot = trailing_zeros(rest)
+                        gain += -basic[slot] if falling[k] >> slot & 1 else basic[slot]
+                        size += abs(basic[slot])
+                        rest &= rest - 1
+                    if gain < ROUNDING * (size if size > scale else -size):
+                        return False
             for slot in range(slots):
                 if slot != root:
                     flat[cell_of[slot]] = carried[slot]

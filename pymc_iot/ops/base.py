@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
-from zlib import crc32
 
 import numba
 import numpy as np
@@ -139,11 +138,11 @@ def _numba_body(op: KernelOp, node: Apply, **_: Any) -> tuple[Any, str | None]:
         types = ", ".join(f"r{k}=t{k}" for k in range(len(results)))
         call = f"with objmode({types}):\n        {', '.join(results)}, = op.reference(*arguments)"
     else:
-        scope["kernel"] = by_symbol(type(op).kernel, tuple(map(numba_type, node.inputs)))
+        scope["kernel"], symbol = by_symbol(type(op).kernel, tuple(map(numba_type, node.inputs)))
         call = f"{', '.join(results)}, = kernel(arguments)"
     source = f"def body({names}):\n    arguments = ({arguments})\n    {call}\n    return {returned}"
     body = numba_njit(compile_numba_function_src(source, "body", scope))
     if type(op).kernel is None:
         # Code that calls back into Python fails when another process loads it from the cache.
         return body, None
-    return body, default_hash_key_from_props(op, cache_version=str(crc32(source.encode())))
+    return body, default_hash_key_from_props(op, symbol=symbol, source=source)

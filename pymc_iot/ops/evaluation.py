@@ -7,6 +7,7 @@ draws, NumPy is as fast and starts at once.
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,18 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.conditional.op import IfElse
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
+from pymc_iot.kernels.caching import safe_caches
 from pymc_iot.ops.base import KernelOp
 
 BATCH_VALUES = 2_000_000
@@ -35,7 +41,7 @@ def is_generator(variable: Variable) -> bool:
 def _compiled(node: Apply) -> Any:
     """One step on its own, for an Op that NumPy cannot run, such as a loop."""
     inputs = [x.type() for x in node.inputs]
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), safe_caches():
         return pytensor.function(
             inputs, node.clone_with_new_inputs(inputs).outputs, on_unused_input="ignore"
         )
@@ -76,6 +82,10 @@ def run_node(node: Apply, values: list[Any], rng: Any) -> list[Any]:
         return _run_blockwise(node, values, rng)
     if isinstance(op, OpFromGraph):
         return inner_program(op)(*values, rng=rng)
+    if isinstance(op, CAReduce) and node.inputs[0].ndim == 0:  # NumPy refuses axis 0 of a scalar.
+        return [np.asarray(values[0], node.outputs[0].dtype)]
+    if isinstance(op, IfElse):
+        return values[1:][: op.n_outs] if values[0] else values[1 + op.n_outs :]
     if isinstance(op, RandomVariable) and rng is not None:
         _, size, *parameters = values
         draw = op.rng_fn(rng, *parameters, None if size is None else tuple(size))
@@ -86,8 +96,13 @@ def run_node(node: Apply, values: list[Any], rng: Any) -> list[Any]:
             for x, value in zip(node.inputs, values, strict=True)
         ]
         return _compiled(node)(*values)
+    if isinstance(op, Scan):
+        return _compiled(node)(*values)
     storage: list[list[Any]] = [[None] for _ in node.outputs]
-    op.perform(node, values, storage)
+    try:
+        op.perform(node, values, storage)
+    except (NotImplementedError, MethodNotDefined):
+        return _compiled(node)(*values)
     return [cell[0] for cell in storage]
 
 
@@ -131,6 +146,15 @@ def evaluate(
     return Program(list(given or {}), outputs)(*(given or {}).values(), rng=rng)
 
 
+def _vectorised(
+    outputs: Sequence[Variable], drawn: list[Variable], fixed: list[Variable]
+) -> Program:
+    inputs = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in drawn}
+    inputs |= {x: x.type() for x in fixed}
+    batched = vectorize_graph(list(outputs), inputs) if inputs else outputs
+    return Program(list(inputs.values()), batched)
+
+
 def evaluate_batches(
     outputs: Sequence[Variable],
     draws: Mapping[Variable, np.ndarray],
@@ -140,25 +164,29 @@ def evaluate_batches(
 
     `fixed` cuts the graph at further variables, whose one value serves every draw.
     """
-    count = len(next(iter(draws.values())))
+    if not (count := len(next(iter(draws.values())))):
+        return
     used = set(ancestors(outputs, blockers=[*draws, *(fixed or {})]))
     fixed = {x: value for x, value in (fixed or {}).items() if x in used}
     given = {x: np.asarray(values, x.dtype) for x, values in draws.items() if x in used}
-    inputs = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in given}
-    inputs |= {x: x.type() for x in fixed}
-    batched = vectorize_graph(list(outputs), inputs) if inputs else list(outputs)
-    program = Program(list(inputs.values()), batched)
-    start, step = 0, 1
-    while start < count:
-        stop = min(start + step, count)
-        results = program(*(values[start:stop] for values in given.values()), *fixed.values())
+    try:
+        program = _vectorised(outputs, list(given), list(fixed))
+        first = program(*(values[:1] for values in given.values()), *fixed.values())
+    except Exception:
+        # Not every Op takes a leading axis. An error of the model's own is raised again below.
+        program = Program([*given, *fixed], outputs)
+        for k in range(count):
+            results = program(*(values[k, ...] for values in given.values()), *fixed.values())
+            yield [np.asarray(result)[None] for result in results]
+        return
+    starts = [0, *range(1, count, max(1, BATCH_VALUES // program.largest))]
+    for start, stop in pairwise([*starts, count]):
+        batch = (values[start:stop] for values in given.values())
+        results = program(*batch, *fixed.values()) if start else first
         yield [
             np.broadcast_to(result, (stop - start, *result.shape[result.ndim - x.ndim :]))
             for x, result in zip(outputs, map(np.asarray, results), strict=True)
         ]
-        if start == 0:
-            step = max(1, BATCH_VALUES // program.largest)
-        start = stop
 
 
 def evaluate_draws(

@@ -1,6 +1,5 @@
 """Linear programs, solved by HiGHS."""
 
-import threading
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,49 +8,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_iot.errors import InputError
 from pymc_iot.kernels.common import Floats
-from pymc_iot.kernels.ties import tie_pattern
 from pymc_iot.ops.base import SolverOp
-
-# HiGHS's tolerances are absolute. Costs of this size put the tie pattern far above them.
-COST_SIZE = 1e4
-_OPTIONS = {
-    "output_flag": False,
-    "presolve": "off",
-    "solver": "simplex",
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
-}
-_local = threading.local()
-
-
-def _solver() -> Any:
-    """One for each thread: making it takes longer than a small solve."""
-    if not hasattr(_local, "solver"):
-        import highspy
-
-        _local.solver = highspy.Highs()
-        for name, value in _OPTIONS.items():
-            _local.solver.setOptionValue(name, value)
-    return _local.solver
-
-
-def _minimise(
-    cost: Floats, matrix: Floats, low: Floats, high: Floats, lower: Floats, upper: Floats
-) -> Floats | None:
-    rows, columns = np.nonzero(matrix)
-    solver = _solver()
-    # Clearing drops the last basis, so that the answer never depends on an earlier solve.
-    solver.clearModel()
-    solver.addVars(cost.size, lower, upper)
-    solver.changeColsCost(cost.size, np.arange(cost.size, dtype=np.int32), cost)
-    starts = np.searchsorted(rows, np.arange(low.size)).astype(np.int32)
-    added = solver.addRows(
-        low.size, low, high, rows.size, starts, columns.astype(np.int32), matrix[rows, columns]
-    )
-    solver.run()
-    if added.name == "kError" or solver.getModelStatus().name != "kOptimal":
-        return None
-    return np.array(solver.getSolution().col_value)
+from pymc_iot.ops.highs import minimise
 
 
 class LinearProgram(SolverOp):
@@ -70,14 +28,8 @@ class LinearProgram(SolverOp):
         floors, ceilings = np.concatenate([low, lower]), np.concatenate([high, upper])
         if not np.all((floors <= ceilings) & (floors < np.inf) & (ceilings > -np.inf)):
             return failure
-        scaled = cost / (np.abs(cost).max() or 1.0)
-        pattern = tie_pattern(cost.size)
-        # The pattern could tilt a level, endless edge downhill; without it, such a tie is finite.
-        for objective in (scaled + pattern, scaled):
-            solution = _minimise(COST_SIZE * objective, matrix, low, high, lower, upper)
-            if solution is not None:
-                return solution, False
-        return failure
+        solution = minimise(cost, matrix, low, high, lower, upper)
+        return failure if solution is None else (solution, False)
 
 
 def _bounds(bounds: Any) -> tuple[Variable, Variable]:
@@ -105,7 +57,8 @@ def linprog(
     """The x that minimises ``c @ x`` subject to ``A_ub @ x <= b_ub`` and ``A_eq @ x == b_eq``.
 
     The arguments are those of `scipy.optimize.linprog`, and any of them may be random. Leading
-    dimensions broadcast. Ties are broken by the same pattern as in `emd`. There is no gradient.
+    dimensions broadcast. Costs and limits may be of very different sizes.
+    Ties are broken by the same pattern as in `emd`. There is no gradient.
 
     Parameters
     ----------

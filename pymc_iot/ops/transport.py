@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pymc_iot.kernels.common import Floats, embed, is_valid, occupied, submatrix
 from pymc_iot.kernels.simplex import exact_plan
 from pymc_iot.kernels.sinkhorn import LARGEST_SCALING, entropic_plan, entropic_pullback
-from pymc_iot.kernels.ties import untied
+from pymc_iot.kernels.ties import SHRINK, untied
 from pymc_iot.ops.base import KernelOp, SolverOp
 
 OPTIMAL = 1
@@ -44,11 +44,21 @@ class Emd(SolverOp):
         (rows, supply), (columns, demand) = occupied(p), occupied(q)
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             plan, log = ot.emd(
-                supply, demand, submatrix(untied(cost), rows, columns), numItermax=10**8, log=True
+                supply,
+                demand,
+                submatrix(untied(cost)[0], rows, columns),
+                numItermax=10**8,
+                log=True,
             )
-        if log["result_code"] != OPTIMAL:
-            return np.full(cost.shape, np.nan), True
-        return p.sum() * embed(plan, rows, columns, cost.shape), False
+        plan = embed(plan, rows, columns, cost.shape)
+        # POT sees the scaled costs, in which a huge one can hide the differences among the rest.
+        checked, failed = exact_plan(p, q, cost)
+        excess = plan - checked / p.sum()
+        excess = SHRINK * cost * np.where(np.abs(excess) > 1e-14, excess, 0)
+        paid = np.abs(SHRINK * cost * (checked / p.sum())).sum()
+        if log["result_code"] == OPTIMAL and excess.sum() <= 1e-14 * paid:
+            return p.sum() * plan, False
+        return checked, failed
 
 
 class Sinkhorn(SolverOp):
@@ -93,8 +103,9 @@ class SinkhornPullback(KernelOp):
 def emd(p: Any, q: Any, C: Any) -> Variable:
     """The plan G with margins `p` and `q` that minimises ``sum(C * G)``.
 
-    Where several plans are optimal, the one that is cheapest under a fixed pattern of relative
-    size 1e-7 is chosen, so the plan depends on the inputs alone. There is no gradient.
+    The plan is optimal up to rounding, at any scale of the costs and the totals. Where several
+    are, the one that is cheapest under a fixed pattern is chosen, so the plan depends on the
+    inputs alone. There is no gradient.
 
     Parameters
     ----------

@@ -90,7 +90,7 @@ def _of_sampling(study: Study, problem: Problem) -> Concern:
     remedy = problem.remedy
     flags: dict[str, str] = {}
     if study.attrs.get("partial"):
-        resumable = "command" in study.attrs and not study.used_nuts
+        resumable = "command" in study.attrs
         remedy = "Run it to the end" + (
             ": repeat the command with `--resume`." if resumable else "."
         )

@@ -101,6 +101,11 @@ def convergence(idata: xr.DataTree, hidden: Iterable[str] = ()) -> Convergence:
             f"There are too few independent draws: an effective sample size of {scarce.iloc[0]:.0f}"
             f", where {LEAST_ESS} is wanted ({listing(scarce.index, 4)})."
         )
+        if (
+            "maxdepth_reached" in stats
+            and (share := float(stats["maxdepth_reached"].mean())) > 0.05
+        ):
+            finding += f" {share:.0%} of draws reached the largest tree depth."
         problems.append(Problem("too short", finding, longer))
     if divergences > MOST_DIVERGENT * posterior.sizes["chain"] * posterior.sizes["draw"]:
         finding = f"{divergences:,} steps diverged, so part of the posterior may be missing."

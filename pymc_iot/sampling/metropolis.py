@@ -5,18 +5,15 @@ import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from hashlib import sha256
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_iot.errors import InputError
-from pymc_iot.sampling.checkpoint import read_checkpoint, write_checkpoint
+from pymc_iot.sampling.checkpoint import Checkpoint, State
 from pymc_iot.sampling.graphs import split_by_input
 from pymc_iot.sampling.native import NativeFunction, announcing_compilation
-from pymc_iot.sampling.run import Draws, Run, Schedule
+from pymc_iot.sampling.run import Draws, Run, Schedule, progress_bar
 from pymc_iot.sampling.space import Block, Space
 from pymc_iot.sampling.sweeps import FAILURES, Chain, Layout, run_sweeps
 from pymc_iot.tables.messages import listing
@@ -26,7 +23,6 @@ logger = logging.getLogger(__name__)
 FIRST_SCALE = 0.04
 WARMUP_KEPT = 500
 SECONDS_PER_ROUND = 0.2
-SECONDS_PER_CHECKPOINT = 2.0
 
 
 def starting_scales(
@@ -145,48 +141,47 @@ class Metropolis:
     def done(self) -> int:
         return min(int(chain.clock[0]) for chain in self.chains)
 
-    def _identity(self, seed: Any) -> dict[str, Any]:
+    def _identity(self) -> dict[str, Any]:
         return {
             "table or model": self.density.fingerprint(),
-            "length": [self.schedule.draws, self.schedule.tune, self.schedule.thin],
-            "number of chains": [self.schedule.chains, self.temperatures],
             "choice of scales": (self.scales * (1 - self.layout.tuned)).tolist(),
-            "seed": seed,
         }
 
-    def run(self, checkpoint: Path | None = None, seed: Any = None) -> Run:
-        """Sweep to the end, or until interrupted. `seed` only identifies the run's checkpoint."""
-        identity = self._identity(seed) if checkpoint else {}
-        if checkpoint and checkpoint.exists():
-            read_checkpoint(checkpoint, identity, self.chains, self.rngs)
-            logger.info("Resuming from sweep %d of %d.", self.done, self.schedule.steps)
+    def _state(self) -> State:
+        """All that the chains need to go on exactly, random generators included."""
+        arrays: dict[str, np.ndarray] = {}
+        for k, chain in enumerate(self.chains):
+            filled = chain._replace(trace=chain.trace[: chain.clock[1]])
+            arrays |= {f"{name}{k}": array for name, array in filled._asdict().items()}
+        return {"generators": [rng.bit_generator.state for rng in self.rngs]}, arrays
 
-        def save() -> None:
-            if checkpoint:
-                write_checkpoint(checkpoint, identity, self.chains, self.rngs)
+    def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        for k, (chain, rng) in enumerate(zip(self.chains, self.rngs, strict=True)):
+            rng.bit_generator.state = header["generators"][k]
+            for name, array in chain._asdict().items():
+                array[: len(arrays[f"{name}{k}"])] = arrays[f"{name}{k}"]
+        logger.info("Resuming from sweep %d of %d.", self.done, self.schedule.steps)
 
-        console = Console(stderr=True)
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        progress = Progress(*columns, console=console, disable=not self.schedule.progressbar)
-        task = progress.add_task("Sweeps", total=self.schedule.steps, completed=self.done)
-        stride, next_save = 10, time.monotonic()
+    def run(self, checkpoint: Checkpoint) -> Run:
+        """Sweep to the end, or until interrupted."""
+        if saved := checkpoint.read(self._identity):
+            self._restore(*saved)
+        steps, stride, count = self.schedule.steps, 10, len(self.chains)
         try:
-            with progress, ThreadPoolExecutor(self.schedule.cores) as threads:
-                while self.done < self.schedule.steps:
-                    began, until = time.monotonic(), min(self.done + stride, self.schedule.steps)
-                    count = len(self.chains)
+            with (
+                progress_bar("Sweeps", steps, self.schedule.progressbar) as show,
+                ThreadPoolExecutor(self.schedule.cores) as threads,
+            ):
+                while self.done < steps:
+                    began, until = time.monotonic(), min(self.done + stride, steps)
                     list(threads.map(self._advance, range(count), [until] * count))
-                    progress.update(task, completed=until)
-                    ended = time.monotonic()
-                    stride = int(stride * min(4, SECONDS_PER_ROUND / (ended - began + 1e-6))) + 1
-                    if ended >= next_save:
-                        save()
-                        next_save = ended + max(
-                            SECONDS_PER_CHECKPOINT, 30 * (time.monotonic() - ended)
-                        )
+                    show(until)
+                    took = time.monotonic() - began
+                    stride = int(stride * min(4, SECONDS_PER_ROUND / (took + 1e-6))) + 1
+                    checkpoint.save(self._state, when_due=True)
         except KeyboardInterrupt:
-            logger.warning("Interrupted after %d of %d sweeps.", self.done, self.schedule.steps)
-        save()
+            logger.warning("Interrupted after %d of %d sweeps.", self.done, steps)
+        checkpoint.save(self._state)
         return self._collect()
 
     def _collect(self) -> Run:

@@ -26,14 +26,21 @@ from pytensor.graph.replace import clone_replace
 from pytensor.link.numba.cache import compile_numba_function_src
 
 from pymc_iot.errors import FitWarning
-from pymc_iot.kernels.linking import by_address, compiled_address, pointer
+from pymc_iot.kernels.caching import safe_caches, source_version
+from pymc_iot.kernels.linking import (
+    BODY,
+    ENTRY,
+    HEADER,
+    OUTPUT_SIZE,
+    by_address,
+    compiled_address,
+    pointer,
+)
 from pymc_iot.ops.evaluation import evaluate
 from pymc_iot.sampling.graphs import lift_data
 
 logger = logging.getLogger(__name__)
 
-# A function is described by a table of integers: this header, then each input's place and shape.
-ENTRY, BODY, OUTPUT_SIZE, TALLY, HEADER = range(5)
 _SIGNATURE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 _recent: deque[tuple[bool, list[Variable], list[Variable], Any]] = deque(maxlen=64)
 
@@ -65,7 +72,10 @@ def _compile(inputs: list[Variable], outputs: list[Variable], differentiate: int
         # Rewriting works in place, and the next model must still match `outputs`.
         results = rewrite_pregrad(clone_replace(outputs))
         results += pytensor.grad(results[0], inputs[:differentiate], disconnected_inputs="ignore")
-    function = pm.compile(inputs, results, mode="NUMBA", on_unused_input="ignore", trust_input=True)
+    with safe_caches():
+        function = pm.compile(
+            inputs, results, mode="NUMBA", on_unused_input="ignore", trust_input=True
+        )
     _recent.appendleft((key, inputs, outputs, function))
     return function
 
@@ -113,9 +123,10 @@ def _adapter(takes: tuple[Any, ...], moving: int, returns: Any) -> Any:
         source,
         "adapter",
         scope | {"call": by_address(returns), "__name__": __name__},
-        cache_key=sha256(f"{source}{returns}".encode()).hexdigest(),
+        cache_key=sha256(f"{source}{returns}{source_version(__name__)}".encode()).hexdigest(),
     )
-    return numba.cfunc(numba.int64(*[numba.int64] * 3), cache=True)(adapter)
+    with safe_caches():
+        return numba.cfunc(numba.int64(*[numba.int64] * 3), cache=True)(adapter)
 
 
 class NativeFunction:
@@ -148,7 +159,8 @@ class NativeFunction:
         self._shapes = [x.shape for x in example]
         self._starts = np.cumsum([0] + [x.size for x in example])
         self._function = _compile([*inputs, *stand_ins], outputs, len(inputs) * gradient)
-        self.example = [np.array(x, np.float64) for x in self._function(*example, *self.data)]
+        with safe_caches():
+            self.example = [np.array(x, np.float64) for x in self._function(*example, *self.data)]
         """The outputs at the example."""
         self.size = sum(x.size for x in self.example)
 
@@ -199,6 +211,10 @@ class NativeFunction:
         if x.size != self._starts[-1] or self._entry(self.address, x.ctypes.data, out.ctypes.data):
             return self.ordinary(x)
         return out
+
+    def fingerprint(self) -> str:
+        """A digest of the data."""
+        return sha256(b"".join(sha256(x).digest() for x in self.data)).hexdigest()
 
     @property
     def address(self) -> int:

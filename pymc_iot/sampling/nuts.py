@@ -2,10 +2,8 @@
 
 import logging
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
 import pymc as pm
 import pytensor
@@ -13,17 +11,13 @@ from pymc.backends.arviz import find_observations
 from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.traversal import ancestors
 
-from pymc_iot.kernels.linking import call_native, pointer
 from pymc_iot.ops.base import solves
 from pymc_iot.sampling.annealing import cool, is_rugged
-from pymc_iot.sampling.native import (
-    ENTRY,
-    HEADER,
-    TALLY,
-    NativeFunction,
-    announcing_compilation,
-)
-from pymc_iot.sampling.run import Draws, Run, Schedule
+from pymc_iot.sampling.bridge import Start, Target
+from pymc_iot.sampling.chains import Chains
+from pymc_iot.sampling.checkpoint import Checkpoint, State
+from pymc_iot.sampling.native import NativeFunction, announcing_compilation
+from pymc_iot.sampling.run import Run, Schedule
 from pymc_iot.sampling.space import Space
 from pymc_iot.sampling.whitening import Whitened
 
@@ -35,9 +29,8 @@ ANNEAL_FROM = 500
 """A shorter warm-up than this asks for speed, and is not annealed."""
 WHITENING_PER_CELL = 8
 """A dense matrix with more entries than this for each datum would cost more than the gradient."""
-_NOT_FINITE, _FATAL = 4, -1
-_STATS = ["depth", "diverging", "energy", "energy_error", "logp", "n_steps", "step_size"]
-_STATS += ["maxdepth_reached", "mean_tree_accept"]
+OFTEN_DEEPEST = 0.05
+"""The share of draws at the largest tree depth that is worth a message."""
 
 
 def why_no_gradient(model: pm.Model) -> str | None:
@@ -74,106 +67,16 @@ def finite_logp(density: NativeFunction) -> Callable[[np.ndarray], float]:
     return logp
 
 
-def _logp(size: int, x: int, gradient: int, logp: int, table_address: int) -> int:
-    table = numba.carray(pointer(table_address), HEADER, np.int64)
-    found = np.empty(size + 2)
-    if call_native(table[ENTRY], table_address, x, np.int64(found.ctypes.data)):
-        return _FATAL
-    table[TALLY] += found[1] > 0
-    numba.carray(pointer(logp), 1, np.float64)[0] = found[0]
-    out, total = numba.carray(pointer(gradient), size, np.float64), found[0]
-    for i in range(size):
-        out[i] = found[i + 2]
-        total += found[i + 2]
-    return 0 if np.isfinite(total) and found[1] == 0 else _NOT_FINITE
-
-
-def _copy(size: int, expanded_size: int, x: int, out: int, table_address: int) -> int:
-    source = numba.carray(pointer(x), size, np.float64)
-    target = numba.carray(pointer(out), size, np.float64)
-    for i in range(size):
-        target[i] = source[i]
-    return 0
-
-
-@cache
-def _callbacks() -> list[Any]:
-    """The two C functions that nutpie asks of a PyMC model, with pointers taken as integers."""
-    signature = numba.int64(*[numba.int64] * 5)
-    return [numba.cfunc(signature, cache=True)(function) for function in (_logp, _copy)]
-
-
-def _nutpie_model(
-    density: NativeFunction | Whitened, size: int, start: Callable[[int], np.ndarray]
-) -> Any:
-    from nutpie.compile_pymc import CompiledPyMCModel
-
-    logp, copy = _callbacks()
-    return CompiledPyMCModel(
-        dims={},
-        compiled_logp_func=logp,
-        compiled_expand_func=copy,
-        initial_point_func=start,
-        shared_data={},
-        shared_var_keys={},
-        user_data=density.table,
-        n_expanded=size,
-        shape_info=(["x"], [slice(size)], [(size,)]),
-        logp_func=density,
-        expand_func=None,
-        _n_dim=size,
-        _shapes={"x": (size,)},
-        _coords={},
-    )
-
-
-def _rectangle(trace: Any, prefix: str) -> Draws:
-    """The most draws that form a rectangle; chains differ in length after an interrupt."""
-    if f"{prefix}posterior" not in trace.children or "x" not in trace[f"{prefix}posterior"]:
-        return Draws(np.empty((0, 0, 0)), {})
-    stats = trace[f"{prefix}sample_stats"]
-    draws = Draws(trace[f"{prefix}posterior"]["x"].values, {x: stats[x].values for x in _STATS})
-    draws.stats["lp"] = draws.stats.pop("logp")
-    lengths = np.isfinite(draws.positions[..., 0]).sum(axis=1)
-    length = max(lengths, key=lambda n: n * (lengths >= n).sum())
-    return draws.select(lengths >= length, slice(length))
-
-
-def _thinned(draws: Draws, thin: int) -> Draws:
-    kept = draws.select(slice(None), slice(thin - 1, None, thin))
-    if thin > 1 and kept.positions.size:
-        # A divergence between kept draws still counts.
-        chains, length = kept.positions.shape[:2]
-        diverging = draws.stats["diverging"][:, : length * thin]
-        kept.stats["diverging"] = diverging.reshape(chains, length, thin).any(axis=-1)
-    return kept
-
-
-def _short_run(model: Any, seed: int, draws: int, tune: int, maxdepth: int) -> Draws:
-    import nutpie
-
-    options = {"draws": draws, "tune": tune, "maxdepth": maxdepth, "progress_bar": False}
-    found = _rectangle(nutpie.sample(model, chains=1, seed=seed, **options), "")
-    if found.positions.shape[1] < draws:
-        raise KeyboardInterrupt  # nutpie catches it, and returns early.
-    return found
-
-
-def _handing_out(
-    density: NativeFunction, points: list[np.ndarray], seed: int
-) -> Callable[[int], np.ndarray]:
+def _handing_out(target: Target, points: list[np.ndarray], seed: int) -> Start:
     """Give each chain its own point. nutpie tells chains apart only by seed, so learn those."""
-    import nutpie
-
     seeds: list[int] = []
 
     def note(chain_seed: int) -> np.ndarray:
         seeds.append(chain_seed)
         return points[0]
 
-    options = {"draws": len(points), "tune": 10 + len(points), "maxdepth": 1, "progress_bar": False}
-    model = _nutpie_model(density, points[0].size, note)
-    nutpie.sample(model, chains=len(points), seed=seed, **options)
+    count = len(points)
+    target.short_run(note, seed, chains=count, draws=count, tune=10 + count, maxdepth=1)
     position = {chain_seed: k for k, chain_seed in enumerate(sorted(seeds))}
     return lambda chain_seed: points[position.get(chain_seed, chain_seed) % len(points)]
 
@@ -183,63 +86,92 @@ def _worth_whitening(space: Space) -> bool:
     return space.size**2 <= WHITENING_PER_CELL * cells and not is_rugged(space.model)
 
 
-def run_nuts(
-    space: Space, schedule: Schedule, seed: np.random.SeedSequence, target_accept: float
-) -> Run:
-    import nutpie
+def _pilot(space: Space, target: Target, start: Start, seed: int) -> dict[str, np.ndarray]:
+    """A short run's choice of ``mass_matrix``, and the ``centre`` to whiten at."""
+    if space.size > LARGE:
+        pilot = target.short_run(start, seed, draws=20, tune=130, maxdepth=8)
+        if pilot["n_steps"].mean() < 160:
+            kind = "whitened" if _worth_whitening(space) else "diag"
+            return {"mass_matrix": np.array(kind), "centre": pilot["x"].mean(axis=0)}
+    return {"mass_matrix": np.array("low_rank")}
 
-    large = space.size > LARGE
-    anneal = large and schedule.tune >= ANNEAL_FROM and is_rugged(space.model)
+
+def _report_depth(stats: dict[str, np.ndarray], depth: int, chosen: bool) -> None:
+    if stats and (share := stats["maxdepth_reached"].mean()) > OFTEN_DEEPEST:
+        logger.log(
+            logging.INFO if chosen else logging.WARNING,
+            "%.0f%% of draws reached the largest tree depth, %d, so the chains move less far than "
+            "they could. If there are too few independent draws, raise max_treedepth.",
+            100 * share,
+            depth,
+        )
+
+
+def run_nuts(
+    space: Space,
+    schedule: Schedule,
+    seed: np.random.SeedSequence,
+    checkpoint: Checkpoint,
+    target_accept: float,
+    max_treedepth: int | None,
+) -> Run:
+    anneal = space.size > LARGE and schedule.tune >= ANNEAL_FROM and is_rugged(space.model)
+    # Kinks force small steps, and the longest paths then cost far more than they bring.
+    depth = max_treedepth or (7 if anneal else 10)
     weight = pytensor.shared(np.ones(())) if anneal else None
     density = differentiated(space, jacobian=True, weight=weight)
-    logp = finite_logp(density)
+    logp, target = finite_logp(density), Target(density)
 
     def fresh_start(chain_seed: int) -> np.ndarray:
         return space.start(np.random.default_rng(chain_seed), logp)
 
     def move(x: np.ndarray, stage_seed: int) -> np.ndarray:
-        model = _nutpie_model(density, space.size, lambda _: x)
-        return _short_run(model, stage_seed, 60, 60, maxdepth=6).positions[0, -1]
+        return target.short_run(lambda _: x, stage_seed, draws=60, tune=60, maxdepth=6)["x"][-1]
 
-    fresh_start(0)  # An impossible model fails here, with our message.
+    level = logp(fresh_start(0))  # An impossible model fails here, with our message.
+    saved = checkpoint.read(
+        lambda: {
+            "table or model": f"{level:.9g} {density.fingerprint()}",
+            "target_accept or max_treedepth": [target_accept, depth],
+        }
+    )
+    # What is found before the chains start, and is saved with them.
+    found = {k: x for k, x in saved[1].items() if "." not in k} if saved else {}
     rng = np.random.default_rng(seed)
     pilot_seed, main_seed, *chain_seeds = rng.integers(2**31, size=2 + schedule.chains).tolist()
-    start: Callable[[int], np.ndarray] = fresh_start
+    start: Start = fresh_start
     if anneal:
-        logger.info("Searching for good routes before sampling.")
-        points = list(map(fresh_start, chain_seeds))
-        points = cool(points, density.value_of[weight], move, rng, schedule.cores)
-        start = _handing_out(density, points, main_seed)
-    model = _nutpie_model(density, space.size, start)
-    adaptation, whitened = "low_rank", None
-    if large and (pilot := _short_run(model, pilot_seed, 20, 130, 8)).stats["n_steps"].mean() < 160:
-        adaptation = "diag"
-        if _worth_whitening(space):
-            whitened = Whitened(density, pilot.positions[0].mean(axis=0))
-            model = _nutpie_model(whitened, space.size, lambda seed: whitened.to_z(start(seed)))
-    trace = nutpie.sample(
-        model,
-        draws=schedule.draws * schedule.thin,
-        tune=schedule.tune,
-        chains=schedule.chains,
-        cores=schedule.cores,
-        seed=main_seed,
+        if not saved:
+            logger.info("Searching for good routes before sampling.")
+            points = list(map(fresh_start, chain_seeds))
+            points = cool(points, density.value_of[weight], move, rng, schedule.cores)
+            found["points"] = np.array(points)
+        start = _handing_out(target, list(found["points"]), main_seed)
+    if not saved:
+        found |= _pilot(space, target, start, pilot_seed)
+    kind = str(found["mass_matrix"])
+    whitened = Whitened(density, found["centre"]) if kind == "whitened" else None
+    chains = Chains(
+        Target(whitened or density),
+        schedule,
+        (lambda seed: whitened.to_z(start(seed))) if whitened else start,
         target_accept=target_accept,
-        adaptation=adaptation,
-        # Kinks force small steps, and the longest paths then cost far more than they bring.
-        maxdepth=7 if anneal else 10,
-        progress_bar=schedule.progressbar,
+        adaptation="low_rank" if kind == "low_rank" else "diag",
+        maxdepth=depth,
     )
-    kept, warmup = _thinned(_rectangle(trace, ""), schedule.thin), _rectangle(trace, "warmup_")
-    failed_solves = density.table[TALLY]
-    if whitened:
-        adaptation, failed_solves = "whitened", failed_solves + whitened.table[TALLY]
-        for draws in (kept, warmup):
-            if draws.positions.size:
-                draws.positions = whitened.to_x(draws.positions)
-    return Run(
-        kept=kept,
-        warmup=warmup,
-        failed_solves=int(failed_solves),
-        attrs={"target_accept": target_accept, "mass_matrix": adaptation, "annealed": int(anneal)},
-    )
+    if saved:
+        chains.restore(*saved)
+
+    def state() -> State:
+        header, arrays = chains.state()
+        return header, arrays | found
+
+    chains.run(main_seed, checkpoint, state)
+    kept, warmup = chains.collect()
+    for draws in (kept, warmup):
+        if whitened and draws.positions.size:
+            draws.positions = whitened.to_x(draws.positions)
+    _report_depth(kept.stats, depth, chosen=anneal and not max_treedepth)
+    attrs = {"target_accept": target_accept, "max_treedepth": depth, "mass_matrix": kind}
+    attrs |= {"annealed": int(anneal), "resumed": int(saved is not None)}
+    return Run(kept, warmup, target.failed_solves + chains.target.failed_solves, attrs)

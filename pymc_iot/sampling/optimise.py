@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from pymc_iot.errors import FitWarning
 from pymc_iot.ops.evaluation import evaluate
 from pymc_iot.sampling import results
+from pymc_iot.sampling.checkpoint import Checkpoint
 from pymc_iot.sampling.metropolis import Metropolis
 from pymc_iot.sampling.nuts import differentiated, finite_logp
 from pymc_iot.sampling.resources import usable_cores
@@ -118,7 +119,7 @@ def find_map(
         else:
             schedule = Schedule(0, sweeps, 1, starts, usable_cores(), progressbar=False)
             sampler = Metropolis(space, schedule, seed, jacobian=False)
-            sampler.run()
+            sampler.run(Checkpoint())
             best = max((chain.best for chain in sampler.chains), key=lambda best: best[-1])
             x, logp = best[:-1], best[-1]
     outputs = results.recorded(space)

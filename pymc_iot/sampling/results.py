@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,11 @@ def optional(what: str) -> Iterator[None]:
         warnings.warn(message, FitWarning, stacklevel=4)
 
 
+def _labels(values: Sequence[Any]) -> list[Any]:
+    """A coordinate that netCDF can hold: tuples and other objects become text."""
+    return [x if np.isscalar(x) or isinstance(x, date | timedelta) else str(x) for x in values]
+
+
 def dataset(
     model: pm.Model, arrays: Mapping[str, Any], leading: tuple[str, ...] = ()
 ) -> xr.Dataset:
@@ -49,7 +55,7 @@ def dataset(
     result = xr.Dataset(variables)
     labels = {dim: model.coords.get(str(dim)) for dim in result.dims}
     return result.assign_coords(
-        {d: np.arange(result.sizes[d]) if x is None else list(x) for d, x in labels.items()}
+        {d: np.arange(result.sizes[d]) if x is None else _labels(x) for d, x in labels.items()}
     )
 
 
@@ -72,14 +78,31 @@ def recorded(space: Space) -> dict[str, Variable]:
 
 
 def values_per_draw(space: Space) -> int:
-    outputs = list(recorded(space).values())
-    return sum(np.size(x) for x in evaluate(outputs, space.unpack(space.centre)))
+    with suppress(Exception):  # A deterministic may fail here, and yet not in the posterior.
+        outputs = list(recorded(space).values())
+        return sum(np.size(x) for x in evaluate(outputs, space.unpack(space.centre)))
+    return space.size
 
 
 def draw_groups(space: Space, draws: Draws, prefix: str = "") -> dict[str, xr.Dataset]:
     posterior = _over_draws(space, recorded(space), draws)
     stats = dataset(space.model, draws.stats, SAMPLE_DIMS)
     return {f"{prefix}posterior": posterior, f"{prefix}sample_stats": stats}
+
+
+def first_groups(space: Space, draws: Draws) -> xr.DataTree:
+    """The posterior and the statistics, with as little left out as a failure allows."""
+    with optional("The deterministic variables"):
+        return xr.DataTree.from_dict(draw_groups(space, draws))
+    free, stats = space.model.free_RVs, dataset(space.model, draws.stats, SAMPLE_DIMS)
+    with optional("The free variables on their own scales"):
+        posterior = _over_draws(space, _by_name(free, space.express(free)), draws)
+        return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
+    raw = {
+        str(x.name): ((*SAMPLE_DIMS, *(f"{x.name}_dim_{k}" for k in range(x.ndim))), values)
+        for x, values in space.unpack(draws.positions).items()
+    }
+    return xr.DataTree.from_dict({"posterior": xr.Dataset(raw), "sample_stats": stats})
 
 
 def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:

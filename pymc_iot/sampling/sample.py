@@ -18,7 +18,7 @@ from pymc_iot.atomic import PathLike, check_writable
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.formats import FORMAT_VERSION
 from pymc_iot.sampling import results
-from pymc_iot.sampling.checkpoint import checkpoint_seed
+from pymc_iot.sampling.checkpoint import Checkpoint, saved_identity
 from pymc_iot.sampling.metropolis import Metropolis
 from pymc_iot.sampling.nuts import run_nuts, why_no_gradient
 from pymc_iot.sampling.resources import check_memory, usable_cores
@@ -89,6 +89,7 @@ def sample(
     scales: Mapping[str, float] | None = None,
     *,
     target_accept: float = TARGET_ACCEPT,
+    max_treedepth: int | None = None,
     temperatures: int = 1,
     initvals: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,
@@ -122,13 +123,16 @@ def sample(
         that are not named are tuned during warm-up, afresh for each chain.
     target_accept : float, default 0.9
         For NUTS. Raise it if there are divergences.
+    max_treedepth : int, optional
+        For NUTS: a draw takes at most 2 to this power steps. By default 10, or 7 on large graphs.
     temperatures : int, default 1
         For Metropolis: more than 1 runs parallel tempering, for posteriors with several modes.
     initvals : mapping, optional
         Starting values of free variables, by name.
     checkpoint : path, optional
-        For Metropolis: a file to save the chains in every few seconds. If it exists, the run
-        resumes from it, and gives the draws that an unbroken run would.
+        A file to save the chains in every few seconds; give ``method="nuts"`` too for NUTS. If it
+        exists, the run resumes from it. Metropolis then gives the draws that an unbroken run
+        would. NUTS keeps its saved draws, and tunes again before it adds the rest.
     progressbar : bool, default True
     extras : bool, default True
         Check convergence, and add the groups that the analysis needs: ``prior``, ``log_prior``,
@@ -144,15 +148,19 @@ def sample(
     model = chosen_model(model)
     if not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
+    saved = {}
+    if checkpoint is not None:
+        check_writable(checkpoint := Path(checkpoint))
+        saved = saved_identity(checkpoint)
+        random_seed = saved.get("seed") if random_seed is None else random_seed
     given = {
         "scales": scales is not None,
         "temperatures": count(temperatures, "temperatures", 1) > 1,
-        "checkpoint": checkpoint is not None,
+        "checkpoint": method == "auto" and bool(checkpoint) and saved.get("method") != "nuts",
     }
     nuts = uses_gradient(model, method, "nuts", [name for name in given if given[name]])
-    if checkpoint is not None:
-        check_writable(checkpoint := Path(checkpoint))
-        random_seed = checkpoint_seed(checkpoint) if random_seed is None else random_seed
+    if max_treedepth is not None:
+        max_treedepth = count(max_treedepth, "max_treedepth", 1)
     thin = count((1 if nuts or draws else 100) if thin is None else thin, "thin", 1)
     draws = count((1000 if nuts else 2000) if draws is None else draws, "draws", 1)
     if tune is None:
@@ -170,16 +178,21 @@ def sample(
     space = Space(model, box=not nuts, initvals=initvals)
     check_memory(results.values_per_draw(space), schedule.steps if nuts else draws, chains)
 
-    began = time.monotonic()
+    identity = {
+        "method": "nuts" if nuts else "metropolis",
+        "length": [schedule.draws, schedule.tune, schedule.thin],
+        "number of chains": [schedule.chains, int(temperatures)],
+        "seed": seed.entropy,
+    }
+    saves, began = Checkpoint(checkpoint, identity), time.monotonic()
     # Chains already fill the cores, and the matrices here are too small to gain from more threads.
     with threadpool_limits(1):
         if nuts:
-            run = run_nuts(space, schedule, chain_seed, target_accept)
+            run = run_nuts(space, schedule, chain_seed, saves, float(target_accept), max_treedepth)
         else:
-            sampler = Metropolis(space, schedule, chain_seed, scales, temperatures)
-            run = sampler.run(checkpoint, seed.entropy)
+            run = Metropolis(space, schedule, chain_seed, scales, temperatures).run(saves)
         run.attrs |= {
-            "method": "nuts" if nuts else "metropolis",
+            "method": identity["method"],
             "random_seed": str(seed.entropy),
             "sampling_time": time.monotonic() - began,
         }
@@ -205,13 +218,17 @@ def _assemble(
         "partial": int(run.kept.positions.shape[:2] != (schedule.chains, schedule.draws)),
         "warmup_only": int(warmup_only),
     }
-    groups = results.draw_groups(space, kept) | results.data_groups(space.model)
-    groups["posterior"].attrs = attrs
+    idata = results.first_groups(space, kept)
+    idata["posterior"].attrs = attrs
+    later = {"observed_data and constant_data": lambda: results.data_groups(space.model)}
     if extras:
-        groups |= results.density_groups(space, kept) | results.prior_groups(space, rng)
+        later["log_prior and log_likelihood"] = lambda: results.density_groups(space, kept)
+        later["prior"] = lambda: results.prior_groups(space, rng)
         if attrs["method"] == "metropolis" and run.warmup.positions.size:
-            groups |= results.draw_groups(space, run.warmup, "warmup_")
-    idata = xr.DataTree.from_dict(groups)
+            later["warmup"] = lambda: results.draw_groups(space, run.warmup, "warmup_")
+    for name, make in later.items():
+        with results.optional(f"The result's {name}"):
+            idata.update({name: xr.DataTree(group) for name, group in make().items()})
     idata.attrs = attrs | {"format_version": FORMAT_VERSION}
     if run.failed_solves:
         message = (

@@ -6,8 +6,7 @@ import numba
 import numpy as np
 
 from pymc_iot.kernels.common import Floats, Integers, in_order
-from pymc_iot.kernels.linking import call_native, pointer
-from pymc_iot.sampling.native import ENTRY
+from pymc_iot.kernels.linking import ENTRY, call_native, pointer
 
 PRIOR, LIKELIHOOD, FAILURES = range(3)
 SWAP_TARGET = 0.3

@@ -1,15 +1,16 @@
 """Coordinates in which a posterior is nearly round, found from its curvature at one point."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pymc_iot.kernels.linking import call_native, pointer
-from pymc_iot.sampling.native import BODY, ENTRY, HEADER, OUTPUT_SIZE, NativeFunction
+from pymc_iot.kernels.caching import cached
+from pymc_iot.kernels.linking import BODY, ENTRY, HEADER, OUTPUT_SIZE, call_native, pointer
+from pymc_iot.sampling.native import NativeFunction
 
 CENTRE, BASIS = HEADER, HEADER + 1
 
@@ -56,7 +57,7 @@ def _whitened(table_address: int, source: int, target: int) -> int:
 @cache
 def _entry() -> Any:
     signature = numba.int64(*[numba.int64] * 3)
-    return numba.cfunc(signature, cache=True, fastmath={"reassoc", "contract"})(_whitened)
+    return cached(partial(numba.cfunc, signature, fastmath={"reassoc", "contract"}), _whitened)
 
 
 class Whitened:
@@ -68,9 +69,12 @@ class Whitened:
     def __init__(self, density: NativeFunction, centre: np.ndarray) -> None:
         self.density, self.centre = density, np.ascontiguousarray(centre)
         self.basis = np.ascontiguousarray(whitening(lambda x: density(x)[2:], centre, 0.05))
-        self.table = np.zeros(BASIS + 1, np.int64)
+        self.size, self.table = density.size, np.zeros(BASIS + 1, np.int64)
         self.table[[ENTRY, BODY, OUTPUT_SIZE]] = _entry().address, density.address, density.size
         self.table[[CENTRE, BASIS]] = self.centre.ctypes.data, self.basis.ctypes.data
+
+    def ordinary(self, z: np.ndarray) -> np.ndarray:
+        return self.density.ordinary(self.to_x(z))
 
     def to_z(self, x: np.ndarray) -> np.ndarray:
         with threadpool_limits(1):

@@ -67,7 +67,6 @@ def test_input_errors_come_without_pymc_or_a_traceback(folder):
         f"{base} --covariates distance": "distance",
         f"{base} --cost general -o blocked/out": "Cannot write in the folder",
         f"{base} sender --cost general --noise gaussian": "--value receiver",
-        f"{base} --cost general --resume": "Only a Metropolis run",
     }
     script = (
         "import sys; from pymc_iot.cli.main import main\n"

@@ -60,7 +60,7 @@ def test_emd_is_optimal(emd, seed, shape, empty):
     plan = emd(p, q, cost)
     assert plan.min() >= 0
     np.testing.assert_allclose(np.r_[plan.sum(1), plan.sum(0)], np.r_[p, q], atol=1e-14)
-    assert (plan * cost).sum() == pytest.approx(ot.emd2(p, q, cost), abs=2e-7)
+    assert (plan * cost).sum() == pytest.approx(ot.emd2(p, q, cost), abs=1e-13)
 
 
 @given(seed=seeds, kind=st.sampled_from(["paths", "toeplitz", "integers", "constant"]))
