@@ -179,7 +179,7 @@ def entropic_pullback(
         level += q[j] * column_effect[j] / total
     stretch = plan.sum() / total
     for i in range(n):
-        row_effect[i] += level
+        row_effect[i] += level if plan[i].sum() > 0 else 0.0
     for j in range(m):
-        column_effect[j] = stretch * (column_effect[j] - level)
+        column_effect[j] = stretch * (column_effect[j] - level) if q[j] > 0 else 0.0
     return row_effect, column_effect, cost_gradient, epsilon_gradient

@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from importlib import import_module
 from typing import Any, ClassVar
 
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import graph_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import (
@@ -20,6 +23,7 @@ from pytensor.tensor.blockwise import Blockwise
 
 from pymc_iot.errors import InputError
 from pymc_iot.kernels.linking import by_symbol
+from pymc_iot.ops.fixed import Fixed
 
 
 def _dimensions(side: str) -> list[list[str]]:
@@ -77,7 +81,7 @@ class KernelOp(Op):
         ]
         return Apply(self, list(inputs), outputs)
 
-    def infer_shape(self, node: Apply, shapes: Any) -> list[tuple[Variable, ...]]:
+    def infer_shape(self, node: Apply | None, shapes: Any) -> list[tuple[Variable, ...]]:
         takes, gives = map(_dimensions, self.gufunc_signature.split("->"))
         lengths = {
             dimension: length
@@ -115,6 +119,18 @@ def failed_solves(outputs: Iterable[Variable]) -> Variable:
     """How many solves failed in computing the outputs."""
     flags = [node.outputs[1].astype("float64").sum() for _, node in solves(outputs)]
     return pt.add(*flags) if len(flags) > 1 else flags[0] if flags else pt.constant(np.float64(0))
+
+
+@graph_rewriter
+def _prepare_for_jax(graph: Any) -> None:
+    """Runs for JAX alone, so that nobody else imports it. JAX needs every size to be known."""
+    import_module("pymc_iot.ops.jax_bodies")
+    for node in graph.toposort():
+        if isinstance(node.op, Fixed):
+            graph.replace(node.outputs[0], node.inputs[0], reason="known size")
+
+
+optdb.register("pymc_iot_jax", _prepare_for_jax, "jax", position=0.05, overwrite_existing=True)
 
 
 @register_funcify_and_cache_key(KernelOp)

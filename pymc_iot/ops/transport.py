@@ -135,7 +135,7 @@ def sinkhorn(p: Any, q: Any, C: Any, epsilon: Any) -> Variable:
 
     Each margin is met to a relative error of 1e-10, or where rounding prevents that, to 1e-10 of
     the total. The gradient in all four arguments comes from the implicit function theorem, and
-    costs one linear solve.
+    costs one linear solve. It is zero for an entry of `p` or `q` that is zero.
 
     Parameters
     ----------
