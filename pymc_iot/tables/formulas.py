@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_iot import limits
 from pymc_iot.errors import InputError
 from pymc_iot.tables.checks.dense import QUANTITY, UNLISTED
 from pymc_iot.tables.checks.table import tabulate
@@ -23,7 +24,7 @@ from pymc_iot.tables.layouts.pair_header import find_pair_header
 from pymc_iot.tables.layouts.pair_list import pair_entries
 from pymc_iot.tables.messages import Source, option, quote, quoted
 from pymc_iot.tables.options import Names, Options, given_options
-from pymc_iot.tables.text.cells import are_periods
+from pymc_iot.tables.text.cells import are_periods, clean
 
 _FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs}
 _MOST_LEVELS = 500
@@ -78,7 +79,10 @@ def read_formula(path: Readable, formula: str, **layout: Any) -> dict[str, xr.Da
     unused = ("value", "absent", "repeats")
     options = given_options({k: v for k, v in layout.items() if k not in unused}, flows=False)
     terms = _parsed(formula)
-    grid = one_table(open_grid(path, options), options)[0]
+    if isinstance(path, pd.DataFrame):
+        grid = open_grid(_without_measures(path), options)
+    else:
+        grid = one_table(open_grid(path, options), options)[0]
     source = grid.source
     if not (header := find_pair_header(grid, options)):
         names = grid.row(likely_header(grid))
@@ -96,12 +100,7 @@ def read_formula(path: Readable, formula: str, **layout: Any) -> dict[str, xr.Da
     if not options.by:
         entries.keys = _strata(entries) | entries.keys
     ends = {header.names[header.origin]: "origin", header.names[header.destination]: "destination"}
-    tokens = set(re.findall(r"\w+", formula))
-    used = [
-        n
-        for n in header.names
-        if n and (n in tokens or re.search(f"[`'\"]{re.escape(n)}[`'\"]", formula))
-    ]
+    used = [n for n in header.names if n and re.search(rf"(?<!\w){re.escape(n)}(?!\w)", formula)]
 
     def derive(needed: np.ndarray) -> dict[str, np.ndarray]:
         rows = entries.rows[needed]
@@ -126,6 +125,16 @@ def read_formula(path: Readable, formula: str, **layout: Any) -> dict[str, xr.Da
         .assign_attrs(source.attrs())
         for name in table[QUANTITY].values
     }
+
+
+def _without_measures(frame: pd.DataFrame) -> pd.DataFrame:
+    """Numbers too varied to be labels are taken from the frame itself, and need not become text."""
+    frame = frame.copy(deep=False)
+    for position, (name, column) in enumerate(frame.items()):
+        is_plain = isinstance(name, str) and clean(name) == name and column.dtype.kind == "f"
+        if is_plain and column.nunique() > limits.MAX_PLACES:
+            frame.isetitem(position, 0)
+    return frame
 
 
 def _parsed(formula: str) -> Any:
@@ -251,7 +260,8 @@ def _evaluated(terms: Any, frame: pd.DataFrame) -> dict[str, np.ndarray]:
             raise ValueError(f"{term} has only one level, or repeats another term")
         # A missing category is coded as all zeros, which would make it the baseline.
         coded = [f for f in term.factors if f in spec.factor_contrasts]
-        inputs = {str(v).partition(".")[0] for f in coded for v in spec.factor_variables[f]}
+        inputs = {str(v) for f in coded for v in spec.factor_variables[f]}
+        inputs |= {name.partition(".")[0] for name in inputs}
         gaps = frame[[name for name in frame if name in inputs]].isna().any(axis=1).to_numpy()
         for position in positions if term.degree else ():
             values = matrix.iloc[:, position].to_numpy(float)

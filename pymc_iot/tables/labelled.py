@@ -11,11 +11,11 @@ import xarray as xr
 from pymc_iot.errors import InputError
 from pymc_iot.tables.checks.arrays import totals_in
 from pymc_iot.tables.checks.codes import refuse_undeclared_codes
-from pymc_iot.tables.checks.table import only_quantity
+from pymc_iot.tables.checks.table import only_quantity, places_of
 from pymc_iot.tables.covariates import read_covariates
 from pymc_iot.tables.flows import read_flows
 from pymc_iot.tables.formats.files import FRAME
-from pymc_iot.tables.messages import Source, listing
+from pymc_iot.tables.messages import Source, listing, quoted
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.pairs import frame_matrix
 
@@ -78,6 +78,9 @@ def _from_frame(frame: pd.DataFrame, what: str, flows: bool) -> xr.DataArray:
             table = matrix.isel(kept) if totals else matrix
             if flows:
                 refuse_undeclared_codes(table, options, source)
+                origins, destinations = map(set, places_of(table))
+                if 0 < len(lone := origins ^ destinations) <= len(origins & destinations):
+                    source.note(f"Rows are not the same places as columns: {quoted(sorted(lone))}.")
             table = only_quantity(table, 0)
         elif flows:
             table = read_flows(frame)

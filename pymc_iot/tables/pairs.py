@@ -11,7 +11,7 @@ from pymc_iot.tables.formats.files import FRAME, Readable, load, read_grid
 from pymc_iot.tables.formats.frames import grid_from_frame
 from pymc_iot.tables.layouts.choice import find_entries
 from pymc_iot.tables.layouts.frame_matrix import matrix_labels, matrix_values
-from pymc_iot.tables.messages import Source, option
+from pymc_iot.tables.messages import Source, counted, option
 from pymc_iot.tables.omx import is_hdf5, read_omx
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.text.direction import OTHER_END
@@ -57,10 +57,12 @@ def frame_matrix(frame: pd.DataFrame, options: Options, source: Source) -> xr.Da
     table = labelled_array(values[None], axes).transpose(QUANTITY, "origin", "destination")
     if doubt and not is_symmetric(table):
         raise source.error(doubt)
-    if options.absent == "zero":
-        moves = table["origin"].values[:, None] != table["destination"].values
-        np.copyto(table.values, 0, where=np.isnan(table.values) & moves)
-        source.note("NaN between different places was read as zero, as asked.")
+    gaps = np.isnan(table.values) & (table["origin"].values[:, None] != table["destination"].values)
+    if options.flows and gaps.any():
+        meaning = f"not observed; if it means zero, use {option('absent', 'zero')}"
+        if options.absent == "zero":
+            table.values[gaps], meaning = 0, "zero, as asked"
+        source.note(f"In {counted(gaps.sum(), 'cell')}, NaN was read as {meaning}.")
     return table.assign_attrs(direction=f"rows are {rows}s and columns are {OTHER_END[rows]}s")
 
 

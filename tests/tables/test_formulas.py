@@ -109,3 +109,10 @@ def test_a_word_among_numbers_does_not_make_them_categories(covariates, frame):
     frame["km"] = frame["km"].astype(object).where(frame.index != 3, "far")
     with pytest.raises(InputError, match="'far' is not a number"):
         covariates("km", frame)
+
+
+def test_many_pairs_keep_their_exact_values_and_dotted_names():
+    km = np.random.default_rng(0).random((110, 110))
+    frame = pd.DataFrame(product(range(110), repeat=2), columns=["orig", "dest"])
+    frame["dist.km"] = km.ravel()
+    np.testing.assert_array_equal(formula_covariates("dist.km", frame)["dist.km"], km)

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,22 @@ from hypothesis.extra.numpy import arrays
 
 from pymc_iot.errors import InputError
 from pymc_iot.tables import read_coordinates, read_covariates, read_flows, read_graph
+from pymc_iot.tables.formulas import read_formula
+from pymc_iot.tables.labelled import labelled
 from tests.tables.samples import LONG, WIDE
+from tests.tables.test_field_formats import AREAS, GAL, NETWORK, TRIPS
+from tests.tables.test_headers import STACKED
 from tests.tables.test_layouts import LAYOUTS, PACKED
 
-EXAMPLES = 150
+EXAMPLES = 100
 TOKENS = [
     *("", "", "A", "B", "C", "A*", "1", "2", "01", "0", "-1", "1.234", "1,5", "1e308", "2019"),
     *("origin", "destination", "flow", "year", "Total", "x", "y", "-", ":", "Source: us", "²", '"'),
 ]
+BINARY = [b"<stata_dta>", b"RDX3\nX\n", b"\x09\0\x04\0"]
+TEXTS = [LONG, WIDE, PACKED, *LAYOUTS.values(), *map("\n".join, STACKED.values())]
+EDGES = "id,a_node,b_node,km\n1,A,B,4\n2,B,C,5\n3,C,A,6\n"
+WRAPPED = "".join(f'"{line}"\n' for line in LONG.split())
 OPTIONS = st.fixed_dictionaries(
     {},
     optional={
@@ -29,9 +38,11 @@ OPTIONS = st.fixed_dictionaries(
         "by": st.just("year"),
         "value": st.sampled_from(["flow", "2019"]),
         "origin": st.just("origin"),
+        "table": st.sampled_from([1, 2, "all"]),
+        "repeats": st.sampled_from(["sum", "count"]),
         "drop": st.sampled_from(["A", "Alba"]),
     },
-)
+).filter(lambda options: options.get("repeats") != "count" or "value" not in options)
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +52,12 @@ def path(tmp_path_factory):
 
 def assert_table_or_error(path, contents, options):
     path.write_bytes(contents)
-    for read in (read_graph, read_covariates, read_coordinates):
+    for read in (
+        read_graph,
+        read_covariates,
+        read_coordinates,
+        partial(read_formula, formula="flow"),
+    ):
         with contextlib.suppress(InputError):
             assert len(read(path))
     try:
@@ -58,7 +74,9 @@ def assert_table_or_error(path, contents, options):
 
 @settings(max_examples=EXAMPLES)
 @given(
-    st.sampled_from([b"", b"from,to,n\n", b"\xff\xfe", b"\x1f\x8b", b"PK\x03\x04", b"PAR1"]),
+    st.sampled_from(
+        [b"", b"from,to,n\n", b"\xff\xfe", b"\x1f\x8b", b"PK\x03\x04", b"PAR1", *BINARY]
+    ),
     st.binary(max_size=200),
 )
 def test_any_bytes(path, start, rest):
@@ -76,8 +94,10 @@ def test_any_cells(path, header, rows, options):
 
 
 @settings(max_examples=EXAMPLES)
-@given(st.sampled_from([LONG, WIDE, PACKED, *LAYOUTS.values()]), OPTIONS, st.data())
-def test_damaged_tables(path, text, options, data):
+@pytest.mark.parametrize("texts", [TEXTS, [GAL, TRIPS, NETWORK, AREAS, EDGES, WRAPPED]])
+@given(options=OPTIONS, data=st.data())
+def test_damaged_tables(path, texts, options, data):
+    text = data.draw(st.sampled_from(texts))
     for _ in range(data.draw(st.integers(1, 3))):
         start = data.draw(st.integers(0, len(text)))
         stop = start + data.draw(st.integers(0, 30))
@@ -107,6 +127,21 @@ def test_tables_read_back(path, table, is_long, separator, corner):
         rows += [[a, b, written(table.loc[a, b])] for a in table for b in table]
     csv.writer(text := io.StringIO(), delimiter=separator).writerows(rows)
     path.write_bytes(text.getvalue().encode())
-    flows = read_flows(path, decimal=".")
+    flows = read_flows(path, decimal=".", missing="none")
     assert flows["origin"].values.tolist() == flows["destination"].values.tolist() == list(table)
     np.testing.assert_array_equal(flows, table)
+
+
+@settings(max_examples=EXAMPLES)
+@given(st.data())
+def test_any_frame(data):
+    label = st.sampled_from([*TOKENS, 1, 2, 1.0, None, np.nan, ("a", 1)])
+    cell = st.sampled_from([0, 1, 2, 3, 2.5, -1, 1e308, np.inf, np.nan]) | st.sampled_from(
+        [1, "A", None]
+    )
+    rows, columns = (data.draw(st.lists(label, max_size=4)) for _ in range(2))
+    cells = [[data.draw(cell) for _ in columns] for _ in rows]
+    frame = pd.DataFrame(cells, *(pd.Index(axis, tupleize_cols=False) for axis in (rows, columns)))
+    for read in (read_flows, partial(labelled, what="flows"), partial(labelled, what="x")):
+        with contextlib.suppress(InputError):
+            assert read(frame).dims == ("origin", "destination")

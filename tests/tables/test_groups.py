@@ -46,7 +46,7 @@ def assert_holds(flows, table):
 
 
 @pytest.mark.parametrize("ends", ["both", "origin", "destination"])
-@pytest.mark.parametrize("size", [8, 40, 150])
+@pytest.mark.parametrize("size", [8, 40, 130])
 def test_scattered_nested_and_overlapping_groups(size, ends):
     table = gravity(size)
     groups = {

@@ -12,10 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 _PROBES = 6
-_MOST_CANDIDATES = 600
+_MOST_CANDIDATES = 1500
+_MOST_UNSCREENED = 100
 _MOST_WITH_GAPS = 60
 _MOST_CELLS = 20_000_000
-_BUDGET = 4e9  # arithmetic operations for each end, about a second
+_BUDGET = 3e10  # multiplications in a matrix product, or their like: a second or two for each end
+_PASS = 50  # what one pass over a cell costs in those
 _NEAR = 0.005
 _PRECISION = 1e-6  # of single-precision numbers
 
@@ -38,6 +40,15 @@ def rounding_unit(values: np.ndarray) -> float:
         if steps.max() < 2**53 and np.allclose(steps, np.round(steps), rtol=2e-7, atol=0):
             return float(np.gcd.reduce(np.round(steps).astype(np.int64))) / scale
     return _PRECISION * float(sample.min())
+
+
+def _screened(rows: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The rows that plain least squares, which is far quicker, gives a fair share of the target."""
+    products = rows @ rows.T
+    products[np.diag_indices_from(products)] *= 1 + 1e-9  # groups among them are sums of others
+    weights = np.linalg.solve(products, rows @ target)
+    is_sum = np.linalg.norm(weights @ rows - target) < _NEAR * np.linalg.norm(target)
+    return is_sum & (weights > 0.1)
 
 
 def _improved(chosen: np.ndarray, shares: np.ndarray, unknown: np.ndarray) -> np.ndarray:
@@ -93,6 +104,7 @@ class Rows:
         )
         self.peaks = np.take_along_axis(self.flows, self.largest, axis=1)
         self.budget = _BUDGET
+        self.is_cut_short = False
 
     def columns(self, group: int) -> np.ndarray:
         """The cells in which a group must equal its parts."""
@@ -101,14 +113,18 @@ class Rows:
         return used
 
     def within(self, group: int, usable: np.ndarray) -> np.ndarray:
-        """The rows that are nowhere larger than this one; none if they fall far short of it."""
+        """The rows that are nowhere larger than this one; none if they are too few or too many."""
         used = self.columns(group)
         ceiling = np.where(used, self.flows[group] * (1 + _PRECISION), np.inf)
         rows = np.flatnonzero(usable & (self.peaks <= ceiling[self.largest]).all(axis=1))
         rows = rows[rows != group]
         if 2 * self.totals[rows].sum() + np.nansum(self.stayers[rows]) * 2 < self.totals[group]:
             return rows[:0]
-        self.budget -= 4 * len(rows) * len(ceiling)
+        self.budget -= _PASS * len(rows) * len(ceiling)
+        if len(rows) > 1.5 * _MOST_CANDIDATES:
+            self.budget -= _BUDGET / 20
+            self.is_cut_short = True
+            return rows[:0]
         rows = rows[np.array([(self.flows[row] <= ceiling).all() for row in rows], bool)]
         return rows[self.flows[rows] @ used > 0]
 
@@ -116,14 +132,18 @@ class Rows:
         """The rows that are sums of `usable` rows, and those that are copies of one."""
         groups, copies = {}, {}
         for group in map(int, np.argsort(-self.totals, kind="stable")):
+            if self.budget < 0:
+                self.is_cut_short = True
+                break
             used = self.columns(group)
-            if self.budget < 0 or np.count_nonzero(self.flows[group, used]) < 3:
+            if np.count_nonzero(self.flows[group] * used) < 3:
                 continue
             rows = self.within(group, usable)
             is_copy = self.flows[rows] @ used >= self.totals[group] * (1 - _PRECISION)
             if is_copy.any() and (match := self.weigh(group, rows[is_copy][:1], False)):
                 copies[group] = match
             rows = rows[~is_copy]
+            self.is_cut_short |= len(rows) > _MOST_CANDIDATES
             if 1 < len(rows) <= _MOST_CANDIDATES and (match := self._sum_among(group, rows)):
                 groups[group] = match
         return groups, copies
@@ -155,17 +175,23 @@ class Rows:
 
         order = np.lexsort((-target, unknown.any(axis=0)))
         columns = order[target[order] > 0][: 4 * len(block) + 20]
-        self.budget -= len(block) ** 2 * len(columns) + 4 * block.size
+        self.budget -= len(block) ** 2 * len(columns) + 10 * _PASS * block.size
         shares, unknown = block[:, columns] / target[columns], unknown[:, columns]
         filled = np.where(unknown, shares.mean(axis=1, keepdims=True), shares)
         weights = np.sqrt(target[columns] / target.max()) * np.where(unknown.any(axis=0), 0.03, 1)
+        filled *= weights
+        chosen = np.ones(len(block), bool)
         try:
-            chosen = nnls((filled * weights).T, weights)[0] > 0.5
+            if _MOST_UNSCREENED < len(block) < len(columns):
+                chosen = _screened(filled, weights)
+            if chosen.any():
+                self.budget -= _PASS * chosen.sum() ** 2 * len(columns)
+                chosen[chosen] = nnls(filled[chosen].T, weights)[0] > 0.5
         except (RuntimeError, ValueError):  # no convergence, or numbers near the largest
             return
         yield chosen
         if unknown.any() and len(block) <= _MOST_WITH_GAPS:
-            self.budget -= 20 * len(block) * shares.size
+            self.budget -= _PASS * len(block) * shares.size
             yield _improved(chosen, shares, unknown)
             yield _improved(np.ones_like(chosen), shares, unknown)
 

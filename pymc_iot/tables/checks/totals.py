@@ -46,6 +46,11 @@ def check_totals(
         groups |= _sums_of_all(ends, named | groups, settled, source)
         remainders = _remainders(ends, groups, settled, source)
         _refuse_blocs(ends, settled | groups | remainders, source)
+        if all(side.is_cut_short for side in ends.values()):
+            source.note(
+                "The table is too large for a full search for groups, such as regions beside their "
+                f"parts. Leave any out with {option('drop')}."
+            )
         for end, side in ends.items():
             for label in (label for label in side.labels if label in named):
                 verdict = side.verdict(label, named | groups, dropped)
@@ -66,7 +71,7 @@ class _End:
         self.sums, self.copies = (
             {self.labels[row]: match for row, match in found.items()} for found in rows.sums(usable)
         )
-        self.margins = rows.totals
+        self.margins, self.is_cut_short = rows.totals, rows.is_cut_short
         blocs = [k for k, label in enumerate(self.labels) if _BLOC.fullmatch(fold(label))]
         self.large_blocs = {self.labels[k] for k in blocs if len(rows.within(k, usable)) > 1}
 
@@ -173,7 +178,8 @@ def _groups(ends: dict[str, _End], settled: set[str], source: Source) -> set[str
             if match.bits >= _SURE and not set(twins) & (settled | found):
                 raise source.error(
                     f"the table has groups, such as {quote(min(found))}, and {quoted(twins)} have "
-                    f"the same flows, so one may be a group of the other. {_ask(twins[:1])}"
+                    f"the same flows, so one may be a group of the other. Leave that one out with "
+                    f"{option('drop')}; or, if both are places, use {option('keep', label)}."
                 )
     return found
 

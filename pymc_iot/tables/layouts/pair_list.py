@@ -69,8 +69,7 @@ def pair_entries(
     is_counted = not (values or labels_only)
     if is_counted:
         if options.repeats != "count":
-            pairs = keys["origin"].index.astype(np.int64) * len(rows) + keys["destination"].index
-            check_rows_are_trips(grid, rows, names, list(unread), pairs)
+            check_rows_are_trips(grid, rows, names, list(unread), list(keys.values()))
         source.note(f"Counted each of the {len(rows):,} rows as one trip or person.")
         grid.unlisted_are_zero = "rows were counted"
     totals = _described_totals(grid, rows, keys, [c for c in unread if c not in numeric])

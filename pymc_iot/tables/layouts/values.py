@@ -3,9 +3,11 @@
 import re
 
 import numpy as np
+import pandas as pd
 
+from pymc_iot.errors import InputError
 from pymc_iot.tables.formats.grid import Grid
-from pymc_iot.tables.layouts.entries import default_values, is_usual_value, one_column
+from pymc_iot.tables.layouts.entries import Labels, default_values, is_usual_value, one_column
 from pymc_iot.tables.messages import option, quote, quoted
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.text.cells import fold, words
@@ -43,7 +45,11 @@ def value_columns(
         measures = [c for c in numeric if c not in ids and not _WHEN.fullmatch(fold(names[c]))]
         if not measures:
             return {}
-        chosen = default_values([names[column] for column in measures], options, source)
+        try:
+            chosen = default_values([names[column] for column in measures], options, source)
+        except InputError as error:
+            count = option("repeats", "count")
+            raise InputError(f"{error} If each row is one trip, use {count}.") from None
         if not is_usual_value(chosen[0]):
             _check_is_flow(grid, rows, names, names.index(chosen[0]))
     return {name: one_column(name, names, "value", source) for name in chosen}
@@ -93,10 +99,10 @@ def _check_is_flow(grid: Grid, rows: np.ndarray, names: list[str], column: int) 
 
 
 def check_rows_are_trips(
-    grid: Grid, rows: np.ndarray, names: list[str], unread: list[int], pairs: np.ndarray
+    grid: Grid, rows: np.ndarray, names: list[str], unread: list[int], keys: list[Labels]
 ) -> None:
     """A list of borders, or one whose flows are unreadable, has no column of flows either."""
-    counts = np.unique(pairs, return_counts=True)[1]
+    counts = pd.DataFrame(dict(enumerate(labels.index for labels in keys))).value_counts()
     amounts = [
         names[column]
         for column in unread
