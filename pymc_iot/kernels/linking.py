@@ -83,6 +83,19 @@ def pointer(typing_context: Any, address: Any) -> Any:
     return types.voidptr(types.int64), generate
 
 
+@intrinsic(prefer_literal=True)
+def scratch(typing_context: Any, size: Any) -> Any:
+    """A constant number of bytes on the caller's stack, for `numba.carray`. It costs nothing."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = context.get_value_type(types.int64)
+        memory = cgutils.alloca_once(builder, word, size=size.literal_value // 8)
+        memory.align = 32
+        return builder.bitcast(memory, cgutils.voidptr_t)
+
+    return (types.voidptr(size), generate) if isinstance(size, types.IntegerLiteral) else None
+
+
 @intrinsic
 def call_native(typing_context: Any, address: Any, table: Any, source: Any, target: Any) -> Any:
     """Call the C function ``int64 f(int64, int64, int64)`` at `address`."""

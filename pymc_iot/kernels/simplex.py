@@ -8,16 +8,15 @@ import numpy as np
 from pymc_iot.kernels.common import (
     Floats,
     Integers,
-    is_full,
     is_valid,
     kernel,
     occupied,
     submatrix,
 )
 from pymc_iot.kernels.polish import polish
-from pymc_iot.kernels.tableau import OPTIMALITY_TOLERANCE, fits_tableau, optimise_tableau
-from pymc_iot.kernels.ties import SHRINK, untied
-from pymc_iot.kernels.tree import NONE, ORDER, PARENT, attach, pivot, refresh
+from pymc_iot.kernels.tableau import small_plan
+from pymc_iot.kernels.ties import OPTIMALITY_TOLERANCE, SHRINK, untied
+from pymc_iot.kernels.tree import NONE, PARENT, attach, pivot, refresh
 
 PRICED_CELLS = 24
 
@@ -83,9 +82,8 @@ def _optimise(tree: Integers, flow: Floats, potential: Floats, cost: Floats) -> 
 
 
 @kernel
-def _by_tree(
-    p: Floats, q: Floats, cost: Floats, scaled: Floats, ceiling: float, plan: Floats
-) -> bool:
+def _by_tree(p: Floats, q: Floats, cost: Floats, plan: Floats) -> bool:
+    scaled, ceiling = untied(cost)
     rows, columns = occupied(p)[0], occupied(q)[0]
     n, m = rows.size, columns.size
     tree, work = np.full((n + m, 6), NONE, np.int64), np.zeros((3, n + m))
@@ -114,19 +112,8 @@ def _by_tree(
 @kernel
 def exact_plan(p: Floats, q: Floats, cost: Floats) -> tuple[Floats, bool]:
     """The optimal plan under the tie rule, and whether the solve failed."""
-    if not is_valid(p, q, cost):
-        return np.full(cost.shape, np.nan), True
-    n, m = cost.shape
-    (scaled, ceiling), plan = untied(cost), np.zeros((n, m))
-    if is_full(p) and is_full(q) and fits_tableau(n, m):
-        tree, work = np.full((n + m, 6), NONE, np.int64), np.zeros((2, n + m))
-        flow, potential = work[0], work[1]
-        _start(tree, flow, p, q, scaled)
-        refresh(tree, potential, scaled, n - 1)
-        if optimise_tableau(
-            tree[:, ORDER], tree[:, PARENT], flow, potential, scaled, cost, ceiling, plan
-        ):
-            return plan, False
-    if _by_tree(p, q, cost, scaled, ceiling, plan):
+    plan = np.zeros(cost.shape)
+    if small_plan(p, q, cost, plan) or (is_valid(p, q, cost) and _by_tree(p, q, cost, plan)):
         return plan, False
-    return np.full(cost.shape, np.nan), True
+    plan.fill(np.nan)
+    return plan, True

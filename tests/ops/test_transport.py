@@ -180,7 +180,7 @@ def test_compiled_functions_pickle(emd):
 
 @given(
     seed=seeds,
-    shape=st.sampled_from([(16, 16), (16, 17), (59, 4), (4, 60), (1, 62), (63, 1), (30, 30)]),
+    shape=st.sampled_from([(16, 16), (16, 17), (28, 4), (4, 29), (1, 31), (31, 1), (30, 30)]),
     degenerate=st.booleans(),
 )
 def test_exact_plans_on_either_side_of_the_tableau_limits(seed, shape, degenerate):
