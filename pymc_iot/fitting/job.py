@@ -1,6 +1,9 @@
 """One fit of many, as a worker runs it. Nothing here relies on the caller's disk."""
 
+import io
 import logging
+import pickle
+import sys
 import tempfile
 import threading
 import warnings
@@ -13,6 +16,9 @@ from typing import Any
 
 import cloudpickle
 import pymc as pm
+from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import _change_dist_size
+from pymc.logprob.abstract import _logcdf, _logprob
 
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.fitting.fit import sample
@@ -21,6 +27,36 @@ from pymc_iot.sampling.storage import save
 
 # PyTensor's compiler and Python's warning filters are not safe to share among threads.
 _one_at_a_time = threading.Lock()
+_DISPATCHERS = (_logprob, _logcdf, _support_point, _change_dist_size)
+
+
+def packed(model: Any) -> bytes:
+    """A pickle of a model, and of the densities that `pm.CustomDist` keeps outside it."""
+    met = set()
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, item: Any) -> Any:
+            if isinstance(item, type):
+                met.add(item)
+            return super().reducer_override(item)
+
+    file = io.BytesIO()
+    pickler = Pickler(file)
+    pickler.dump(model)
+    # A class that can be imported registers its own.
+    made = [x for x in met if getattr(sys.modules.get(x.__module__), x.__name__, None) is not x]
+    made += [x for x in met if x.__module__ == "__main__"]
+    pickler.dump([{x: f.registry[x] for x in made if x in f.registry} for f in _DISPATCHERS])
+    return file.getvalue()
+
+
+def _unpacked(content: bytes) -> Any:
+    unpickler = pickle.Unpickler(io.BytesIO(content))
+    model = unpickler.load()
+    for dispatcher, functions in zip(_DISPATCHERS, unpickler.load(), strict=True):
+        for kind, function in functions.items():
+            dispatcher.register(kind, function)
+    return model
 
 
 @dataclass(frozen=True)
@@ -67,7 +103,7 @@ def _noting(cautions: list[str]) -> Iterator[None]:
 
 
 def _fit(job: Job) -> bytes | None:
-    model = cloudpickle.loads(job.model)
+    model = _unpacked(job.model)
     model = model if isinstance(model, pm.Model) else model()
     if not isinstance(model, pm.Model):
         raise InputError(f"The function must return a PyMC model, not {type(model).__name__}.")

@@ -10,7 +10,6 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import h5netcdf
 import pandas as pd
 import pymc as pm
@@ -20,7 +19,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from pymc_iot.atomic import PathLike, atomic, check_writable
 from pymc_iot.errors import InputError
 from pymc_iot.fitting.fit import sample
-from pymc_iot.fitting.job import Job, Outcome
+from pymc_iot.fitting.job import Job, Outcome, packed
 from pymc_iot.fitting.workers import connect, run_locally, run_on_cluster
 from pymc_iot.sampling.resources import usable_cores
 from pymc_iot.sampling.sample import Seed, count, seed_sequence
@@ -171,7 +170,7 @@ def sample_many(
             try:
                 saved = _saved_fingerprint(paths[name], None if random_seed is None else seed)
                 keep = not replace and paths[name].exists()
-                job = Job(name, cloudpickle.dumps(model), seed, settings, cores, saved, keep)
+                job = Job(name, packed(model), seed, settings, cores, saved, keep)
             except Exception as error:
                 finish(name, Outcome.failure(error))
             else:

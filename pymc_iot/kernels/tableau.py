@@ -7,6 +7,8 @@ vectorised pass over the cells, where walking a tree would mispredict a branch a
 Floats are compared by their bits, with an index in the lowest ones, as integer extremes vectorise.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import carray
 
@@ -70,6 +72,7 @@ def small_plan(p: Floats, q: Floats, cost: Floats, plan: Floats) -> bool:
             cell = np.uint64(i * m + j)
             keys[cell] = np.float64(reduced[cell] - offset).view(np.int64) & -MOST_SLOTS | j
         closed[j], carried[np.uint64(n + j)] = 0, q[j] * (supply / demand)
+    best: Any
     i, left, still_open, joined = 0, p[0], m, 0
     while i < n - 1:
         best = CLOSED

@@ -351,3 +351,12 @@ def test_killed_cluster_workers_lose_nothing(client, normal, expected, tmp_path)
     assert list(fits["status"]) == ["failed", "done", "done"]
     assert "worker died" in fits.loc["fatal", "error"]
     np.testing.assert_array_equal(draws(fits.loc["a", "path"]), expected)
+
+
+def test_a_custom_density_reaches_a_worker(tmp_path):
+    with pm.Model() as model:
+        pm.CustomDist("y", pm.Normal("x"), logp=lambda y, x: -50 * (y - x) ** 2, observed=[3.0])
+    options = {"draws": 100, "tune": 100, "chains": 1, "random_seed": 1, "progressbar": False}
+    fits = iot.sample_many({"own": model}, tmp_path, workers=1, extras=False, **options)
+    assert fits.loc["own", "error"] is None
+    assert iot.load(fits.loc["own", "path"]).posterior["x"].mean() == pytest.approx(3, abs=0.1)
