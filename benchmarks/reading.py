@@ -9,6 +9,7 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +18,21 @@ import pandas as pd
 from pymc_iot.tables import read_flows
 
 REPEATS = 3
+TABLES = [("long", "counts"), ("long", "decimals"), ("matrix", "counts"), ("sparse", "counts")]
+
+read_table = partial(read_flows, absent="zero")
 
 
 def write_table(path: Path, pairs: int, layout: str, kind: str) -> None:
     """Simulated flows between enough places to make about this many pairs."""
+    if layout == "sparse":  # three times the places, each with flows to a ninth of them
+        size = round(3 * pairs**0.5)
+        cells = np.random.default_rng(0).choice(size**2, pairs, replace=False)
+        origins, destinations = np.divmod(cells, size)
+        flows = np.random.default_rng(1).geometric(0.01, pairs)
+        listed = pd.DataFrame({"origin": origins, "destination": destinations, "flow": flows})
+        listed.to_csv(path, index=False)
+        return
     places = pd.Index([f"Place {number}" for number in range(round(pairs**0.5))])
     values = np.random.default_rng(0).lognormal(4, 2, (len(places), len(places)))
     table = pd.DataFrame(
@@ -42,7 +54,7 @@ def seconds(read: Callable[[Path], object], path: Path) -> float:
 
 def peak_bytes(path: Path) -> int:
     tracemalloc.start()
-    read_flows(path)
+    read_table(path)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
@@ -59,12 +71,12 @@ def main() -> None:
     print("|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         small, large = Path(folder, "small.csv"), Path(folder, "large.csv")
-        for layout, kind in (("long", "counts"), ("long", "decimals"), ("matrix", "counts")):
+        for layout, kind in TABLES:
             write_table(small, pairs, layout, kind)
             write_table(large, 10 * pairs, layout, kind)
-            taken, memory = seconds(read_flows, large), peak_bytes(large)
+            taken, memory = seconds(read_table, large), peak_bytes(large)
             ratios = (
-                taken / seconds(read_flows, small),
+                taken / seconds(read_table, small),
                 memory / peak_bytes(small),
                 taken / seconds(pd.read_csv, large),
                 memory / large.stat().st_size,

@@ -88,6 +88,9 @@ def test_faults(saved, text, message):
         "from,to\nint,int\n2,3\n3,4\n1,2\n",
         "from,to\nKnoten,Knoten\n2,3\n3,4\n1,2\n",
         "id,name,neighbour_id,neighbour_name\n2,B,3,C\n3,C,4,D\n1,A,2,B\n",
+        "link_id,a_node,b_node\n1,2,3\n2,3e+00,4\n3,1,2\nTotal,6,9\n",
+        "nb_id,nb_name,id,name\n3,C,2,B\n4,D,3,C\n2,Bee,1,A\n,,4,D\n",
+        "link_id,a_node,b_node\n,-,-\n1,2,3\n2,3,4\n3,1,2\n4,4,-\n",
         "Knoten,Partner\n2,3\n3,4\n1,2.0\n",
     ],
 )
@@ -124,3 +127,22 @@ def test_long_names_are_islands_and_sentences_are_not(saved):
 def test_a_second_table_is_not_more_edges(saved):
     with pytest.raises(InputError, match="second table"):
         read_graph(saved("from,to\nAlba,Brig\nBrig,Cora\n\nplace,region\nAlba,West\n"))
+
+
+@pytest.mark.parametrize("first", ["2A,2B", "USA,CAN", "X,Y"])
+def test_a_first_edge_of_unusual_codes_is_not_a_second_header(saved, first):
+    assert read_graph(saved(f"from,to\n{first}\n01,38\n38,69\n69,01\n")).has_edge(*first.split(","))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Old Town,Dock\nAlba,Brig\nBrig,Cora\n",
+        "Home,Dock\nAlba,Brig\nBrig,Cora\n",
+        "2A,2B\n01,38\n38,69\n",
+        "from,to,km\nKunta,Naapuri,pituus\nAlba,Brig,3\nBrig,Cora,4\n",
+    ],
+)
+def test_a_row_that_may_be_an_edge_is_never_set_aside(saved, text):
+    with pytest.raises(InputError, match="cannot tell whether"):
+        read_graph(saved(text))

@@ -46,6 +46,7 @@ def test_trips_are_counted(saved, text):
     [
         trips("person_id,home,work,age", "{k},{pair},{big}"),
         trips("lfd,from,to", "{k},{pair}"),
+        "record,from,to\n4821,A,B\n1097,B,A\n7734,A,C\n2091,C,A\n",
         trips("from,to,goods", "{pair},{big} t"),
         "from,to\nA,B\nB,C\n",
     ],

@@ -5,10 +5,17 @@ from itertools import combinations
 
 import numpy as np
 
+from pymc_iot.tables.text.cells import DASHES
 from pymc_iot.errors import InputError
 from pymc_iot.tables.formats.grid import Grid
 from pymc_iot.tables.layouts.entries import Labels, is_usual_value, one_column
-from pymc_iot.tables.layouts.header import SAMPLE_ROWS, Columns, is_heading, likely_header
+from pymc_iot.tables.layouts.header import (
+    SAMPLE_ROWS,
+    Columns,
+    is_heading,
+    is_second_heading,
+    likely_header,
+)
 from pymc_iot.tables.layouts.numbers import read_numbers
 from pymc_iot.tables.layouts.pair_header import PairHeader, find_pair_header
 from pymc_iot.tables.layouts.pair_list import (
@@ -27,6 +34,8 @@ from pymc_iot.tables.text.direction import has_usual_names
 from pymc_iot.tables.text.places import is_total
 
 _MOST_COLUMNS = 40
+_TOTAL = ("total", "totals", "grand total", "sum")
+_NEIGHBOUR = re.compile(r"neighbou?r\w*|border\w*|adj\w*|nbr?|other")
 _NOT_AN_END = re.compile(
     r"(?:link|edge|arc|road|segment|way|row|record|object|line|route)(?:id|no|nr|number|name)?|fid"
     r"|index|unnamed\d+|(?:w|weight|length|dist\w*|km|cost|time|minutes|capacity|lanes|speed|type"
@@ -52,6 +61,7 @@ def read_edges(grid: Grid, options: Options) -> tuple[list[str], list[tuple[str,
             grid.at(rows[starts.argmin()], header.origin),
         )
     first, second = (Labels.of(grid, grid.codes[rows, column]) for column in columns)
+    second = second.renamed(["" if name in DASHES else name for name in second.names])
     ends = one_spelling(first, second, grid.source, is_graph=True)
     listed = zip(*([end.names[i] for i in end.index] for end in ends), strict=True)
     is_edge = np.ones(len(rows), bool) if grid.has_links else _is_edge(grid, header, rows, options)
@@ -62,6 +72,8 @@ def read_edges(grid: Grid, options: Options) -> tuple[list[str], list[tuple[str,
 def _is_remark(grid: Grid, header: PairHeader, row: int) -> bool:
     start, stop = grid.text(row, header.origin), grid.text(row, header.destination)
     if REMARK.match(grid.text(row, 0)) or (not stop and is_total(start)):
+        return True
+    if min(header.origin, header.destination) > 0 and grid.text(row, 0).casefold() in _TOTAL:
         return True
     # A place with no neighbour is written with its separator; a line of text is not.
     is_short = grid.lengths is not None and grid.lengths[row] == 1
@@ -74,7 +86,7 @@ def _is_remark(grid: Grid, header: PairHeader, row: int) -> bool:
 
 def _refuse_second_table(grid: Grid, rows: np.ndarray, columns: list[int]) -> None:
     for row in rows[1:][np.diff(rows) > 1][:50]:
-        if is_heading(grid, row, columns):
+        if is_second_heading(grid, row, columns) is not False:
             raise grid.source.error(
                 f"{quote(grid.line(row))} seems to head a second table. Save the edges by "
                 "themselves; or, if it is an edge, delete the gap above it.",
@@ -94,6 +106,9 @@ def _unnamed_header(grid: Grid, options: Options) -> PairHeader:
     verdict = is_heading(grid, row, ends)
     if verdict is None or (not verdict and has_usual_names(texts)):
         raise _unclear(grid, row, "whether this row is a header or an edge:")
+    is_neighbour = [any(map(_NEIGHBOUR.fullmatch, words(texts[column]))) for column in ends]
+    if verdict and is_neighbour == [True, False]:
+        ends = ends[1], ends[0]
     grid.source.note(
         f"Edges run from column {ends[0] + 1} to column {ends[1] + 1}; {grid.at(row)} "
         f"({quote(grid.line(row))}) was read as {'the header' if verdict else 'an edge'}."
@@ -133,8 +148,8 @@ def _ends(grid: Grid, row: int) -> Columns | None:
         return None  # a place and several of its neighbours
     if alike := [(a, b) for a, b in pairs if _are_named_alike(names[a], names[b])]:
         # Names and codes of the same places are one choice; states and their counties are two.
-        (a, b), *others = alike
-        return (a, b) if all(len(held[a]) == len(held[c]) for c, _ in others) else None
+        sizes = [len(held[a] | held[b]) for a, b in alike]
+        return alike[0] if max(sizes) <= 1.25 * min(sizes) + 1 else None
     if len(columns) == 2 or (
         worded and all(len(held[a]) == len(held[worded[0][0]]) for a, _ in worded)
     ):
@@ -154,7 +169,7 @@ def _are_named_alike(one: str, other: str) -> bool:
     first, second = (set(re.findall(r"\d+|[^\W\d]+", " ".join(words(t)))) for t in (one, other))
     difference = "".join(sorted(first ^ second))
     if first & second and (first < second or second < first):
-        return bool(re.fullmatch(r"neighbou?r\w*|border\w*|adj\w*|nbr?|other|2", difference))
+        return difference == "2" or bool(_NEIGHBOUR.fullmatch(difference))
     is_pair = difference in ("ab", "ij", "uv", "12", "01") and bool(first & second or one.islower())
     return is_pair or {fold(one), fold(other)} in ({"anode", "bnode"}, {"tail", "head"})
 

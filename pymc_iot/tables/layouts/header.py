@@ -16,6 +16,7 @@ from pymc_iot.tables.text.direction import has_usual_names, plain_roles, roles
 type Columns = tuple[int, int]
 
 SAMPLE_ROWS = 20_000
+_UNIT_OR_TAG = re.compile(r"[#<][^\W\d]|[(\[]\D|\W+$")
 _HEADING_WORD = re.compile(
     r"(?:place|node|vertex|zone|taz|region|state|province|district|area|unit|station|stop|port|site"
     r"|town|name|code|label|id|border|link|edge|end|tail|head)s?|(?:cit|count|countr|municipalit)y"
@@ -65,25 +66,57 @@ def likely_header(grid: Grid) -> int:
 
 
 def is_heading(grid: Grid, row: int, columns: Sequence[int]) -> bool | None:
-    """Whether a row heads these columns of places, whatever its words; None if nothing shows."""
+    """Whether a first row heads these columns of places; None if nothing shows."""
     cells = [grid.text(row, column) for column in columns]
     if not all(cells) or any(_recurring(grid, row, columns)):
         return False
-    below = [text for c in columns for text in grid.distinct(slice(row + 1, row + 500), c)]
-    used = {word for text in below for word in words(text)}
-    if _has_words_over_numbers(grid, row) or any(_is_heading_text(t, used) for t in cells):
+    below, used = _places_below(grid, row, columns)
+    known = [_is_heading_text(text, used) for text in cells]
+    if all(known) or (any(known) and not all(text.istitle() for text in cells)):
+        return True
+    if any(re.match(r"\d+[^\d.]", text) for text in cells):  # 2A among 01 and 02 is Corsica
+        return None
+    if _has_words_over_numbers(grid, row):
         return True
     forms = set(map(_form, below))
     if set(map(_form, cells)) <= forms and (len(forms) == 1 or _has_numbers(grid, row)):
         return False
-    if len(forms) == 1 and len(set(below)) > 2 and not forms & set(map(_form, cells)):
-        return True
     if _has_plain_numbers(grid, row, columns):
         return False
+    if _are_words_over_codes(cells, below) or cells == ["0", "1"]:  # as pandas numbers columns
+        return True
     stems = {re.sub(r"(?:[\W_]+[a-z]|[\W_]*\d)$", "", text.casefold()) for text in cells}
     is_numbered = len(stems) == 1 and cells[0] != cells[1] and not used & set(words(min(stems)))
     is_lower = all(map(str.islower, cells)) and not any(map(str.islower, below))
     return True if below and (is_numbered or is_lower) else None
+
+
+def is_second_heading(grid: Grid, row: int, columns: Sequence[int]) -> bool | None:
+    """Whether a row below the header is more headings. That is rare, so needs plainer signs."""
+    cells = [grid.text(row, column) for column in columns]
+    if not all(cells) or any(_recurring(grid, row, columns)):
+        return False
+    below, used = _places_below(grid, row, columns)
+    known = [_is_heading_text(text, used) for text in cells]
+    is_unlike = _are_words_over_codes(cells, below) or _has_words_over_numbers(grid, row)
+    are_words = all(re.search(r"[^\W\d]{3}", text) and not text.isupper() for text in cells)
+    if all(known) or (is_unlike and (any(known) or cells[0] == cells[1])):
+        return True
+    return None if is_unlike and are_words else False
+
+
+def _places_below(grid: Grid, row: int, columns: Sequence[int]) -> tuple[list[str], set[str]]:
+    """Some of the labels, and the words in them."""
+    below = [text for c in columns for text in grid.distinct(slice(row + 1, row + 500), c)]
+    return below, {word for text in below for word in words(text)}
+
+
+def _are_words_over_codes(cells: list[str], below: list[str]) -> bool:
+    forms = set(map(_form, below))
+    are_words = all(len(text) > 3 and text[0].isalpha() for text in cells)
+    return (
+        are_words and len(forms) == 1 and len(set(below)) > 2 and not forms & set(map(_form, cells))
+    )
 
 
 def _is_data(grid: Grid, row: int, columns: Columns, likely: int) -> bool:
@@ -103,7 +136,12 @@ def _is_data(grid: Grid, row: int, columns: Columns, likely: int) -> bool:
         return any(recurs) or is_alike or has_numbers or follows_data or not is_plain
     if is_usual:  # FROM and TO may head a list that has Tonga in it
         return all(recurs) or (any(recurs) and (is_alike or has_numbers))
-    return any(recurs) or has_numbers or (is_alike and max(map(len, cells)) < 3)
+    if any(recurs) or has_numbers or (is_alike and max(map(len, cells)) < 3):
+        return True
+    # Old Town and Home Park are names, in which a word only hints at an end.
+    are_names = all(map(str.istitle, cells)) and not set(words(cells[0])) & set(words(cells[1]))
+    is_plain = any(map(plain_roles, cells)) or bool(is_heading(grid, row, columns))
+    return are_names and not is_plain and not _numbers_below(grid, row).any()
 
 
 def _has_headings(grid: Grid, row: int, likely: int) -> bool:
@@ -158,6 +196,6 @@ def _is_heading_text(text: str, used: set[str]) -> bool:
     is_code = len(text) < 3 and text.isupper()
     is_known = all(_HEADING_WORD.fullmatch(word) or roles(word) for word in parts)
     is_name = len(parts) > 1 and text.istitle() and not {"name", "code", "id"} & set(parts)
-    return text.startswith(("#", "(", "[", "<")) or (
+    return bool(_UNIT_OR_TAG.match(text)) or (
         bool(parts) and is_known and not (is_code or is_name or used & set(parts) - {"of", "the"})
     )

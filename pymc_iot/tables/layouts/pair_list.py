@@ -17,7 +17,7 @@ from pymc_iot.tables.layouts.entries import (
     one_column,
     select_rows,
 )
-from pymc_iot.tables.layouts.header import is_heading
+from pymc_iot.tables.layouts.header import is_second_heading
 from pymc_iot.tables.layouts.pair_header import PairHeader
 from pymc_iot.tables.layouts.values import check_rows_are_trips, value_columns
 from pymc_iot.tables.messages import listing, option, quote
@@ -133,8 +133,8 @@ def data_rows(grid: Grid, header: PairHeader) -> np.ndarray:
     repeated = repeats_header(grid, header, rows)
     grid.set_aside(rows[repeated], "repeating the header")
     rows = rows[~repeated]
-    if not (np.delete(grid.kinds[grid.codes[rows[:2]]], ends, axis=1) == NUMBER).any():
-        rows = without_more_headings(grid, header, rows)
+    if not (np.delete(grid.kinds[grid.codes[rows[:20]]], ends, axis=1) == NUMBER).any():
+        rows = without_more_headings(grid, header, rows)  # among numbers, they show by having none
     labels = grid.codes[:, ends][rows]
     kinds = np.delete(grid.kinds[grid.codes[rows]], ends, axis=1)
     has_value = ((kinds == NUMBER) | (kinds == MARKER)).any(axis=1)
@@ -186,7 +186,14 @@ def without_more_headings(grid: Grid, header: PairHeader, rows: np.ndarray) -> n
     """The rows, without any first ones that describe the columns or give their types."""
     ends, count = (header.origin, header.destination), 0
     while count < min(3, len(rows) - 2) and rows[count] > header.row:
-        if not is_heading(grid, rows[count], ends):
+        verdict = is_second_heading(grid, rows[count], ends)
+        if verdict is None:
+            raise grid.source.error(
+                f"cannot tell whether {quote(grid.line(rows[count]))} is a second header or data. "
+                "Delete it; or, if it is data, move it below the next row.",
+                grid.at(rows[count]),
+            )
+        if not verdict:
             break
         count += 1
     grid.set_aside(rows[:count], "of further headings")

@@ -1,6 +1,7 @@
 """Give each place in a list one spelling."""
 
 import re
+import unicodedata
 from collections import defaultdict
 
 import numpy as np
@@ -34,8 +35,10 @@ def one_spelling(
             uses[label] += int(count)
     spelling: dict[str, str] = {}
     for group in (group for group in groups if _key(group[0]) not in linked):
-        if sum(map(str.isdigit, group)) < 2:
-            kept = max(group, key=lambda label: (not label.endswith(".0"), uses[label]))
+        if sum(label.isascii() and label.isdigit() for label in group) < 2:
+            kept = max(
+                group, key=lambda label: (label == _key(label) and label.isdigit(), uses[label])
+            )
             spelling |= {label: kept for label in group if label != kept}
         elif is_graph:  # among flows, the gaps that two such places leave are asked about
             raise source.error(
@@ -52,8 +55,11 @@ def one_spelling(
 
 def _key(label: str) -> str:
     """Without case, accents, spaces or padding zeros. Signs stay: 5, <5 and 5+ differ."""
-    if number := re.fullmatch(r"0*(\d+)(?:\.0)?", label):
+    label = unicodedata.normalize("NFKC", label) if label.isdecimal() else label
+    if number := re.fullmatch(r"0*(\d+)(?:\.0+)?", label):
         return number[1]
+    if re.fullmatch(r"\d(?:\.\d+)?[eE]\+\d\d", label):  # as R writes zone 100000
+        return f"{float(label):.15g}"
     letters = fold(label)
     if sum(map(str.isalpha, letters)) < 2 or not letters.isascii():
         return label.casefold() if len(label) > 3 else label

@@ -86,7 +86,9 @@ def _trip_id(grid: Grid, rows: np.ndarray, names: list[str]) -> str | None:
 def _check_is_flow(grid: Grid, rows: np.ndarray, names: list[str], column: int) -> None:
     """The only column of numbers may be a row number, or a traveller's age."""
     name, doubt = names[column], None
-    if is_serial(grid, rows, column):
+    texts = grid.distinct(rows[:1000], column)
+    is_coded = len(texts) == len(rows[:1000]) > 3 and len(set(map(len, texts))) == 1
+    if is_serial(grid, rows, column) or (is_coded and _PERHAPS_ID.fullmatch(fold(name))):
         doubt = f"{quote(name)} numbers the rows like an id"
     elif trip := _trip_id(grid, rows, names):
         doubt = f"{quote(trip)} suggests a row for each trip, so {quote(name)} may not be a flow"
