@@ -5,7 +5,6 @@ from itertools import combinations
 
 import numpy as np
 
-from pymc_iot.tables.text.cells import DASHES
 from pymc_iot.errors import InputError
 from pymc_iot.tables.formats.grid import Grid
 from pymc_iot.tables.layouts.entries import Labels, is_usual_value, one_column
@@ -29,7 +28,7 @@ from pymc_iot.tables.layouts.spellings import one_spelling
 from pymc_iot.tables.layouts.values import is_serial
 from pymc_iot.tables.messages import counted, option, quote, quoted
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.text.cells import NUMBER, fold, words
+from pymc_iot.tables.text.cells import DASHES, NUMBER, fold, words
 from pymc_iot.tables.text.direction import has_usual_names
 from pymc_iot.tables.text.places import is_total
 

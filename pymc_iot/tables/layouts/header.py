@@ -180,7 +180,7 @@ def _recurring(grid: Grid, row: int, columns: Sequence[int]) -> list[bool]:
     own = grid.codes[row, list(columns)]
     others = grid.codes[: row + SAMPLE_ROWS, list(columns)]
     others = others[(others != own).any(axis=1)]
-    return [bool(code and (others == code).any()) for code in own]
+    return [bool(grid.texts[code].strip("-") and (others == code).any()) for code in own]
 
 
 def _form(text: str) -> str:
