@@ -1,6 +1,8 @@
 """The `pymc-iot` command. Nothing here imports PyMC, so help and input errors come at once."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import shlex
@@ -42,7 +44,11 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    argv = sys.argv[1:] if argv is None else argv
+    if argv is None:
+        argv = sys.argv[1:]
+        # PyMC's imports make a million objects, which each collection would walk again.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     args = build_parser().parse_args(argv)
     args.command = shlex.join(["pymc-iot", *argv])
     logger = logging.getLogger("pymc_iot")

@@ -4,6 +4,7 @@ Compiling takes seconds, which pays inside a sampler. For a graph that runs once
 draws, NumPy is as fast and starts at once.
 """
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
@@ -47,6 +48,14 @@ def _compiled(node: Apply) -> Any:
         )
 
 
+def _each_draw(values: np.ndarray, batch: tuple[int, ...]) -> Any:
+    """The values for each position in the batch, in the layout that the kernels take."""
+    count, shape = math.prod(batch), values.shape[len(batch) :]
+    if values.size == math.prod(shape):
+        return KernelOp.prepared([values[(0,) * len(batch) + (...,)]]) * count
+    return KernelOp.prepared([np.broadcast_to(values, batch + shape).reshape(count, *shape)])[0]
+
+
 def _run_blockwise(node: Apply, values: list[Any], rng: Any) -> list[Any]:
     if isinstance(node.op.core_op, KernelOp) and node.op.core_op.broadcasts:
         return list(node.op.core_op.reference(*values))
@@ -60,6 +69,10 @@ def _run_blockwise(node: Apply, values: list[Any], rng: Any) -> list[Any]:
         whole = evaluate(outputs, dict(zip(inputs.values(), values, strict=True)))
         if all(np.ndim(x) == y.ndim for x, y in zip(whole, node.outputs, strict=True)):
             return [np.broadcast_to(x, batch + x.shape[depth:]) for x in whole]
+    if isinstance(op := node.op.core_op, KernelOp) and all(batch):
+        rows = [_each_draw(x, batch) for x in values]
+        columns = zip(*map(op.fastest, *rows), strict=True)
+        return [np.reshape(parts, batch + np.shape(parts[0])) for parts in columns]
     core = node.op._create_dummy_core_node(node.inputs)
     values = [np.broadcast_to(x, batch + x.shape[depth:]) for x in values]
     results = [

@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_iot.kernels.common import Floats, embed, is_valid, occupied, submatrix
+from pymc_iot.kernels.common import TOTAL_TOLERANCE, Floats, embed, is_valid, occupied, submatrix
+from pymc_iot.kernels.newton import TOLERANCE
 from pymc_iot.kernels.simplex import exact_plan
 from pymc_iot.kernels.sinkhorn import LARGEST_SCALING, entropic_plan, entropic_pullback
 from pymc_iot.kernels.ties import SHRINK, untied
@@ -22,7 +23,7 @@ _FEW_SOLVES = ContextVar("few_solves", default=False)
 
 @contextmanager
 def few_solves() -> Iterator[None]:
-    """Leave entropic solves to POT: a few thousand take less time than compiling the kernel."""
+    """Leave easy entropic solves to NumPy: a few thousand take less time than compiling the kernel."""
     token = _FEW_SOLVES.set(True)
     try:
         yield
@@ -61,6 +62,27 @@ class Emd(SolverOp):
         return checked, failed
 
 
+@np.errstate(all="ignore")
+def _by_scaling(p: Floats, q: Floats, cost: Floats, epsilon: float) -> Floats | None:
+    """An easy problem's plan, with nothing to compile or import. None for any other."""
+    total, flat = p.sum(), cost - cost.min(axis=0)
+    usable = cost.shape == (p.size, q.size) and np.isfinite(cost).all()
+    usable &= min(p.min(), q.min()) >= 0 and abs(q.sum() - total) < TOTAL_TOLERANCE * total
+    if not (usable and 0 < epsilon < np.inf):
+        return None
+    gibbs = np.exp((flat.min(axis=1, keepdims=True) - flat) / epsilon)
+    columns = q = q * (total / q.sum())
+    for _ in range(100):
+        for _ in range(10):
+            rows = p / (gibbs @ columns)
+            before, columns = columns, q / (rows @ gibbs)
+        if not rows.max() * columns.max() / total < LARGEST_SCALING:
+            return None
+        if (np.abs(before - columns) <= TOLERANCE * columns).all():
+            return rows[:, None] * gibbs * columns
+    return None
+
+
 class Sinkhorn(SolverOp):
     gufunc_signature = "(n),(m),(n,m),()->(n,m),()"
     inputs: ClassVar = Emd.inputs | {"epsilon": "float64"}
@@ -84,7 +106,8 @@ class Sinkhorn(SolverOp):
         return entropic_plan(p, q, cost, epsilon)
 
     def fastest(self, *values: Any) -> Sequence[Any]:
-        return self.reference(*values) if _FEW_SOLVES.get() else super().fastest(*values)
+        plan = _by_scaling(*values) if _FEW_SOLVES.get() else None
+        return super().fastest(*values) if plan is None else (plan, False)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         return SinkhornPullback()(*inputs[1:], outputs[0], cotangents[0].astype("float64"))

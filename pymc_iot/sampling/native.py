@@ -8,7 +8,6 @@ import ctypes
 import logging
 import threading
 import warnings
-from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -18,11 +17,7 @@ from typing import Any
 
 import numba
 import numpy as np
-import pymc as pm
-import pytensor
-from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph.basic import Variable, equal_computations
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.basic import Variable
 from pytensor.link.numba.cache import compile_numba_function_src
 
 from pymc_iot.errors import FitWarning
@@ -38,11 +33,11 @@ from pymc_iot.kernels.linking import (
 )
 from pymc_iot.ops.evaluation import evaluate
 from pymc_iot.sampling.graphs import lift_data
+from pymc_iot.sampling.rewritten import compiled
 
 logger = logging.getLogger(__name__)
 
 _SIGNATURE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
-_recent: deque[tuple[bool, list[Variable], list[Variable], Any]] = deque(maxlen=64)
 
 
 @contextmanager
@@ -55,29 +50,6 @@ def announcing_compilation(patience: float = 1.5) -> Iterator[None]:
         yield
     finally:
         timer.cancel()
-
-
-def _compile(inputs: list[Variable], outputs: list[Variable], differentiate: int) -> Any:
-    key = bool(differentiate)
-    for old_key, old_inputs, old_outputs, function in list(_recent):
-        if (
-            old_key == key
-            and len(old_outputs) == len(outputs)
-            and [x.type for x in old_inputs] == [x.type for x in inputs]
-            and equal_computations(old_outputs, outputs, old_inputs, inputs)
-        ):
-            return function
-    results = outputs
-    if differentiate:
-        # Rewriting works in place, and the next model must still match `outputs`.
-        results = rewrite_pregrad(clone_replace(outputs))
-        results += pytensor.grad(results[0], inputs[:differentiate], disconnected_inputs="ignore")
-    with safe_caches():
-        function = pm.compile(
-            inputs, results, mode="NUMBA", on_unused_input="ignore", trust_input=True
-        )
-    _recent.appendleft((key, inputs, outputs, function))
-    return function
 
 
 def _jitted(function: Any) -> Any:
@@ -158,7 +130,7 @@ class NativeFunction:
         example = [np.array(x, np.float64, order="C") for x in example]
         self._shapes = [x.shape for x in example]
         self._starts = np.cumsum([0] + [x.size for x in example])
-        self._function = _compile([*inputs, *stand_ins], outputs, len(inputs) * gradient)
+        self._function = compiled([*inputs, *stand_ins], outputs, len(inputs) * gradient)
         with safe_caches():
             self.example = [np.array(x, np.float64) for x in self._function(*example, *self.data)]
         """The outputs at the example."""
