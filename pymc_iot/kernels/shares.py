@@ -15,7 +15,9 @@ def normalised(logits: Floats) -> tuple[Floats, float]:
     for i in range(n):
         for j in range(m):
             tops[j] = logits[i, j] if logits[i, j] > tops[j] else tops[j]
-    top, total, shares = tops.max(), 0.0, np.empty((n, m))
+    top, total, shares = -np.inf, 0.0, np.empty((n, m))
+    for j in range(m):
+        top = max(top, tops[j])
     for i in range(n):
         row = shares[i]
         for j in range(m):

@@ -18,6 +18,7 @@ import pymc as pm
 import pytensor
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Constant, Variable, equal_computations
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.replace import clone_replace
@@ -25,6 +26,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.graph.type import Type
 
 from pymc_iot.kernels.caching import read_entry, safe_caches, source_version, write_entry
+from pymc_iot.sampling.plain import PLAIN_LOOPS, Plain
 
 _SETTINGS = ("floatX", "cast_policy", "optimizer_excluding", "optimizer_including")
 _recent: deque[tuple[Any, list[Variable], list[Variable], Any]] = deque(maxlen=64)
@@ -85,7 +87,12 @@ def _structure(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> str:
 
 
 def _path(purpose: Any, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Path | None:
-    versions = pytensor.__version__, pm.__version__, sys.version, source_version(__name__)
+    versions = (
+        pytensor.__version__,
+        pm.__version__,
+        sys.version,
+        *map(source_version, (__name__, Plain.__module__)),
+    )
     settings = [getattr(pytensor.config, name) for name in _SETTINGS]
     try:
         key = repr((purpose, versions, settings, _structure(inputs, outputs)))
@@ -122,7 +129,13 @@ def compiled(inputs: list[Variable], outputs: list[Variable], differentiate: int
             results = rewrite_pregrad(clone_replace(outputs))
             moving = inputs[:differentiate]
             results += pytensor.grad(results[0], moving, disconnected_inputs="ignore")
-        return pm.compile(inputs, results, mode="NUMBA", on_unused_input="ignore", trust_input=True)
+        return pm.compile(
+            inputs,
+            results,
+            mode=get_mode("NUMBA").including(PLAIN_LOOPS),
+            on_unused_input="ignore",
+            trust_input=True,
+        )
 
     with safe_caches():
         function = _kept_on_disk(_path(key, inputs, outputs), make)
