@@ -1,5 +1,9 @@
-"""A whole second `pymc-iot fit` of a new six-place table, against importing PyMC and ArviZ."""
+"""A whole `pymc-iot fit` of a six-place table, against importing PyMC and ArviZ.
 
+The first fit has empty caches. The second is of another table, on other borders.
+"""
+
+import os
 import subprocess
 import sys
 import tempfile
@@ -11,14 +15,14 @@ import networkx as nx
 import pymc_iot as iot
 
 
-def seconds(*command: str | Path) -> float:
+def seconds(caches: str, *command: str | Path) -> float:
+    settings = {"NUMBA_CACHE_DIR": caches, "PYTENSOR_FLAGS": f"base_compiledir={caches}"}
     began = time.perf_counter()
-    subprocess.run(command, check=True, capture_output=True)
+    subprocess.run(command, check=True, capture_output=True, env=os.environ | settings)
     return time.perf_counter() - began
 
 
-def fit_new_table(seed: int, *flags: str) -> float:
-    """Other flows, on other borders."""
+def fit_new_table(caches: str, seed: int, *flags: str) -> float:
     graph = nx.connected_watts_strogatz_graph(6, 2 + 2 * (seed % 2), 0.3, seed=seed)
     flows = iot.simulate(iot.GraphCost(graph), noise=iot.NegativeBinomial(5), random_seed=seed)
     with tempfile.TemporaryDirectory() as name:
@@ -26,16 +30,20 @@ def fit_new_table(seed: int, *flags: str) -> float:
         flows["flow"].to_dataframe().dropna().to_csv(table)
         nx.to_pandas_edgelist(graph).to_csv(edges, index=False)
         program = Path(sys.executable).with_name("pymc-iot")
-        return seconds(program, "fit", table, "--edges", edges, "-o", name, *flags)
+        return seconds(caches, program, "fit", table, "--edges", edges, "-o", name, *flags)
 
 
 def main() -> None:
     for flags in ((), ("--solver", "exact")):
-        fit_new_table(1, *flags)
-        imports = min(seconds(sys.executable, "-c", "import pymc, arviz") for _ in range(3))
-        second = fit_new_table(2, *flags)
-        name = " ".join(flags) or "defaults"
-        print(f"{name:15} import {imports:.1f} s, fit {second:.1f} s: {second / imports:.1f} times")
+        with tempfile.TemporaryDirectory() as caches:
+            first, second = (fit_new_table(caches, seed, *flags) for seed in (1, 2))
+            base = min(
+                seconds(caches, sys.executable, "-c", "import pymc, arviz") for _ in range(3)
+            )
+        print(
+            f"{' '.join(flags) or 'defaults':15} import {base:.1f} s; "
+            f"first fit {first / base:.1f} times that, second {second / base:.1f} times"
+        )
 
 
 if __name__ == "__main__":
