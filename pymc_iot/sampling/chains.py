@@ -5,6 +5,7 @@ on from its last point after tuning again.
 """
 
 import logging
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -129,7 +130,13 @@ class Chains:
             waiting, seeds = [list(range(schedule.chains))], [seed]
         shown = schedule.progressbar and resumed > 0
         checkpoint.save(state)
-        with self.target.own_errors(), progress_bar("Steps", self._total, shown) as show:
+        with (
+            self.target.own_errors(),
+            progress_bar("Steps", self._total, shown) as show,
+            warnings.catch_warnings(),
+        ):
+            # ArviZ says this of any trace that is still in its warm-up.
+            warnings.filterwarnings("ignore", "Found chain dimension to be longer")
             try:
                 while waiting or self._running:
                     while waiting and len(self._running) < schedule.cores:

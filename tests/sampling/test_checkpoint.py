@@ -87,3 +87,21 @@ def test_the_command_resumes_after_being_killed(tmp_path):
     assert (idata.attrs["partial"], idata.attrs["resumed"], path.exists()) == (0, 1, False)
     assert idata.posterior.sizes["draw"] == 3000
     np.testing.assert_array_equal(idata.sample_stats["lp"][0, : saved.size], saved)
+
+
+def test_an_interrupt_during_warm_up_is_saved_and_carried_on(tmp_path, monkeypatch):
+    def interrupt(self):
+        while not self._done:
+            self.state()
+        raise KeyboardInterrupt
+
+    options = OPTIONS | {
+        "tune": 30_000,
+        "chains": 2,
+        "random_seed": 1,
+        "checkpoint": tmp_path / "x",
+    }
+    with monkeypatch.context() as patch:
+        patch.setattr(chains.Chains, "_wait", interrupt)
+        assert iot.sample(normal(), **options).attrs["partial"] == 1
+    assert_posterior(iot.sample(normal(), **options))
