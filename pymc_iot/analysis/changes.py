@@ -1,19 +1,18 @@
 """A what-if's changes to the cost, checked against the fit and applied to its draws."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import networkx as nx
 import numpy as np
+import xarray as xr
 
-from pymc_iot.analysis.draws import by_draw
 from pymc_iot.errors import InputError
+from pymc_iot.model.costs.base import Change, Cost, Pair
+from pymc_iot.model.costs.graph import unreachable
 from pymc_iot.model.fit import Fit
-from pymc_iot.model.graph_cost import GraphCost
-from pymc_iot.model.linear_cost import LinearCost, aligned
+from pymc_iot.model.table import Table
 from pymc_iot.tables.messages import listing
-
-type Pair = tuple[str, str]
 
 
 def _number(value: Any, what: str, positive: bool = True) -> float:
@@ -50,13 +49,14 @@ class CostChanges:
         scale_pairs: Mapping[Pair, float] | None = None,
         covariates: Mapping[str, Any] | None = None,
     ) -> None:
-        self.table, self.cost = fit.table, fit.spec.cost
+        self.table, self.terms = fit.table, fit.spec.terms
+        self.arcs = sorted({arc for term in self.terms for arc in term.border_arcs()})
         self.described: list[str] = []
         self.cautions: list[str] = []
         self.closed = np.zeros_like(self.table.allowed)
-        self._edge_factors: dict[str, float] = {}
-        self._cell_factors = np.ones(self.table.allowed.shape)
-        self._covariates: np.ndarray | None = None
+        self.covariates: dict[str, xr.DataArray] = {}
+        self._borders: dict[Pair, float] = {}
+        self._pairs: np.ndarray | None = None
 
         example = "{('DE', 'PL'): 2}"
         for pair, factor in _items(scale_borders, "scale_borders", example):
@@ -67,14 +67,16 @@ class CostChanges:
             pairs = close if isinstance(close, Iterable) else [close]
             self._close([self._pair(pair, "close") for pair in pairs])
         for name, values in _items(covariates, "covariates", "{'distance': table}"):
-            self._set_covariate(fit, str(name), values)
+            self._set_covariate(str(name), values)
         self._scale = 1.0 if scale is None else _number(scale, "scale")
         if scale is not None:
             self.described.append(f"every cost multiplied by {self._scale:g}")
 
-    @property
-    def changes_covariates(self) -> bool:
-        return self._covariates is not None
+    def applied(self, fit: Fit) -> Fit:
+        """The same draws, with the changed cost and the plan that it gives."""
+        return fit.changed(
+            Change(self._borders, self._pairs, self.covariates, self._scale), self.closed
+        )
 
     def _pair(self, pair: Any, argument: str) -> Pair:
         if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
@@ -102,47 +104,48 @@ class CostChanges:
             )
         return cells & self.table.allowed
 
-    def _edges(self, cost: GraphCost, pair: Pair) -> set[str]:
+    def _border(self, pair: Pair) -> Pair:
         a, b = pair
-        edges = {cost.edge_of_arc[arc] for arc in ((a, b), (b, a)) if arc in cost.edge_of_arc}
-        if not edges:
-            neighbours = sorted({x for arc in cost.arcs if a in arc for x in arc} - {a})
+        if not {(a, b), (b, a)} & set(self.arcs):
+            neighbours = sorted({x for arc in self.arcs if a in arc for x in arc} - {a})
             raise InputError(f"{a} and {b} share no border. {a} borders {listing(neighbours, 12)}.")
-        return edges
+        return min(pair), max(pair)
 
     def _scale_border(self, pair: Pair, factor: Any) -> None:
         border = "<->".join(pair)
-        if not isinstance(self.cost, GraphCost):
+        if not self.arcs:
             raise InputError(
                 f"Only a graph cost has borders, so {border} cannot be scaled. "
                 "Scale the pair's cost instead, or change a covariate."
             )
-        factor, edges = _number(factor, f"The factor for {border}"), self._edges(self.cost, pair)
-        if edges & self._edge_factors.keys():
+        factor = _number(factor, f"The factor for {border}")
+        if self._border(pair) in self._borders:
             raise InputError(f"The border {border} is scaled twice. One factor covers both ways.")
-        self._edge_factors |= dict.fromkeys(edges, factor)
+        self._borders[self._border(pair)] = factor
         self.described.append(f"the border {border} multiplied by {factor:g}")
 
     def _scale_pair(self, pair: Pair, factor: Any) -> None:
         name = "->".join(pair)
         factor = _number(factor, f"The factor for {name}")
-        self._cell_factors[self._cells(pair)] *= factor
+        self._pairs = np.where(self._cells(pair), factor, 1.0) * (
+            1 if self._pairs is None else self._pairs
+        )
         self.described.append(f"the cost of {name} multiplied by {factor:g}")
-        if isinstance(self.cost, LinearCost):
+        if not all(term.sums_to_one for term in self.terms):
             self.cautions.append(
-                f"A multiple of the cost of {name} depends on where each covariate has its zero, "
+                f"A multiple of the cost of {name} depends on where the cost has its zero, "
                 "which the flows cannot show. Change a covariate instead."
             )
 
     def _close(self, pairs: list[Pair]) -> None:
         self.described += [f"{a}<->{b} closed" for a, b in pairs]
         table, stranded = self.table, []
-        if isinstance(self.cost, GraphCost):
-            shut = {edge for pair in pairs for edge in self._edges(self.cost, pair)}
-            self._edge_factors |= dict.fromkeys(shut, np.inf)
-            arcs = [arc for arc, edge in self.cost.edge_of_arc.items() if edge not in shut]
-            if self.cost.unreachable(table, arcs):
-                stranded = _stranded(table.places, arcs)
+        if self.arcs:
+            shut = {self._border(pair) for pair in pairs}
+            self._borders |= dict.fromkeys(shut, np.inf)
+            for term in filter(lambda term: term.border_arcs(), self.terms):
+                arcs = [arc for arc in term.border_arcs() if (min(arc), max(arc)) not in shut]
+                stranded += _stranded(table.places, arcs) if unreachable(table, arcs) else []
         else:
             for a, b in pairs:
                 self.closed |= self._cells((a, b), (b, a))
@@ -156,57 +159,48 @@ class CostChanges:
                 "Leave one way open, or scale its cost instead."
             )
 
-    def _set_covariate(self, fit: Fit, name: str, values: Any) -> None:
-        if not isinstance(self.cost, LinearCost):
-            raise InputError(f"Only a linear cost has covariates, so {name} cannot be changed.")
-        stack = fit.stored["covariates"]
-        names = stack["covariate"].values.tolist()
-        if name not in names:
-            raise InputError(f"The fit has no covariate {name}. It has {listing(names, 12)}.")
-        if self._covariates is None:
-            self._covariates = stack.values.copy()
-        target = self._covariates[names.index(name)]
+    def _set_covariate(self, name: str, values: Any) -> None:
+        old, what = known_covariate(self.terms, self.table, name), f"The covariate {name}"
         if isinstance(values, Mapping):
+            self.covariates[name] = new = old.copy()
             for key, value in values.items():
-                pair = self._pair(key, f"The covariate {name}")
+                pair = self._pair(key, what)
                 cell = f"{name} of {'->'.join(pair)}"
-                target[..., self._cells(pair)] = _number(value, f"The {cell}", positive=False)
+                new.values[..., self._cells(pair)] = _number(value, f"The {cell}", positive=False)
                 self.described.append(f"{cell} set to {value:g}")
             return
-        new = aligned(values, name, self.table)
-        if new.ndim > target.ndim:
-            raise InputError(
-                f"The covariate {name} was the same in every stratum of the fit, so its new values "
-                "must be too. Ask one what-if for each stratum's values."
-            )
-        like = stack.isel(covariate=0, drop=True)
-        target[...] = new.broadcast_like(like).transpose(*like.dims).values
+        self.covariates[name] = self.table.matched(values, what)
+        self.table.align(self.covariates[name], what)
         self.described.append(f"new values of {name}")
 
-    def _given(self, fit: Fit) -> dict[str, np.ndarray]:
-        given = {}
-        if self._covariates is not None:
-            shape = (fit.count, *self._covariates.shape)
-            given["covariates"] = np.broadcast_to(self._covariates, shape)
-        if self._edge_factors:
-            name = "f_stratum" if fit.spec.strata == "pooled" else "f"
-            factors = np.array([self._edge_factors.get(x, 1.0) for x in fit.model.coords["edge"]])
-            shut = np.isinf(factors)
-            given[name] = np.where(shut, np.inf, fit.values(name) * np.where(shut, 1.0, factors))
-            # Dividing by the new sum of costs would make every other route cheaper.
-            given["normaliser"] = np.concatenate([x for (x,) in fit.batches("normaliser")])
-        return given
 
-    def batches(self, fit: Fit, *names: str) -> Iterator[list[np.ndarray]]:
-        """The changed cost, epsilon and any other terms, a few draws at a time."""
-        lengths_logged = isinstance(self.cost, GraphCost) and self.cost.decay == "log"
-        scale = np.where(self.table.allowed, self._scale, 1.0)
-        for cost, *rest in fit.batches("cost", "smoothing", *names, given=self._given(fit)):
-            if lengths_logged:
-                cost = cost + np.log(self._cell_factors)
-            else:
-                cost = cost * self._cell_factors
-            yield [cost * scale, by_draw(rest[0], cost), *rest[1:]]
+def known_covariate(terms: list[Cost], table: Table, name: str) -> xr.DataArray:
+    known = {x: y for term in terms for x, y in term.covariate_tables(table).items()}
+    if not known:
+        raise InputError(
+            f"Only a linear cost, or one that holds tables of pairs, has covariates, so {name} "
+            "cannot be changed."
+        )
+    if name not in known:
+        raise InputError(f"The fit has no covariate {name}. It has {listing(known, 12)}.")
+    return known[name]
+
+
+def chosen_strata(table: Table, strata: Mapping[str, Any] | None) -> tuple[np.ndarray, str]:
+    """Which strata a what-if applies to, and words that say so."""
+    chosen, words = np.ones(table.seen.shape[:-2], bool), []
+    for dim, given in _items(strata, "strata", "{'year': 2010}"):
+        if dim not in table.strata:
+            known = listing(table.strata) or "none"
+            raise InputError(f"The fit has no stratum {dim}. It has {known}.")
+        labels = [str(label) for label in table.flows[dim].values]
+        wanted = [str(x) for x in np.atleast_1d(given)]
+        if not wanted or not set(wanted) <= set(labels):
+            named = listing(x for x in wanted if x not in labels) or "chosen"
+            raise InputError(f"The fit has no {dim} {named}. It has {listing(labels, 12)}.")
+        chosen &= np.isin(labels, wanted).reshape([-1 if x == dim else 1 for x in table.strata])
+        words.append(f"{dim} {listing(wanted)}")
+    return chosen, f" in {' and '.join(words)}" if words else ""
 
 
 def _stranded(places: list[str], arcs: list[Pair]) -> list[str]:

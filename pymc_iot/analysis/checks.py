@@ -1,7 +1,5 @@
 """Compare the table with those that the fitted model would give."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,7 +7,6 @@ from scipy.special import ndtri
 
 from pymc_iot.analysis.draws import INTERVAL, affordable, at_most
 from pymc_iot.model.fit import Fit
-from pymc_iot.model.flow_noise import LogNormal
 from pymc_iot.model.table import Table
 
 LARGEST_RESIDUAL = 8.0
@@ -18,18 +15,6 @@ RESIDUAL_VALUES = 2_000_000
 RESIDUAL_DRAWS = 250
 MOST_REPLICATES = 1000
 RARE = 0.01
-
-
-def _mid_probability(fit: Fit, distribution: Any) -> np.ndarray:
-    """The chance of a smaller flow than each observed one, plus half that of an equal one."""
-    noise, table = fit.spec.noise, fit.table
-    values = table.counted / noise.unit(table)
-    if hasattr(distribution.dist, "pmf"):
-        return distribution.cdf(values) - distribution.pmf(values) / 2
-    if isinstance(noise, LogNormal):
-        limit = noise.limit(table)
-        return distribution.cdf(np.maximum(values, limit)) / np.where(values > 0, 1, 2)
-    return distribution.cdf(values)
 
 
 def residuals(idata: xr.DataTree, random_seed: int | None = 0) -> xr.Dataset:
@@ -52,12 +37,12 @@ def residuals(idata: xr.DataTree, random_seed: int | None = 0) -> xr.Dataset:
     """
     fit = at_most(affordable(Fit(idata)), MOST_REPLICATES)
     table, unit = fit.table, fit.spec.noise.unit(fit.table)
-    replicates = fit.replicate(np.random.default_rng(random_seed))
+    replicates = fit.replicate(rng := np.random.default_rng(random_seed))
     lower, upper = np.quantile(replicates, INTERVAL, axis=0, overwrite_input=True)
     del replicates
     fitted = sum(batch.sum(axis=0) for (batch,) in fit.batches("fitted")) / fit.count * unit
     thin = at_most(affordable(fit, RESIDUAL_VALUES, least=50), RESIDUAL_DRAWS)
-    below = sum(_mid_probability(thin, batch).sum(axis=0) for batch in thin.noise_batches())
+    below = sum(fit.noise.share_below(*batch, rng).sum(axis=0) for batch in thin.noise_batches())
     residual = ndtri(np.clip(below / thin.count, 0, 1)).clip(-LARGEST_RESIDUAL, LARGEST_RESIDUAL)
     arrays = {"observed": table.values, "fitted": fitted, "lower": lower, "upper": upper}
     return xr.Dataset(
@@ -74,7 +59,7 @@ def _statistics(
     flows: np.ndarray, errors: np.ndarray, cells: np.ndarray, table: Table
 ) -> dict[str, np.ndarray]:
     """Statistics of a batch of one report's tables, and of their standardised errors."""
-    values, typical = flows[:, cells], np.median(table.counted[table.counted > 0])
+    values, typical = flows[:, cells], table.typical
     statistics = {
         "total flow": values.sum(axis=1),
         "largest flow": values.max(axis=1),
@@ -95,13 +80,13 @@ def _statistics(
 
 
 def _by_report(flows: np.ndarray, errors: np.ndarray, table: Table) -> pd.DataFrame:
-    if not table.reports:
+    if not table.sources:
         return pd.DataFrame(_statistics(flows, errors, table.observed, table))
     parts = [
         pd.DataFrame(_statistics(flows[:, k], errors[:, k], table.observed[k], table))
-        for k in range(len(table.reports))
+        for k in range(len(table.sources))
     ]
-    named = (x.add_suffix(f" ({name})") for x, name in zip(parts, table.reports, strict=True))
+    named = (x.add_suffix(f" ({name})") for x, name in zip(parts, table.sources, strict=True))
     return pd.concat(named, axis=1)
 
 
@@ -128,13 +113,16 @@ def predictive_checks(idata: xr.DataTree, random_seed: int | None = 0) -> pd.Dat
     unit = noise.unit(table)
     real: list[pd.DataFrame] = []
     drawn: list[pd.DataFrame] = []
-    for distribution in fit.noise_batches():
-        mean, variance = distribution.stats("mv")
-        spread = np.sqrt(np.maximum(variance, 1e-300))
-        replicates = noise.as_recorded(distribution.rvs(mean.shape, random_state=rng), table)
-        data = np.broadcast_to(table.counted / unit, mean.shape)
-        for results, flows in ((real, data), (drawn, replicates)):
-            results.append(_by_report(flows * unit, (flows - mean) / spread, table))
+    tables = fit.replicate(rng)
+    spread = tables.std(axis=0).clip(1e-6 * table.typical)
+    start = 0
+    for (mean,) in fit.batches("fitted"):
+        replicates = tables[start : (start := start + len(mean))]
+        for results, flows in (
+            (real, np.broadcast_to(table.counted, mean.shape)),
+            (drawn, replicates),
+        ):
+            results.append(_by_report(flows, (flows - mean * unit) / spread, table))
     observed, replicated = (pd.concat(x, ignore_index=True) for x in (real, drawn))
     p_value = ((replicated > observed).mean() + (replicated >= observed).mean()) / 2
     frame = pd.DataFrame(
@@ -151,6 +139,6 @@ def predictive_checks(idata: xr.DataTree, random_seed: int | None = 0) -> pd.Dat
         }
     )
     # Gaussian noise scales the table by its total, so there is nothing to check in that.
-    frame = frame.drop("total flow") if noise.paper else frame
+    frame = frame.drop("total flow") if noise.on_shares else frame
     frame.attrs = {"draws": fit.count}
     return frame.rename_axis("statistic")

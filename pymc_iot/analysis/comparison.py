@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from pymc_iot.analysis.draws import affordable, joined
+from pymc_iot.analysis.draws import affordable
 from pymc_iot.errors import FitWarning, InputError
-from pymc_iot.model.fit import SAMPLE_DIMS, Fit
+from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.model.fit import Fit, joined
 from pymc_iot.tables.labelled import cell_name
 from pymc_iot.tables.messages import listing
 
@@ -25,7 +26,9 @@ FEWEST_DRAWS = 100
 
 
 def _is_stored(fit: Fit) -> bool:
-    return "log_likelihood" in fit.idata.children and "flow" in fit.idata["log_likelihood"]
+    """Whether the result has each cell's own. A quasi-likelihood gives only one for the table."""
+    stored = fit.idata.children.get("log_likelihood", {})
+    return "flow" in stored and stored["flow"].ndim > len(SAMPLE_DIMS)
 
 
 def scoring_draws(fit: Fit, values: int) -> Fit:
@@ -171,7 +174,7 @@ def _by_label(fit: Fit, scores: np.ndarray) -> xr.DataArray:
 
 
 def _check_comparable(fits: Mapping[str, Fit]) -> None:
-    scales = {name: fit.spec.noise.scale for name, fit in fits.items()}
+    scales = {name: fit.spec.noise.scale(fit.table) for name, fit in fits.items()}
     if len(set(scales.values())) > 1:
         listed = listing(f"{name} scores {scale}" for name, scale in scales.items())
         raise InputError(
@@ -207,7 +210,8 @@ def compare(fits: Mapping[str, xr.DataTree]) -> pd.DataFrame:
     ------
     InputError
         If the models score different data, or their likelihoods are on different scales: counts
-        (Poisson, negative binomial), amounts (log-normal) or shares (Gaussian).
+        (Poisson, negative binomial), amounts (log-normal) or shares (Gaussian). The default noise
+        scores whole numbers as counts.
 
     Warns
     -----

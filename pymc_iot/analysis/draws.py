@@ -1,12 +1,13 @@
 """Choose a fit's draws, so that the work on large tables stays within a budget."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from copy import copy
 
 import numpy as np
 import xarray as xr
 
-from pymc_iot.model.fit import SAMPLE_DIMS, Fit, thinned
+from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.model.fit import Fit, joined, thinned
 
 INTERVAL = (0.05, 0.95)
 MOST_VALUES = 10_000_000
@@ -16,9 +17,7 @@ MOST_VALUES = 10_000_000
 def with_draws(fit: Fit, draws: xr.Dataset) -> Fit:
     """The same model with other draws. This saves building it again."""
     other = copy(fit)
-    other.draws = draws
-    other.shape = tuple(draws.sizes[dim] for dim in SAMPLE_DIMS)
-    other.count = other.shape[0] * other.shape[1]
+    other.use(draws)
     return other
 
 
@@ -37,16 +36,6 @@ def at_most(fit: Fit, draws: int) -> Fit:
 def affordable(fit: Fit, values: int = MOST_VALUES, least: int = 200) -> Fit:
     """The fit, thinned until one table for each draw makes about this many values."""
     return at_most(fit, max(least, values // fit.table.values.size))
-
-
-def joined(batches: Iterable[np.ndarray], count: int) -> np.ndarray:
-    """Batches of draws as one array, without holding them twice."""
-    whole, start = np.empty(0), 0
-    for batch in batches:
-        whole = whole if start else np.empty((count, *batch.shape[1:]))
-        whole[start : start + len(batch)] = batch
-        start += len(batch)
-    return whole
 
 
 def term(fit: Fit, name: str) -> np.ndarray:

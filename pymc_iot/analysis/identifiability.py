@@ -11,18 +11,19 @@ from pymc_iot.analysis.draws import INTERVAL, affordable
 from pymc_iot.analysis.prior import prior_fit
 from pymc_iot.analysis.quantities import ROUNDING, quantities_of
 from pymc_iot.analysis.structure import Structure
-from pymc_iot.analysis.support import separation, supports
+from pymc_iot.analysis.support import supports
 from pymc_iot.errors import FitWarning, InputError
-from pymc_iot.model.fit import SAMPLE_DIMS, Fit
-from pymc_iot.model.noise import Gaussian
+from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.model.doubts import doubts
+from pymc_iot.model.fit import Fit
+from pymc_iot.model.parameter import JUDGED
 from pymc_iot.sampling.convergence import element_names
 from pymc_iot.tables.labelled import PLACE_DIMS
 from pymc_iot.tables.messages import listing
 
 FEWEST_DRAWS = 20
 CHUNK_VALUES = 1_000_000
-FIRST = ("beta", "beta_stratum", "round_trip", "net_cost", "p", "q", "total", "sigma", "alpha")
-RAW = ("epsilon", "stay", "coverage", "f", "f_stratum", "u", "v")
+DERIVED = ("round_trip", "net_cost")
 
 
 def row_names(array: xr.DataArray) -> list[str]:
@@ -44,9 +45,19 @@ def columns(array: xr.DataArray) -> np.ndarray:
 
 def drowned(fit: Fit) -> str | None:
     """A message if the noise, given or learned, hides every cell of the table."""
-    if not isinstance(fit.spec.noise, Gaussian):
-        return None
-    return fit.spec.noise.drowned(fit.table, float(np.median(fit.values("sigma"))))
+    medians = {name: float(np.median(fit.values(name))) for name in fit.assembly.noise_values}
+    return fit.spec.noise.drowning(fit.table, **medians)
+
+
+def judged(fit: Fit) -> list[str]:
+    """What gets a verdict: the cost's findings, what follows from the cost, and then the rest."""
+    owners = {"cost": 0, "margins": 2, "noise": 3}
+    ranks = dict.fromkeys(DERIVED, (0, 1)) | {
+        name: (JUDGED.index(x.role), owners.get(x.owner, 1))
+        for name, x in fit.declared.items()
+        if x.role in JUDGED
+    }
+    return sorted(ranks, key=ranks.__getitem__)
 
 
 def _rows(posterior: xr.DataArray, prior: xr.DataArray, support: np.ndarray) -> pd.DataFrame:
@@ -88,16 +99,14 @@ def _cautions(structure: Structure, frame: pd.DataFrame) -> list[str]:
             "The exact plan stays the same over a whole range of costs, so the flows can bound a "
             "cost but never pin it down."
         )
-    if structure.saturated and not fit.table.reports:
+    if structure.saturated and not fit.table.sources:
         cautions.append(
             "The cost is free to match every observed flow, so a close fit is no evidence for the "
             "model, and the flows cannot tell cost from noise."
         )
-    if "f" in kinds:
-        cautions.append(
-            "The flows cannot determine the raw weights f: scaling them all, or raising the cost "
-            "of every move from or to one place, leaves the flows as they are. Read the net costs."
-        )
+    cautions += dict.fromkeys(
+        x.caution for name, x in fit.declared.items() if x.caution and name in kinds
+    )
     trips = hidden.index[hidden["kind"] == "round_trip"]
     if len(trips) and structure.checked:
         borders = dict.fromkeys(name.removeprefix("round_trip[")[:-1] for name in trips)
@@ -106,14 +115,17 @@ def _cautions(structure: Structure, frame: pd.DataFrame) -> list[str]:
             "routes pass through a place, dearer borders look the same as fewer people moving "
             "there."
         )
-    if "epsilon" in kinds:
-        cautions.append("The flows show the cost divided by epsilon, so costs are in that unit.")
     if "p" in set(hidden["kind"]):
         cautions.append(
             "The observed cells do not determine every place's total, so the shares p and q rest "
             "in part on the prior."
         )
-    if fit.table.reports:
+    if improper := fit.settings["decided"].get("improper"):
+        cautions.append(
+            f"The prior of {listing(improper)} is improper, so what was learned is measured "
+            "against the default priors."
+        )
+    if fit.table.sources:
         cautions.append(
             "The reports cannot show the overall level of the true flows. It rests on taking "
             f"the report {fit.spec.anchor} to be complete on average."
@@ -163,19 +175,18 @@ def identifiability(idata: xr.DataTree) -> pd.DataFrame:
     if fit.count < FEWEST_DRAWS:
         raise InputError(f"{fit.count} draws cannot show what was learned. Sample for longer.")
     prior, thin, structure = prior_fit(fit), affordable(fit), Structure(fit)
-    separating, separated = separation(fit)
-    support = supports(structure, separating)
+    support = supports(structure)
     after = dict(fit.draws.items()) | dict(quantities_of(thin).items())
     before = dict(prior.draws.items()) | dict(quantities_of(affordable(prior)).items())
-    spreads = [name for name in map(str, after) if name.endswith("_spread")]
     frames = [
         _rows(after[name], before[name], support.get(name, np.ones(())))
-        for name in (*FIRST, *spreads, *RAW)
+        for name in judged(fit)
         if name in after and name in before
     ]
     frame = pd.concat(frames).sort_values("determinable", ascending=False, kind="stable")
     if noisy := drowned(fit):
         warnings.warn(noisy, FitWarning, stacklevel=2)
-    cautions = [*filter(None, [noisy, separated]), *_cautions(structure, frame)]
+    doubted = [doubt.message for doubt in doubts(fit.spec, fit.assembly.scope)]
+    cautions = [*filter(None, [noisy]), *doubted, *_cautions(structure, frame)]
     frame.attrs = structure.counts() | {"draws": thin.count, "cautions": cautions}
     return frame.rename_axis("quantity")

@@ -2,78 +2,34 @@
 
 import logging
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_iot.analysis.changes import CostChanges, Pair
-from pymc_iot.analysis.draws import INTERVAL, affordable, joined, term
+from pymc_iot.analysis.changes import CostChanges, chosen_strata
+from pymc_iot.analysis.draws import INTERVAL, affordable, term
 from pymc_iot.analysis.identifiability import drowned
 from pymc_iot.analysis.new_margins import NewMargins
 from pymc_iot.analysis.reliance import reliance
 from pymc_iot.errors import FitWarning, InputError
-from pymc_iot.model.centring import without_effects
-from pymc_iot.model.fit import Fit
-from pymc_iot.model.linear_cost import LinearCost
-from pymc_iot.ops.evaluation import Program
+from pymc_iot.model.costs.base import Pair
+from pymc_iot.model.fit import Fit, joined
 
 logger = logging.getLogger(__name__)
 
-NEVER = 1000.0
-"""A cost of this many epsilons leaves no flow in a cell."""
 LEAK = 1e-7
-
-
-def _solver_cost(
-    fit: Fit, cost: np.ndarray, epsilon: np.ndarray, closed: np.ndarray, offset: Any = 0.0
-) -> np.ndarray:
-    """The cost with its pair offsets, and with penalties that still outweigh it."""
-    spec, allowed = fit.spec, fit.table.allowed
-    moves = cost * allowed
-    if isinstance(spec.cost, LinearCost):
-        # The model solves with this form, and the exact solver must break ties as it did there.
-        moves = without_effects(moves, allowed) * allowed
-    moves = moves - epsilon * offset
-    largest = np.abs(moves).max(axis=(-2, -1), keepdims=True)
-    forbidden = 10 * largest + NEVER * epsilon * spec.solver.entropic
-    if spec.margins == "free":
-        stay = forbidden
-    else:
-        stay = cost if spec.penalty else np.maximum(cost, 10 * largest)
-    cost = np.where(allowed, moves, stay)
-    if closed.any():
-        cost = np.where(closed, forbidden + 3 * np.abs(cost).max((-2, -1), keepdims=True), cost)
-    return cost
-
-
-def _plans(fit: Fit, changes: CostChanges, p: np.ndarray, q: np.ndarray) -> Iterator[np.ndarray]:
-    inputs = [pt.dvector(), pt.dvector(), pt.dmatrix(), pt.dscalar()]
-    solve = Program(inputs, [fit.spec.solver.solve(*inputs)])
-    start = 0
-    for cost, epsilon, *offset in changes.batches(fit, *fit.terms.keys() & {"pair_offset"}):
-        # A cost that the strata share has no axes for them.
-        cost = cost.reshape(len(cost), *[1] * (p.ndim + 1 - cost.ndim), *cost.shape[1:])
-        epsilon = epsilon.reshape(-1, *[1] * p.ndim)
-        plans = np.empty((len(cost), *p.shape[1:], q.shape[-1]))
-        cost = _solver_cost(fit, cost, epsilon, changes.closed, *offset)
-        cost, epsilon = np.broadcast_to(cost, plans.shape), epsilon.ravel()
-        for k, *stratum in np.ndindex(plans.shape[:-2]):
-            margins = p[start + k, *stratum], q[start + k, *stratum]
-            (plan,) = solve(*margins, cost[k, *stratum], epsilon[k, ...])
-            plans[k, *stratum] = plan
-        start += len(plans)
-        yield plans
+HELD = "each place's outflow and inflow, with any stayers, unless new ones were given"
 
 
 def _solve(fit: Fit, baseline: np.ndarray, changes: CostChanges, new: NewMargins) -> np.ndarray:
     outflows, inflows = new.apply(baseline.sum(axis=-1), baseline.sum(axis=-2))
     total = outflows.sum(axis=-1, keepdims=True)
     p, q = outflows / total, inflows / inflows.sum(axis=-1, keepdims=True)
-    plans = joined(_plans(fit, changes, p, q), fit.count)
+    batches = changes.applied(fit).batches("plan", given={"new_p": p, "new_q": q})
+    plans = joined((batch for (batch,) in batches), fit.count)
     if failed := np.isnan(plans).reshape(fit.count, -1).any(axis=1).sum():
         raise InputError(
             f"No plan was found for {failed:,} of {fit.count:,} draws, so there is no answer. "
@@ -96,9 +52,7 @@ def _solve(fit: Fit, baseline: np.ndarray, changes: CostChanges, new: NewMargins
     return plans
 
 
-def _summarise(fit: Fit, baseline: np.ndarray, flows: np.ndarray) -> pd.DataFrame:
-    table = fit.table
-    cells = np.broadcast_to(table.allowed, flows.shape[1:])
+def _statistics(baseline: np.ndarray, flows: np.ndarray) -> dict[str, np.ndarray]:
     statistics = {"baseline": baseline.mean(axis=0)}
     for name, draws in (("flow", flows.copy), ("change", lambda: flows - baseline)):
         values = draws()
@@ -106,9 +60,45 @@ def _summarise(fit: Fit, baseline: np.ndarray, flows: np.ndarray) -> pd.DataFram
         bounds = np.quantile(values, INTERVAL, axis=0, overwrite_input=True)
         statistics[f"{name}_lower"], statistics[f"{name}_upper"] = bounds
         del values
-    labels = [table.flows[dim].values.tolist() for dim in table.plan_dims]
-    index = pd.MultiIndex.from_product(labels, names=table.plan_dims)[cells.ravel()]
-    return pd.DataFrame({name: values[cells] for name, values in statistics.items()}, index)
+    return statistics
+
+
+def _frame(
+    fit: Fit, statistics: dict[str, np.ndarray], rows: np.ndarray, **labels: Any
+) -> pd.DataFrame:
+    labels = {dim: fit.table.flows[dim].values.tolist() for dim in fit.table.strata} | labels
+    index = pd.MultiIndex.from_product(list(labels.values()), names=list(labels))[rows.ravel()]
+    return pd.DataFrame({name: values[rows] for name, values in statistics.items()}, index)
+
+
+def _by_pair(fit: Fit, baseline: np.ndarray, flows: np.ndarray, chosen: np.ndarray) -> pd.DataFrame:
+    table = fit.table
+    rows, statistics = table.present & chosen[..., None, None], _statistics(baseline, flows)
+    return _frame(fit, statistics, rows, origin=table.origins, destination=table.destinations)
+
+
+def _by_place(
+    fit: Fit, baseline: np.ndarray, flows: np.ndarray, chosen: np.ndarray
+) -> pd.DataFrame:
+    table = fit.table
+    kinds = {
+        "moves out": (~table.stayers, -1, table.origins),
+        "moves in": (~table.stayers, -2, table.destinations),
+        "stayers": (table.stayers, -1, table.origins),
+    }
+
+    def totals(cells: np.ndarray) -> np.ndarray:
+        found = np.zeros((*cells.shape[:-2], len(kinds), len(table.places)))
+        for k, (mask, axis, places) in enumerate(kinds.values()):
+            found[..., k, [table.places.index(x) for x in places]] = cells.sum(axis, where=mask)
+        return found
+
+    before, after = totals(baseline), totals(flows)
+    statistics, percent = _statistics(before, after), 100 * (after / before.clip(1e-300) - 1)
+    bounds = np.quantile(percent, [0.5, *INTERVAL], axis=0)
+    statistics |= zip(("percent", "percent_lower", "percent_upper"), bounds, strict=True)
+    rows = (totals(table.present) > 0) & chosen[..., None, None]
+    return _frame(fit, statistics, rows, total=list(kinds), place=table.places)
 
 
 def predict(
@@ -121,7 +111,8 @@ def predict(
     covariates: Mapping[str, Any] | None = None,
     outflows: Any = None,
     inflows: Any = None,
-    summary: bool = False,
+    strata: Mapping[str, Any] | None = None,
+    summary: bool | str = False,
     max_draws: int | None = None,
 ) -> xr.DataArray | pd.DataFrame:
     """The expected flows, as fitted or under a what-if.
@@ -144,14 +135,18 @@ def predict(
     scale_pairs : mapping, optional
         Multiplies the cost from one origin to one destination; with log decay, the route's length.
     covariates : mapping, optional
-        For a linear cost: by name, a new table or some cells, as ``{"visa": {("DE", "PL"): 1}}``.
+        By name, a new table or some cells, as ``{"visa": {("DE", "PL"): 1}}``.
     outflows, inflows : mapping, Series or DataArray, optional
         New totals in the data's units, as ``{"DE": 50_000}``, or ``{(2010, "DE"): 50_000}`` with
         strata. The outflows set the grand total, unless only the inflows are given or only they
         are complete. Places left out on that side keep their totals, and those on the other side
         share what remains in their old proportions.
-    summary : bool, default False
-        Return a table of flows and changes with intervals, instead of draws.
+    strata : mapping, optional
+        Change the costs only in these strata, as ``{"year": [1994, 1998]}``. A summary has rows for
+        those alone.
+    summary : bool or "places", default False
+        Return a table of flows and changes with intervals, instead of draws: for each pair, or for
+        each place's ``moves out``, ``moves in`` and ``stayers``.
     max_draws : int, optional
         Thin the chains to about this many draws. By default, large tables are thinned to about 10
         million numbers. Calls with one value use the same draws, so their results can be
@@ -163,8 +158,9 @@ def predict(
         Draws of the expected flows in the data's units, with dims (chain, draw, [strata], origin,
         destination). They hold no counting noise. With `summary`, a row for each pair: the means
         ``baseline``, ``flow`` and ``change``, and the 90% intervals ``flow_lower``,
-        ``flow_upper``, ``change_lower`` and ``change_upper``. Either has the attributes
-        ``what_if``, ``draws`` and ``cautions``, a list of sentences.
+        ``flow_upper``, ``change_lower`` and ``change_upper``. That of places adds the median
+        ``percent`` change and its interval. Each has the attributes ``what_if``, ``held``,
+        ``draws`` and ``cautions``, a list of sentences.
 
     Raises
     ------
@@ -176,9 +172,14 @@ def predict(
     FitWarning
         For each caution, such as an answer that rests on costs the data did not determine.
     """
+    if isinstance(summary, str) and summary != "places":
+        raise InputError(f"summary must be True, False or 'places', not {summary!r}.")
     whole = Fit(idata, max_draws=max_draws)
+    chosen, where = chosen_strata(whole.table, strata)
     changes = CostChanges(whole, close, scale, scale_borders, scale_pairs, covariates)
     margins = NewMargins(whole.table, outflows, inflows)
+    if any(np.isfinite(given[~chosen]).any() for given in margins.given):
+        raise InputError(f"The what-if is{where}, but new totals were given for other strata.")
     fit = affordable(whole) if max_draws is None else whole
     if fit.count < whole.count:
         logger.info("Using %d of %d draws. For more, set max_draws.", fit.count, whole.count)
@@ -186,16 +187,18 @@ def predict(
     described, cautions = changes.described + margins.described, []
     if described:
         flows, rerouted = _solve(fit, baseline, changes, margins), None
+        flows[:, ~chosen] = baseline[:, ~chosen]
         if margins.described or changes.closed.any():
             rerouted = np.abs(flows.mean(axis=0) - baseline.mean(axis=0))
         everything = whole if max_draws is None else Fit(idata)
         cautions = [*filter(None, [drowned(fit)]), *reliance(everything, changes, rerouted)]
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
-    attrs = {"what_if": "; ".join(described) or "no change", "draws": fit.count}
+    what_if = "; ".join(described) + where if described else "no change"
+    attrs = {"what_if": what_if, "held": HELD, "draws": fit.count}
     result: xr.DataArray | pd.DataFrame
     if summary:
-        result = _summarise(fit, baseline, flows)
+        result = (_by_place if summary == "places" else _by_pair)(fit, baseline, flows, chosen)
     else:
         result = fit.label(flows, fit.table.plan_dims).rename("flow")
     result.attrs = attrs | {"cautions": cautions}

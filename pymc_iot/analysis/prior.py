@@ -5,8 +5,11 @@ import pymc as pm
 
 from pymc_iot.analysis.draws import with_draws, with_values
 from pymc_iot.errors import InputError
-from pymc_iot.model.fit import SAMPLE_DIMS, Fit
-from pymc_iot.ops.evaluation import Program, evaluate_draws
+from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.model.costs.pair_effects import CONDITIONED
+from pymc_iot.model.fit import Fit
+from pymc_iot.ops.evaluation import evaluate_draws
+from pymc_iot.ops.forward import draw_forward
 from pymc_iot.tables.messages import listing
 
 PRIOR_DRAWS = 1000
@@ -19,7 +22,9 @@ def custom_priors(fit: Fit) -> list[str]:
 
 
 def has_prior(fit: Fit) -> bool:
-    return "prior" in fit.idata.children or not custom_priors(fit)
+    """Whether there is a prior to compare with. An improper one gives way to the default."""
+    improper = fit.settings["decided"].get("improper")
+    return "prior" in fit.idata.children or bool(improper) or not custom_priors(fit)
 
 
 def _require_default_priors(fit: Fit, group: str, remedy: str) -> None:
@@ -31,31 +36,33 @@ def _require_default_priors(fit: Fit, group: str, remedy: str) -> None:
 
 
 def _fixed(fit: Fit) -> list[str]:
-    data = {x.name for x in fit.model.data_vars}
-    return [name for name in fit.settings["replaced_priors"] if name not in data]
+    """The variables that were given a value, by priors= or by pm.do."""
+    variables = fit.model.free_RVs + fit.model.deterministics
+    return [x.name for x in variables if x.name in fit.stored]
+
+
+def _drawn(fit: Fit) -> Fit:
+    if not has_prior(fit):
+        remedy = 'idata["prior"] = pm.sample_prior_predictive(model=model)["prior"]'
+        _require_default_priors(fit, "prior", remedy)
+    model, fixed = fit.model, _fixed(fit)
+    # Details are not judged, and some would need a solve for each draw.
+    details = {name for name, x in fit.declared.items() if x.role == "detail"}
+    wanted = model.free_RVs + [x for x in model.deterministics if x.name not in details]
+    wanted = [x for x in wanted if x.name not in fixed]
+    size = sum(fit.draws[x.name][0, 0].size for x in model.free_RVs if x.name in fit.draws)
+    count = int(np.clip(MOST_VALUES // max(size, 1), 200, PRIOR_DRAWS))
+    given = {model[name]: fit.values(name)[0] for name in fixed}
+    values = draw_forward(wanted, count, np.random.default_rng(0), given)
+    return with_values(fit, {x.name: y for x, y in zip(wanted, values, strict=True)})
 
 
 def prior_fit(fit: Fit) -> Fit:
     """The fit with draws from its prior."""
-    if "prior" in fit.idata.children:
-        return with_draws(fit, fit.idata["prior"].to_dataset())
-    _require_default_priors(
-        fit, "prior", 'idata["prior"] = pm.sample_prior_predictive(model=model)["prior"]'
-    )
-    model, fixed = fit.model, _fixed(fit)
-    free = [x for x in model.free_RVs if x.name not in fixed]
-    program = Program([model[name] for name in fixed], free)
-    given, rng = [fit.values(name)[0] for name in fixed], np.random.default_rng(0)
-    size = sum(np.size(x) for x in program(*given, rng=rng))
-    count = int(np.clip(MOST_VALUES // max(size, 1), 200, PRIOR_DRAWS))
-    rows = [program(*given, rng=rng) for _ in range(count)]
-    values = {x.name: np.array(y) for x, y in zip(free, zip(*rows, strict=True), strict=True)}
-    # The misfit would need a solve for each draw, and is no parameter.
-    derived = [x.name for x in model.deterministics if x.name not in (*fixed, "misfit")]
-    if derived:
-        batches = zip(*with_values(fit, values).batches(*derived), strict=True)
-        values |= {name: np.concatenate(x) for name, x in zip(derived, batches, strict=True)}
-    return with_values(fit, values)
+    stored = "prior" in fit.idata.children
+    prior = with_draws(fit, fit.idata["prior"].to_dataset()) if stored else _drawn(fit)
+    prior.held = fit.held | dict.fromkeys(fit.terms.keys() & {CONDITIONED}, 0.0)
+    return prior
 
 
 def log_priors(fit: Fit) -> dict[str, np.ndarray]:

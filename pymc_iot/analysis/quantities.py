@@ -8,20 +8,24 @@ import xarray as xr
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pymc_iot.analysis.draws import at_most, by_draw, joined, with_draws
+from pymc_iot.analysis.draws import at_most, by_draw, with_draws
 from pymc_iot.analysis.prior import prior_fit
 from pymc_iot.errors import InputError
+from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.model.centring import without_effects
-from pymc_iot.model.fit import SAMPLE_DIMS, Fit
-from pymc_iot.model.graph_cost import GraphCost
-from pymc_iot.model.table import Table
+from pymc_iot.model.costs.base import Pair
+from pymc_iot.model.fit import Fit, joined
+from pymc_iot.model.specification import Specification
 
 ROUNDING = 1e-12
 
 
-def seen_cells(table: Table) -> np.ndarray:
-    """The cells of the true table that some report observed."""
-    return table.observed.any(axis=0) if table.reports else table.observed
+def border_ends(spec: Specification) -> dict[str, Pair]:
+    """The two places of each border that can be crossed and crossed back, by its label."""
+    both = set(spec.table.origins) & set(spec.table.destinations)
+    arcs = next(filter(None, (term.border_arcs() for term in spec.terms)), [])
+    borders = sorted({(min(arc), max(arc)) for arc in arcs if both.issuperset(arc)})
+    return {f"{a}<->{b}": (a, b) for a, b in borders}
 
 
 def effects_rank(cells: np.ndarray) -> int:
@@ -35,23 +39,22 @@ class Quantities:
     """Turns batches of cost matrices into net costs and round trips."""
 
     def __init__(self, fit: Fit) -> None:
-        table, cost = fit.table, fit.spec.cost
+        table = fit.table
         self.allowed, self.entropic = table.allowed, fit.spec.solver.entropic
-        self.log_decay = isinstance(cost, GraphCost) and cost.decay == "log"
+        self.log_decay = any(term.logs_lengths() for term in fit.spec.terms)
         # Effects fitted on the observed cells keep a gap's cost out of every other cell's.
-        seen = seen_cells(table).reshape(-1, *table.allowed.shape).any(axis=0)
+        seen = table.seen.reshape(-1, *table.allowed.shape).any(axis=0)
         self.cells = seen if effects_rank(seen) == effects_rank(table.allowed) else table.allowed
 
         row = {place: k for k, place in enumerate(table.origins)}
         column = {place: k for k, place in enumerate(table.destinations)}
-        arcs = cost.arcs if isinstance(cost, GraphCost) else []
-        both = row.keys() & column.keys()
-        borders = sorted({(min(arc), max(arc)) for arc in arcs if both.issuperset(arc)})
-        self.borders = [f"{a}<->{b}" for a, b in borders]
+        self.borders, borders = list(ends := border_ends(fit.spec)), ends.values()
         self._out = [row[a] for a, _ in borders], [column[b] for _, b in borders]
         self._back = [row[b] for _, b in borders], [column[a] for a, _ in borders]
 
-    def __call__(self, cost: np.ndarray, smoothing: np.ndarray) -> dict[str, np.ndarray]:
+    def __call__(
+        self, cost: np.ndarray, smoothing: np.ndarray, routes: Any = None
+    ) -> dict[str, np.ndarray]:
         """The quantities of a batch. An excluded cell's net cost is zero."""
         cost = cost * self.allowed
         net = without_effects(cost, self.cells) * self.allowed
@@ -63,13 +66,17 @@ class Quantities:
             unit = np.where(unit > 0, unit, 1.0)
         values = {"net_cost": net / unit}
         if self.borders:
-            out, back = cost[..., *self._out], cost[..., *self._back]
+            # The borders may be the same in all strata while another term is not.
+            routes = np.expand_dims(routes, tuple(range(1, 1 + cost.ndim - routes.ndim)))
+            routes = np.broadcast_to(routes, cost.shape)
+            out, back = routes[..., *self._out], routes[..., *self._back]
             trips = np.exp(out) + np.exp(back) if self.log_decay else (out + back) / unit[..., 0]
             values = {"round_trip": trips} | values
         return values
 
     def batches(self, fit: Fit) -> Iterator[dict[str, np.ndarray]]:
-        return (self(*batch) for batch in fit.batches("cost", "smoothing"))
+        names = ["cost", "smoothing", *["routes"] * bool(self.borders)]
+        return (self(*batch) for batch in fit.batches(*names))
 
     @property
     def units(self) -> dict[str, str]:

@@ -6,12 +6,12 @@ import numpy as np
 
 from pymc_iot.analysis.changes import CostChanges
 from pymc_iot.analysis.contraction import PRIOR_DRIVEN, UNDETERMINED, robust_contraction, verdicts
-from pymc_iot.analysis.draws import affordable, at_most, joined
+from pymc_iot.analysis.draws import affordable, at_most
 from pymc_iot.analysis.prior import has_prior, prior_fit
 from pymc_iot.analysis.quantities import Quantities
 from pymc_iot.analysis.structure import Structure
-from pymc_iot.analysis.support import separation
-from pymc_iot.model.fit import Fit
+from pymc_iot.model.doubts import doubts
+from pymc_iot.model.fit import Fit, joined
 from pymc_iot.tables.messages import listing
 
 MOST_CELLS = 100
@@ -26,8 +26,8 @@ def _few(fit: Fit) -> Fit:
 
 
 def _net_costs(fit: Fit, derive: Quantities, changes: CostChanges | None) -> np.ndarray:
-    batches = changes.batches(fit) if changes else fit.batches("cost", "smoothing")
-    return joined((derive(*batch)["net_cost"] for batch in batches), fit.count)
+    batches = derive.batches(changes.applied(fit) if changes else fit)
+    return joined((batch["net_cost"] for batch in batches), fit.count)
 
 
 def _doubtful_pairs(
@@ -42,7 +42,9 @@ def _doubtful_pairs(
     def draws(fit: Fit) -> np.ndarray:
         net = _net_costs(fit, derive, None)
         if changes:
-            net = _net_costs(fit, derive, changes) - net
+            changed = _net_costs(fit, derive, changes)
+            # A change may differ between strata where the cost did not.
+            net = changed - np.expand_dims(net, tuple(range(1, 1 + changed.ndim - net.ndim)))
             net[np.abs(net) < NO_CHANGE] = 0.0
         return net.reshape(fit.count, -1)
 
@@ -96,6 +98,8 @@ def reliance(fit: Fit, changes: CostChanges, rerouted: np.ndarray | None) -> lis
         )
     if not has_prior(fit):
         cautions.append("This result has no prior group, so the prior's weight was not checked.")
-    if changes.changes_covariates and (message := separation(fit)[1]):
-        cautions.append(message)
+    for doubt in doubts(fit.spec, fit.assembly.scope) if changes.covariates else ():
+        labels = fit.model.coords[fit.model.named_vars_to_dims[doubt.parameter][-1]]
+        if changes.covariates.keys() & set(np.array(labels)[doubt.elements]):
+            cautions.append(doubt.message)
     return cautions

@@ -7,20 +7,18 @@ from pytensor.graph.traversal import ancestors
 from scipy.special import softmax
 
 from pymc_iot.analysis.comparison import log_likelihood_batches, scoring_draws
-from pymc_iot.analysis.draws import at_most, joined
-from pymc_iot.analysis.identifiability import columns, row_names
+from pymc_iot.analysis.draws import at_most
+from pymc_iot.analysis.identifiability import columns, judged, row_names
 from pymc_iot.analysis.prior import custom_priors, log_priors
 from pymc_iot.analysis.quantities import ROUNDING, Quantities, quantities_of
-from pymc_iot.model.fit import Fit
-from pymc_iot.tables.labelled import PLACE_DIMS
+from pymc_iot.model.fit import Fit, joined
+from pymc_iot.model.quasi.likelihood import NAME as QUASI_LIKELIHOOD
 
 SENSITIVE = 0.05
 """The threshold of Kallioinen and others (2024), which ArviZ uses too."""
 POWERS = (0.99, 1.01)
 MOST_ROWS = 200
 """Of one kind of quantity."""
-PARAMETERS = ("beta", "p", "q", "total", "sigma", "alpha", "epsilon")
-PRIOR_OF = {"round_trip": "f", "net_cost": "f", "p": "u", "q": "v"}
 FLAT = "not tested: its prior is flat"
 
 
@@ -35,7 +33,11 @@ def _largest(array: xr.DataArray) -> np.ndarray:
 def _draws(fit: Fit) -> dict[str, pd.DataFrame]:
     """For each kind of quantity, a column of draws for each element."""
     frames = {}
-    if "beta" not in fit.draws:
+    findings = [
+        name for name, x in fit.declared.items() if x.role == "finding" or x.owner == "solver"
+    ]
+    findings = [name for name in judged(fit) if name in findings and name in fit.draws]
+    if len(fit.spec.terms) > 1 or not any(fit.declared[name].owner == "cost" for name in findings):
         preview = quantities_of(at_most(fit, 50))
         chosen = {str(name): _largest(array) for name, array in preview.items()}
         batches = [
@@ -45,7 +47,7 @@ def _draws(fit: Fit) -> dict[str, pd.DataFrame]:
         for name, kept in chosen.items():
             values = np.concatenate([batch[name] for batch in batches])
             frames[name] = pd.DataFrame(values, columns=np.array(row_names(preview[name]))[kept])
-    for name in filter(fit.draws.__contains__, PARAMETERS):
+    for name in findings:
         array, kept = fit.draws[name], _largest(fit.draws[name])
         names = np.array(row_names(array))[kept]
         frames[name] = pd.DataFrame(columns(array)[:, kept], columns=names)
@@ -57,13 +59,19 @@ def _is_top_level(fit: Fit, name: str) -> bool:
 
     Scaling the lower levels of a hierarchy too would report the hierarchy itself as a conflict.
     """
-    # The intercept carries the total's own prior.
-    if name in (*custom_priors(fit), "intercept") or name not in fit.model.named_vars:
-        return True
-    if name.endswith("_effect") and not name.startswith(PLACE_DIMS):
-        return False
+    role = fit.declared[name].role if name in fit.declared else "coordinate"
+    if name in custom_priors(fit) or role in ("coordinate", "member"):
+        return name in custom_priors(fit) or role == "coordinate"
     parents = ancestors(fit.model[name].owner.inputs)
     return not any(x in fit.model.free_RVs and x.name in fit.draws for x in parents)
+
+
+def _has_flat_prior(fit: Fit, kind: str, flat: set[str]) -> bool:
+    variable = fit.model.named_vars.get(kind, fit.terms["cost"])
+    drawn = [fit.model[name] for name in flat if name in fit.model.named_vars]
+    free = set(ancestors([variable], blockers=drawn)) & {*fit.model.free_RVs, *drawn}
+    learned = {x.name for x in free if x.name in fit.draws}
+    return bool(learned) and learned <= flat
 
 
 def _power_scaled(values: np.ndarray, log_density: np.ndarray) -> np.ndarray:
@@ -110,6 +118,8 @@ def prior_sensitivity(idata: xr.DataTree) -> pd.DataFrame:
     kinds = [kind for kind, frame in frames.items() for _ in frame]
     scaled = sum((x for name, x in priors.items() if _is_top_level(fit, name)), np.zeros(fit.count))
     sums = (batch.sum(axis=1) for batch in log_likelihood_batches(fit))
+    if QUASI_LIKELIHOOD in fit.draws:
+        sums = (x for x in [fit.draws[QUASI_LIKELIHOOD].values.ravel()])
     prior = _power_scaled(draws.to_numpy(), scaled)
     likelihood = _power_scaled(draws.to_numpy(), joined(sums, fit.count))
     flat = {name for name, density in priors.items() if np.ptp(density) < 1e-9}
@@ -117,7 +127,7 @@ def prior_sensitivity(idata: xr.DataTree) -> pd.DataFrame:
         [
             (prior >= SENSITIVE) & (likelihood >= SENSITIVE),
             prior >= SENSITIVE,
-            np.array([PRIOR_OF.get(kind, kind) in flat for kind in kinds]),
+            np.isin(kinds, [kind for kind in frames if _has_flat_prior(fit, kind, flat)]),
         ],
         ["prior and data both matter", "sensitive to the prior", FLAT],
         "insensitive to the prior",

@@ -10,11 +10,10 @@ from collections.abc import Callable, Iterable, Iterator
 from math import prod
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
 from scipy.sparse import csr_array
 
 from pymc_iot.analysis.draws import with_values
-from pymc_iot.analysis.quantities import Quantities, effects_rank, seen_cells
+from pymc_iot.analysis.quantities import Quantities, effects_rank
 from pymc_iot.model.centring import without_effects
 from pymc_iot.model.fit import Fit
 
@@ -30,9 +29,7 @@ PROBES = 3
 
 def cost_parameters(fit: Fit) -> list[str]:
     """The learned variables that the cost and epsilon are made from."""
-    learned = {x: name for name, x in fit.model.named_vars.items() if name in fit.draws}
-    used = set(ancestors([fit.terms["cost"], fit.terms["smoothing"]], blockers=list(learned)))
-    return [name for x, name in learned.items() if x in used]
+    return [name for name in fit.assembly.scope.cost_inputs if name in fit.draws]
 
 
 def _sketch(rows: int, cells: int, rng: np.random.Generator) -> csr_array:
@@ -60,7 +57,7 @@ class Structure:
     """
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.derive, self.seen = fit, Quantities(fit), seen_cells(fit.table)
+        self.fit, self.derive, self.seen = fit, Quantities(fit), fit.table.seen
         values = {name: fit.values(name) for name in cost_parameters(fit)}
         self.shapes = {name: x.shape[1:] for name, x in values.items()}
         self.size = sum(prod(shape) for shape in self.shapes.values())
@@ -82,7 +79,10 @@ class Structure:
         flat = (self._points[:, None, None, :] + steps).reshape(-1, self.size)
         ends = np.cumsum([prod(shape) for shape in self.shapes.values()])
         parts = zip(self.shapes.items(), np.split(flat, ends[:-1], axis=1), strict=True)
-        return with_values(self.fit, {name: x.reshape(-1, *shape) for (name, shape), x in parts})
+        probes = with_values(self.fit, {name: x.reshape(-1, *shape) for (name, shape), x in parts})
+        others = self.fit.draws.keys() & self.fit.declared.keys() - self.shapes.keys()
+        probes.held = self.fit.held | {name: self.fit.values(name)[0] for name in map(str, others)}
+        return probes
 
     def _visible(self, net: np.ndarray) -> np.ndarray:
         """The part of a batch of net costs that the observed cells show."""
@@ -127,6 +127,11 @@ class Structure:
         return np.equal(self.effects, whole).reshape(self.seen.shape[:-2])
 
     @property
+    def varies(self) -> bool:
+        """Whether the cost's parameters differ between strata."""
+        return self.fit.spec.strata == "pooled" or bool(self.fit.table.drift)
+
+    @property
     def saturated(self) -> bool:
         """Whether the cost can match every observed cell, leaving nothing to show the noise."""
         rank = self.size if self.cost_rank is None else self.cost_rank
@@ -135,12 +140,14 @@ class Structure:
     def counts(self) -> dict[str, int | None]:
         """Equations, unknowns and rank of the map to the table's shares, as the paper counts."""
         fit, strata = self.fit, len(self.effects)
-        cells = self.seen if fit.table.reports else fit.spec.noise.scored(fit.table)
-        scale_free = "normaliser" in fit.terms or not fit.spec.solver.entropic
-        scales = 0
-        if scale_free and self.shapes.keys() - {"epsilon", "stay"}:
-            scales = strata if fit.spec.strata == "pooled" else 1
-        learned = fit.spec.margins != "observed"
+        cells = self.seen if fit.table.sources else fit.spec.noise.scored(fit.table)
+        # The paper's scaling, and the exact solver, each leave a cost's overall size unknown.
+        sized = [name for name in self.shapes if fit.declared[name].dims]
+        scaled = sum(term.sums_to_one for term in fit.spec.terms) or int(
+            not fit.spec.solver.entropic
+        )
+        scales = min(scaled, len(sized)) * (strata if self.varies else 1)
+        learned = fit.assembly.margins.learned
         rank = None
         if fit.spec.solver.entropic and self.cost_rank is not None:
             rank = self.cost_rank + learned * (sum(self.effects) - strata)

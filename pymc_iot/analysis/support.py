@@ -7,23 +7,11 @@ import numpy as np
 
 from pymc_iot.analysis.contraction import SOME_SUPPORT
 from pymc_iot.analysis.structure import Structure
-from pymc_iot.model import covariate_checks
+from pymc_iot.model.doubts import doubts
 from pymc_iot.model.fit import Fit
-from pymc_iot.model.linear_cost import LinearCost
 
 
-def separation(fit: Fit) -> tuple[np.ndarray, str | None]:
-    """Which covariates separate the zero flows from the rest, and the message that says so."""
-    if not isinstance(fit.spec.cost, LinearCost):
-        return np.zeros((), bool), None
-    stack = fit.stored["covariates"]
-    names = stack["covariate"].values.tolist()
-    message = covariate_checks.separating(names, stack.values, fit.table)
-    culprits = f", {(message or '').rpartition(': separates')[0]},"
-    return np.array([f", {name}," in culprits for name in names]), message
-
-
-def _cost_support(structure: Structure, separating: np.ndarray) -> dict[str, np.ndarray]:
+def _cost_support(structure: Structure) -> dict[str, np.ndarray]:
     fit, derive = structure.fit, structure.derive
 
     def draws_of(name: str, probes: Fit) -> Iterator[np.ndarray]:
@@ -37,36 +25,38 @@ def _cost_support(structure: Structure, separating: np.ndarray) -> dict[str, np.
         if share is None:
             # Unchecked, so only an observed cell's own net cost is vouched for.
             seen = structure.seen.reshape(-1, *derive.cells.shape)
-            cells = seen.all(axis=0) if fit.spec.strata == "pooled" else seen.any(axis=0)
+            cells = seen.all(axis=0) if structure.varies else seen.any(axis=0)
             share = (cells | ~derive.allowed) * 1.0 if name == "net_cost" else np.zeros(())
         support[name] = share
-    for name in {"beta", "beta_stratum"} & support.keys():
-        support[name] = np.minimum(support[name], np.where(separating, SOME_SUPPORT, 1.0))
-    if "beta_stratum" in support:
-        support["beta"] = support["beta_stratum"].reshape(-1, len(separating)).max(axis=0)
-    if "f_stratum" in support:
-        support["f"] = np.zeros(())
+    for name in structure.shapes:
+        if (common := name.removesuffix("_stratum")) != name and common in fit.declared:
+            strata = tuple(range(len(fit.table.strata))) if support[name].ndim else ()
+            support[common] = support[name].max(axis=strata)
+    for doubt in doubts(fit.spec, fit.assembly.scope):
+        most = np.where(doubt.elements, SOME_SUPPORT * doubt.bounded, 1.0)
+        for name in support.keys() & {doubt.parameter, f"{doubt.parameter}_stratum"}:
+            support[name] = np.minimum(support[name], most)
     return support
 
 
-def supports(structure: Structure, separating: np.ndarray) -> dict[str, np.ndarray]:
+def supports(structure: Structure) -> dict[str, np.ndarray]:
     """The support of each quantity that lacks some, shaped to broadcast against one draw."""
     fit, table = structure.fit, structure.fit.table
-    support = _cost_support(structure, separating)
+    support = _cost_support(structure)
 
     # A row's sum takes in its gaps, so it is only as well determined as they are.
-    gaps = table.allowed & ~structure.seen
+    gaps = table.present & ~structure.seen
     total = np.where(gaps, support["net_cost"], 1.0).min(axis=(-2, -1)) * structure.margins_visible
     # Reports that are all counted at one end cannot tell a small place from one that undercounts.
     one_sided = set(fit.spec.reporters.values()) in ({"origin"}, {"destination"})
     support["p"] = support["q"] = np.asarray(total * (not one_sided))[..., None]
-    support["total"] = total * (not table.reports)
-    support["u"] = support["v"] = support["coverage"] = np.zeros(())
-
-    if structure.saturated:
-        confounded = ("pair_spread",) if table.reports else fit.spec.noise.parameters
-        support |= dict.fromkeys(confounded, np.zeros(()))
+    support["total"] = total * (not table.sources)
+    of_costs = [name for name in support if name not in ("p", "q", "total")]
+    # Saturated costs leave nothing to tell the noise by; with several reports, the pairs' noise.
+    confounded = ("pairs" if table.sources else "noise") if structure.saturated else None
+    for name, parameter in fit.declared.items():
+        if parameter.owner == confounded or (parameter.role == "raw" and name not in of_costs):
+            support[name] = np.zeros(())
     if not fit.spec.solver.entropic:
-        for name in support.keys() & {"net_cost", "round_trip", *structure.shapes, "beta"}:
-            support[name] = np.minimum(support[name], SOME_SUPPORT)
+        support |= {name: np.minimum(support[name], SOME_SUPPORT) for name in of_costs}
     return support

@@ -1,7 +1,6 @@
 """``pymc-iot fit --each``: one fit for each year, region or other stratum."""
 
 from argparse import ArgumentParser, Namespace
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,19 +19,19 @@ def add_each_arguments(parser: ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
 
 
+def _in_stratum(term: Any, dim: str, label: Any) -> Any:
+    tables = getattr(term, "covariates", {}).items()
+    own = {x: y.sel({dim: label}, drop=True) for x, y in tables if label in y.indexes.get(dim, ())}
+    return term.with_covariates(own) if own else term
+
+
 def _builders(flows: Any, choices: dict[str, Any], column: str) -> dict[str, Any]:
     dim = next((d for d in flows.dims if d.casefold() == column.casefold()), flows.dims[-3])
     builders = {}
     for label in flows[dim].values:
-        cost = choices["cost"]
-        if isinstance(cost, iot.LinearCost):
-            tables = {
-                name: x.sel({dim: label}, drop=True) if label in x.indexes.get(dim, ()) else x
-                for name, x in cost.covariates.items()
-            }
-            cost = replace(cost, covariates=tables)
+        terms = [_in_stratum(term, dim, label) for term in choices["cost"].summands()]
         table = flows.sel({dim: label}, drop=True)
-        builders[str(label)] = partial(iot.build_model, table, **choices | {"cost": cost})
+        builders[str(label)] = partial(iot.build_model, table, **choices | {"cost": sum(terms)})
     return builders
 
 

@@ -17,15 +17,30 @@ _COST_FLAGS = {
     "toeplitz": (),
     "general": (),
     "graph": ("edges", "symmetric", "decay"),
-    "linear": ("covariates", "sparse"),
+    "linear": ("covariates", "formula", "sparse"),
+    "pairs": (),
 }
 _NOISES = {
     "gaussian": ("Gaussian", ("sigma",)),
     "poisson": ("Poisson", ()),
+    "quasi-poisson": ("QuasiPoisson", ()),
     "negative-binomial": ("NegativeBinomial", ("alpha",)),
     "lognormal": ("LogNormal", ("sigma", "zeros")),
 }
-_LAYOUT_FLAGS = ("origin", "destination", "by", "where", "sheet", "rows", "drop", "missing")
+_LAYOUT_FLAGS = (
+    "origin",
+    "destination",
+    "by",
+    "where",
+    "sheet",
+    "rows",
+    "drop",
+    "missing",
+    "table",
+    "keep",
+    "encoding",
+    "decimal",
+)
 
 
 def add_model_arguments(parser: ArgumentParser) -> None:
@@ -33,12 +48,21 @@ def add_model_arguments(parser: ArgumentParser) -> None:
     add(
         "--cost",
         choices=_COST_FLAGS,
-        help="by default graph with --edges, linear with --covariates",
+        help="a term of the cost; --edges adds graph, and --covariates or --formula adds linear",
     )
     add("--edges", metavar="FILE", help="borders: an edge list, adjacency matrix or GraphML")
     add("--symmetric", action="store_true", help="one weight for both directions of a border")
     add("--decay", choices=["linear", "log"], help="the cost is a path's length, or its log")
     add("--covariates", metavar="NAME", help="columns of the flows' file, or files", **SEVERAL)
+    add("--formula", help="covariates from the flows' columns, as 'log(distance) + C(bloc)'")
+    add(
+        "--pair-effects",
+        nargs="?",
+        const="directed",
+        choices=["directed", "symmetric"],
+        help="add what is special about each pair",
+    )
+    add("--drift", metavar="COLUMN", help="let costs and margins move by steps along this stratum")
     add("--sparse", action="store_true", help="shrink the coefficients that are not needed")
     add("--strata", choices=["shared", "pooled"], default="shared", help="one cost, or one each")
     add("--coordinates", metavar="FILE", help="where the places lie, for the report's map")
@@ -94,7 +118,7 @@ def read_other(reader: Callable[..., Any], file: str, args: Namespace, **options
                 f"--read {file}: {text!r} must be OPTION=VALUE, for one of {', '.join(known)}"
                 f"{' (yes or no for directed)' if 'directed' in known else ''}."
             )
-        several = name in ("columns", "by", "drop", "missing", "where")
+        several = name in ("columns", "by", "drop", "missing", "where", "keep")
         options[name] = (
             value == "yes" if name == "directed" else value.split(",") if several else value
         )
@@ -116,10 +140,17 @@ def _linear_cost(args: Namespace) -> Any:
     files = [name for name in args.covariates if Path(name).is_file()]
     if any(Path(file).samefile(args.flows) for file in files):
         raise InputError("To take covariates from the flows' file, name their columns instead.")
-    covariates = {}
+    covariates: dict[str, Any] = {}
+    layout = {name: getattr(args, name) for name in _LAYOUT_FLAGS}
+    if args.formula:
+        from pymc_iot.tables.formulas import read_formula
+
+        covariates |= read_formula(args.flows, args.formula, **layout)
     if columns := [name for name in args.covariates if name not in files]:
-        layout = {name: getattr(args, name) for name in (*_LAYOUT_FLAGS, "encoding", "decimal")}
-        covariates = iot.read_covariates(args.flows, columns, **layout)
+        found = iot.read_covariates(args.flows, columns, **layout)
+        if twice := found.keys() & covariates.keys():
+            raise InputError(f"Both --formula and --covariates name {min(twice)}. Keep one.")
+        covariates |= found
     for file in files:
         found = read_other(iot.read_covariates, file, args, by=args.by, drop=args.drop)
         show_notes(file, next(iter(found.values())).attrs)
@@ -129,23 +160,38 @@ def _linear_cost(args: Namespace) -> Any:
     return iot.LinearCost(covariates, sparse=args.sparse)
 
 
+def _pair_effects(args: Namespace) -> Any:
+    return iot.PairEffects(symmetric=args.pair_effects == "symmetric")
+
+
 def _cost(args: Namespace) -> Any:
-    kind = args.cost or ("graph" if args.edges else "linear" if args.covariates else None)
-    if kind is None:
+    """The sum of the terms that the flags ask for."""
+    asked = {
+        "graph": args.edges,
+        "linear": args.covariates or args.formula,
+        "pairs": args.pair_effects,
+    }
+    if args.cost in ("graph", "linear") and not asked[args.cost]:
+        raise InputError(f"--cost {args.cost} needs --{_COST_FLAGS[args.cost][0]}.")
+    if not (kinds := [kind for kind in _COST_FLAGS if kind == args.cost or asked.get(kind)]):
         raise InputError(
             "Choose a cost: --edges FILE for borders, --covariates for distance and the like, "
-            "--cost toeplitz for places in order, or --cost general."
+            "--pair-effects, --cost toeplitz for places in order, or --cost general."
         )
-    for other, flags in _COST_FLAGS.items():
-        for flag in flags:
-            if other != kind and getattr(args, flag):
-                raise InputError(f"--{flag} is for --cost {other}, but the cost is {kind}.")
-    for flag in _COST_FLAGS[kind][:1]:
-        if not getattr(args, flag):
-            raise InputError(f"--cost {kind} needs --{flag}.")
-    if kind in ("graph", "linear"):
-        return _graph_cost(args) if kind == "graph" else _linear_cost(args)
-    return iot.ToeplitzCost() if kind == "toeplitz" else iot.GeneralCost()
+    for flag in (flag for flags in _COST_FLAGS.values() for flag in flags if getattr(args, flag)):
+        if not any(flag in _COST_FLAGS[kind] for kind in kinds):
+            other = next(kind for kind, flags in _COST_FLAGS.items() if flag in flags)
+            raise InputError(
+                f"--{flag} is for --cost {other}, but the cost is {' + '.join(kinds)}."
+            )
+    makers = {
+        "toeplitz": lambda _: iot.ToeplitzCost(),
+        "general": lambda _: iot.GeneralCost(),
+        "graph": _graph_cost,
+        "linear": _linear_cost,
+        "pairs": _pair_effects,
+    }
+    return sum(makers[kind](args) for kind in kinds)
 
 
 def _noise(args: Namespace) -> Any:
@@ -170,7 +216,7 @@ def model_choices(args: Namespace) -> dict[str, Any]:
             raise InputError(
                 f"--read {file}: name a file of --edges, --covariates or --coordinates."
             )
-    plain = ("margins", "diagonal", "strata", "anchor", "penalty")
+    plain = ("margins", "diagonal", "strata", "anchor", "penalty", "drift")
     return {name: getattr(args, name) for name in plain} | {
         "cost": _cost(args),
         "solver": iot.Exact() if args.solver == "exact" else iot.Sinkhorn(args.epsilon),

@@ -10,6 +10,8 @@ from pymc_iot.kernels.elementary import exponentiate, log, log1p
 
 # Gamma functions come from a table below this count, and from Stirling's series above it.
 TABULATED = 64
+SHIFT = 8
+HALF_LOG_2_PI = math.log(2 * math.pi) / 2
 
 
 @numba.njit(inline="always")
@@ -17,8 +19,11 @@ def _stirling_correction(inverse: float) -> tuple[float, float]:
     """lgamma(x) - (x - 1/2) log x + x - log(2 pi) / 2, and digamma(x) - log x, given 1 / x."""
     square = inverse * inverse
     return (
-        inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260))),
-        -inverse / 2 - square * (1 / 12 - square * (1 / 120 - square * (1 / 252))),
+        inverse
+        * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square * (1 / 1680 - square / 1188)))),
+        -inverse / 2
+        - square
+        * (1 / 12 - square * (1 / 120 - square * (1 / 252 - square * (1 / 240 - square / 132)))),
     )
 
 
@@ -52,14 +57,52 @@ def _gamma_terms(counts: Floats, a: float, ways: Floats, slope: Floats) -> None:
         ways[place[k]], slope[place[k]] = large[k], large_slope[k]
 
 
+@numba.njit(inline="always")
+def _rising(x: float) -> tuple[float, float]:
+    """x (x + 1) ... (x + SHIFT - 1), and the derivative of its log."""
+    product, slope = x, 1.0
+    for k in range(1, SHIFT):
+        product, slope = product * (x + k), slope * (x + k) + product
+    return product, slope / product
+
+
+@in_order
+def _shifted_gamma_terms(counts: Floats, alpha: Floats, ways: Floats, slope: Floats) -> None:
+    """The same for any counts and an alpha each: Stirling's series, after raising each argument."""
+    for cell in range(counts.size):
+        y, a = counts[cell], alpha[cell]
+        (both, by_both), (own, by_own) = _rising(y + a), _rising(a)
+        top, left, right = y + a + SHIFT, a + SHIFT, y + 1 + SHIFT
+        correction, by_top = _stirling_correction(1 / top)
+        left_correction, by_left = _stirling_correction(1 / left)
+        correction -= left_correction + _stirling_correction(1 / right)[0]
+        # In these forms no large terms cancel, whichever of y and a is the larger.
+        over_left, over_right = log1p(y / left), log1p((a - 1) / right)
+        found = (left - 0.5) * over_left + (right - 0.5) * over_right - (SHIFT + 0.5) * log(top)
+        found += correction + log(own * (_rising(y + 1)[0] / both)) + SHIFT + 1 - HALF_LOG_2_PI
+        ways[cell] = found if y >= 0 and 0 < a < 1e30 else (-np.inf if y < 0 else np.nan)
+        slope[cell] = over_left + by_top - by_left - by_both + by_own
+
+
 @in_order
 def _add_mean_terms(
-    counts: Floats, log_mean: Floats, a: float, logp: Floats, by_log_mean: Floats, by_alpha: Floats
+    counts: Floats,
+    log_mean: Floats,
+    alpha: Floats,
+    logp: Floats,
+    by_log_mean: Floats,
+    by_alpha: Floats,
 ) -> None:
     """`by_log_mean` holds the means on entry. No large terms cancel, whatever a and the mean."""
-    log_a = np.log(a)
+    log_alpha = np.full(counts.size, np.log(alpha[0]))
+    if alpha.size > 1:
+        for cell in range(counts.size):
+            log_alpha[cell] = log(alpha[cell])
+    else:
+        alpha = np.full(counts.size, alpha[0])
     for cell in range(counts.size):
-        y, mean, excess = counts[cell], by_log_mean[cell], log_mean[cell] - log_a
+        y, a, mean = counts[cell], alpha[cell], by_log_mean[cell]
+        excess = log_mean[cell] - log_alpha[cell]
         shared = log1p((mean if mean < a else a) / (a if mean < a else mean))
         log_failure = -shared - (0.0 if excess < 0 else excess)
         log_success = -shared + (excess if excess < 0 else 0.0)
@@ -75,7 +118,7 @@ def negative_binomial_terms(
 ) -> tuple[Floats, Floats, Floats]:
     """Each cell's log-density, and its derivatives in the log mean and in alpha.
 
-    `alpha` has one entry, or one for each cell; cells are taken in runs of equal alpha.
+    `alpha` has one entry, and the counts are whole; or it has one for each cell.
     """
     size = counts.size
     if log_mean.size != size or alpha.size not in (1, size):
@@ -84,14 +127,9 @@ def negative_binomial_terms(
     for cell in range(size):
         by_log_mean[cell] = log_mean[cell]
     exponentiate(by_log_mean)
-    start = 0
-    while start < size:
-        a, stop = alpha[start], size if alpha.size == 1 else start + 1
-        while stop < size and alpha[stop] == a:
-            stop += 1
-        a = a if 0 < a < np.inf else np.nan
-        run = slice(start, stop)
-        _gamma_terms(counts[run], a, logp[run], by_alpha[run])
-        _add_mean_terms(counts[run], log_mean[run], a, logp[run], by_log_mean[run], by_alpha[run])
-        start = stop
+    if alpha.size == 1:
+        _gamma_terms(counts, alpha[0] if 0 < alpha[0] < np.inf else np.nan, logp, by_alpha)
+    else:
+        _shifted_gamma_terms(counts, alpha, logp, by_alpha)
+    _add_mean_terms(counts, log_mean, alpha, logp, by_log_mean, by_alpha)
     return logp, by_log_mean, by_alpha

@@ -11,41 +11,68 @@ from typing import Any
 import numpy as np
 
 from pymc_iot.errors import FitWarning, InputError
-from pymc_iot.model.costs import Cost
-from pymc_iot.model.flow_noise import LogNormal, NegativeBinomial
+from pymc_iot.model.assembly import Assembly
+from pymc_iot.model.costs.base import Cost
+from pymc_iot.model.doubts import doubts
 from pymc_iot.model.lazy import pm
 from pymc_iot.model.margins import MARGINS
-from pymc_iot.model.noise import Gaussian, Noise
-from pymc_iot.model.priors import Priors, positive_or_none
-from pymc_iot.model.reports import anchor_report, reporting_sides
+from pymc_iot.model.noise.adaptive import Adaptive
+from pymc_iot.model.noise.base import Noise
+from pymc_iot.model.noise.gaussian import Gaussian
+from pymc_iot.model.parameter import positive_or_none
+from pymc_iot.model.scope import Scope
 from pymc_iot.model.solvers import Sinkhorn, Solver
+from pymc_iot.model.sources import anchor_source, reporting_sides
 from pymc_iot.model.specification import Specification
+from pymc_iot.model.strata import in_order
 from pymc_iot.model.table import Table
+from pymc_iot.tables.labelled import PLACE_DIMS, cell_name, labelled, natural_order
 from pymc_iot.tables.messages import listing
 
 logger = logging.getLogger(__name__)
 
 _TAKEN_NAMES = re.compile(
-    "alpha|beta|cell|chain|cost|covariate|coverage|draw|edge|epsilon|f|flow|offset|p|pair|place|"
-    "plan|q|settings|sigma|stay|total|u|v|.*/.*"
+    "cell|chain|cost|covariates?|draw|edge|flow|offset|pair|place|plan|settings|.*/.*"
 )
 
 
 def _default_noise(table: Table, solver: Solver) -> Noise:
-    noise: Noise
     if not solver.entropic:
-        noise, reason = Gaussian(), "the exact plan is zero in most cells"
-    elif table.is_counts:
-        noise, reason = NegativeBinomial(), "the flows are whole numbers"
-    elif not table.reports and np.allclose(np.nansum(table.values, axis=(-2, -1)), 1, atol=1e-3):
-        noise, reason = Gaussian(), "the flows are shares that sum to 1"
-    elif limit := LogNormal.limit(table):
-        noise = LogNormal(zeros="censored")
-        reason = f"the flows are not whole numbers; a zero is read as less than {limit:g}"
+        reason = "the exact plan is zero in most cells"
+    elif (
+        table.is_counts
+        or table.sources
+        or not np.allclose(np.nansum(table.values, axis=(-2, -1)), 1, atol=1e-3)
+    ):
+        return Adaptive()
     else:
-        noise, reason = LogNormal(), "the flows are not whole numbers"
-    logger.info("Using %s noise, because %s.", type(noise).__name__, reason)
-    return noise
+        reason = "the flows are shares that sum to 1"
+    logger.info("Using Gaussian noise, because %s.", reason)
+    return Gaussian()
+
+
+def _arranged(flows: Any, cost: Cost, diagonal: str, drift: str | None) -> Table:
+    """The table in the order that the model needs, less the pairs that do not exist."""
+    flows = labelled(flows, "flows")
+    flows = flows if drift is None else in_order(flows, drift)
+    if any(term.follows_order for term in cost.summands()):
+        orders = {dim: natural_order(flows[dim].values) for dim in PLACE_DIMS}
+        flows = flows.isel({dim: order for dim, order in orders.items() if order is not None})
+    table = Table(flows, diagonal, drift)
+    absent = np.zeros(table.seen.shape, bool)
+    for term in cost.summands() if table.strata and table.has_gaps else ():
+        for facts in term.covariate_tables(table).values():
+            absent |= np.isnan(facts.values) & table.allowed & ~table.seen
+    if not absent.any():
+        return table
+    first = cell_name(table.flows[0] if table.sources else table.flows, np.argwhere(absent)[0])
+    logger.info(
+        "Leaving out %d cells, such as %s, that have neither a flow nor every covariate. They are "
+        "taken not to exist, and are not filled in.",
+        absent.sum(),
+        first,
+    )
+    return Table(flows, diagonal, drift, absent)
 
 
 def _check_kind(value: Any, kind: type, name: str, example: str) -> None:
@@ -59,30 +86,40 @@ def _check_combination(spec: Specification) -> None:
         raise InputError(f"margins must be one of {listing(MARGINS)}, not {spec.margins!r}.")
     if spec.strata not in ("shared", "pooled"):
         raise InputError(f"strata must be 'shared' or 'pooled', not {spec.strata!r}.")
-    if spec.strata == "pooled" and not table.strata:
-        raise InputError("A pooled cost needs strata. Name their column with by=, or --by.")
+    if spec.strata == "pooled" and not set(table.strata) - {table.drift}:
+        besides = " besides the drift" if table.drift else ""
+        raise InputError(
+            f"A pooled cost needs strata{besides}. Name their column with by=, or --by."
+        )
+    if sum(term.is_per_pair for term in spec.terms) > 1:
+        raise InputError("The cost has PairEffects twice. Keep one.")
+    if table.drift and (spec.noise.on_shares or MARGINS[spec.margins].solved):
+        raise InputError(
+            "A drift moves each place's flows by steps, so it needs free margins, the Sinkhorn "
+            "solver, and noise other than Gaussian. Leave those at their defaults."
+        )
     if clashes := [dim for dim in table.strata if _TAKEN_NAMES.fullmatch(dim)]:
         raise InputError(f"Rename the stratum {listing(clashes)}: the model needs that name.")
-    if not spec.solver.entropic and not spec.noise.paper:
+    if not spec.solver.entropic and not spec.noise.on_shares:
         raise InputError(
             f"The exact plan is zero in most cells, where {type(spec.noise).__name__} noise allows "
             "no flow at all. Use Gaussian noise, or the Sinkhorn solver."
         )
-    if not spec.solver.entropic and spec.margins == "free":
-        raise InputError(
-            "Free margins are the potentials of an entropic plan. Use the Sinkhorn solver, "
-            "or margins 'uniform' or 'observed'."
-        )
-    if spec.margins == "observed" and (table.has_gaps or table.reports):
-        raise InputError(
-            "Observed margins need one complete table: with gaps or several reports, the true row "
-            "and column sums are unknown. Use margins 'free' or 'uniform'."
-        )
+    MARGINS[spec.margins].check(table, spec.solver)
 
 
-def _explain(spec: Specification) -> None:
+def _explain(spec: Specification, scope: Scope) -> None:
     """Say what was decided for the user, and what the table cannot show."""
     table = spec.table
+    if scope.decided["quasi"]:
+        logger.info("Using the Poisson regression's estimate, with errors clustered by pair.")
+    elif reason := scope.decided.get("why not quasi"):
+        logger.info("Using the likelihood of each cell, because %s.", reason)
+    for doubt in doubts(spec, scope):
+        if doubt.is_fault:
+            warnings.warn(doubt.message, FitWarning, stacklevel=3)
+        else:
+            logger.info(doubt.message)
     if stayed := np.nansum(table.values[..., ~table.allowed]):
         logger.info("Leaving out %g stayers. To keep them, set diagonal to 'include'.", stayed)
     for report, side in spec.reporters.items():
@@ -96,9 +133,10 @@ def _explain(spec: Specification) -> None:
             logger.info("Taking the report %s to be counted at the %s.", report, side)
     if spec.anchor is not None:
         logger.info("The level of the true flows is that of the report %s.", spec.anchor)
-    seen = table.observed.any(axis=0) if table.reports else table.observed
     for dim, labels, axis in (("from", table.origins, -1), ("to", table.destinations, -2)):
-        unseen = ~seen.any(axis=axis).reshape(-1, len(labels)).all(axis=0)
+        lacking = table.present.any(axis=axis) & ~table.seen.any(axis=axis)
+        lacking = lacking.all(axis=0) if table.drift else lacking  # Neighbours fill in the rest.
+        unseen = lacking.reshape(-1, len(labels)).any(axis=0)
         if unseen.any():
             warnings.warn(
                 f"No flow {dim} {listing(np.array(labels)[unseen])} was observed"
@@ -121,16 +159,17 @@ def specify(
     reporters: Mapping[str, str | None] | None = None,
     anchor: str | None = None,
     penalty: float | None = None,
+    drift: str | None = None,
 ) -> Specification:
     """The arguments of `build_model`, with their defaults filled in."""
     _check_kind(cost, Cost, "cost", "ToeplitzCost() or GraphCost(graph)")
     solver = Sinkhorn() if solver is None else solver
     _check_kind(solver, Solver, "solver", "Exact() or Sinkhorn()")
-    table = Table(flows, diagonal)
+    table = _arranged(flows, cost, diagonal, drift)
     noise = _default_noise(table, solver) if noise is None else noise
     _check_kind(noise, Noise, "noise", "Gaussian() or NegativeBinomial()")
     if margins is None:
-        margins = "uniform" if noise.paper or not solver.entropic else "free"
+        margins = "uniform" if noise.on_shares or not solver.entropic else "free"
     spec = Specification(
         table,
         cost,
@@ -140,11 +179,19 @@ def specify(
         diagonal,
         strata,
         reporting_sides(table, reporters),
-        anchor_report(table, anchor),
+        anchor_source(table, anchor),
         positive_or_none(penalty, "penalty"),
     )
     _check_combination(spec)
     return spec
+
+
+def assemble(spec: Specification, scope: Scope) -> Assembly:
+    for term in spec.terms:
+        term.check_table(spec.table, list(scope.replacements))
+    assembly = Assembly(spec, scope)
+    scope.check_all_used()
+    return assembly
 
 
 def build_model(
@@ -160,6 +207,7 @@ def build_model(
     reporters: Mapping[str, str | None] | None = None,
     anchor: str | None = None,
     penalty: float | None = None,
+    drift: str | None = None,
 ) -> pm.Model:
     """Build the PyMC model of a table of flows.
 
@@ -168,12 +216,13 @@ def build_model(
     flows : DataArray, DataFrame or array
         Rows are origins and columns are destinations. NaN is "not observed". A dimension named
         ``report`` holds several measurements of one table; any other holds strata.
-    cost : ToeplitzCost, GeneralCost, GraphCost or LinearCost
-        The structure of the cost.
+    cost : Cost
+        The structure of the cost, such as ``GraphCost(borders)``, or a sum of costs.
     solver : Exact or Sinkhorn, default Sinkhorn()
-    noise : Gaussian, Poisson, NegativeBinomial or LogNormal, optional
-        By default negative binomial for whole numbers, Gaussian for shares or the exact solver,
-        and otherwise log-normal. The choice is logged.
+    noise : Noise, optional
+        The default is skewed, and its spread depends on the size of the flow. Where it can, it
+        fits the cost as `QuasiPoisson` does. Shares that sum to 1, and the exact solver, get
+        `Gaussian` noise. The choice is logged.
     margins : {"uniform", "observed", "free"}, optional
         The paper's priors on u and v, the table's own sums, or an effect for each origin and
         destination. By default "uniform" with Gaussian noise, and otherwise "free".
@@ -185,6 +234,8 @@ def build_model(
         Replaces priors, by the variable's name. Each is a number or array (which fixes the
         variable), a distribution such as ``pm.HalfNormal.dist(1)``, an object with
         ``create_variable(name)``, or a function of ``(name, dims)`` that makes the variable.
+        Labelled values are matched by label, and a mapping gives priors to some elements alone,
+        as ``{"beta": {"distance": pm.Normal.dist(1, 0.2)}}``.
     reporters : mapping, optional
         For each report, who counted: "origin", "destination", or None for one undercount over
         all places. By default it follows from names such as "sender" and "receiver".
@@ -194,6 +245,9 @@ def build_model(
     penalty : float, optional
         The cost of staying when the diagonal is excluded. By default 10 against costs that sum to
         1, and 1000 against costs on a log scale.
+    drift : str, optional
+        An ordered stratum, such as ``"year"`` or ``"age"``, along which the cost's parameters and
+        the margins move by learned steps. The parameters gain that dim.
 
     Returns
     -------
@@ -211,12 +265,9 @@ def build_model(
         reporters=reporters,
         anchor=anchor,
         penalty=penalty,
+        drift=drift,
     )
-    replacements = Priors(priors)
-    replacements.give(cost.parameter, cost.prior)
-    spec.noise.check(spec.table)
-    cost.check(spec.table, replacements)
-    model, _ = spec.assemble(replacements)
-    replacements.check_all_used()
-    _explain(spec)
-    return model
+    spec.noise.check_table(spec.table)
+    assembly = assemble(spec, Scope(spec.table, priors))
+    _explain(spec, assembly.scope)
+    return assembly.model

@@ -1,21 +1,24 @@
 """A result joined to its model again, to compute what was too large to store."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pymc_iot.errors import InputError
-from pymc_iot.model import flow_noise, graph_cost, linear_cost  # noqa: F401  (registers the kinds)
-from pymc_iot.model.priors import Priors
-from pymc_iot.model.specification import Specification, check_format, recorded_settings
+from pymc_iot.formats import SAMPLE_DIMS, check_format
+from pymc_iot.model.assembly import Assembly
+from pymc_iot.model.costs.base import Change
+from pymc_iot.model.noise.program import NoiseProgram
+from pymc_iot.model.scope import Scope
+from pymc_iot.model.specification import Specification, recorded_settings
 from pymc_iot.ops.evaluation import evaluate_batches
 from pymc_iot.tables.messages import listing
 
-SAMPLE_DIMS = ("chain", "draw")
 MOST_TOTAL_ERROR = 2.0
 """A fit whose total is further than this factor from the table's is not to be believed."""
 
@@ -33,22 +36,7 @@ class Fit:
     """The draws of one group of a result, with the table and the choices that made them.
 
     The model is built again with its default priors, and cut wherever the result holds a value,
-    so results with replaced priors work too. Its terms are:
-
-    ``cost``
-        The matrix that the solver sees, with the penalty for staying.
-    ``normaliser``
-        What raw costs were divided by, if they were.
-    ``smoothing``
-        Epsilon, learned or not; 1 for the exact solver.
-    ``pair_offset``
-        With several reports: what each pair adds to the log of the kernel.
-    ``plan``, ``expected``
-        The true table's mean, as shares and in the data's units.
-    ``fitted``
-        The mean of each cell of the data, reports included, in the likelihood's unit.
-    ``log_likelihood``
-        Of each scored cell, laid out as the variable ``flow`` is.
+    so results with replaced priors work too. Its `terms` are the quantities of `Assembly`.
     """
 
     def __init__(
@@ -64,12 +52,36 @@ class Fit:
         self.settings = recorded_settings(self.stored)
         self.spec = Specification.restore(self.stored)
         self.table = self.spec.table
-        self.model, self.terms = self.spec.assemble(Priors())
-        flow = self.model["flow"]
-        self.terms["log_likelihood"] = pm.logp(flow, self.model.rvs_to_values[flow], warn_rvs=False)
-        self.draws = thinned(idata[group].to_dataset(), max_draws)
+        scope = Scope(self.table, decided=self.settings["decided"], stored=self.stored)
+        self.assembly = Assembly(self.spec, scope)
+        self.model, self.terms = self.assembly.model, dict(self.assembly.quantities)
+        self.terms |= {f"noise {name}": x for name, x in self.assembly.noise_values.items()}
+        self.declared, self.hidden = scope.declared, scope.hidden() | set(self.settings["hidden"])
+        self.held: dict[str, Any] = {}
+        """Terms that have one value in every draw, in place of their own."""
+        self._check_observed()
+        self.use(thinned(idata[group].to_dataset(), max_draws))
+
+    def use(self, draws: xr.Dataset) -> None:
+        self.draws = draws
         self.shape = tuple(self.draws.sizes[dim] for dim in SAMPLE_DIMS)
         self.count = self.shape[0] * self.shape[1]
+
+    def _check_observed(self) -> None:
+        if "observed_data" in self.idata.children and "flow" in self.idata["observed_data"]:
+            own = self.model.rvs_to_values[self.model["flow"]].data
+            found = self.idata["observed_data"]["flow"].values
+            if found.shape != own.shape or not np.allclose(found, own, rtol=1e-9, atol=0):
+                raise InputError(
+                    "The flows were changed after the model was built, as by pm.observe, so its "
+                    "table is not the one that was fitted. Build another model with the new flows."
+                )
+
+    def changed(self, change: Change, closed: np.ndarray) -> "Fit":
+        """The same draws, with the terms of `Assembly.what_if`."""
+        other = copy(self)
+        other.terms = self.terms | self.assembly.what_if(change, closed)
+        return other
 
     def values(self, name: str) -> np.ndarray:
         """A variable of the model, learned or fixed, with chains and draws on one leading axis."""
@@ -81,31 +93,30 @@ class Fit:
         return np.broadcast_to(array, (self.count, *array.shape))
 
     def batches(
-        self, *names: str, given: Mapping[str, np.ndarray] | None = None
+        self, *names: str, given: Mapping[str, np.ndarray | None] | None = None
     ) -> Iterator[list[np.ndarray]]:
-        """Terms or variables, a few draws at a time. `given` overrides terms or variables."""
+        """Terms or variables, a few draws at a time.
+
+        `given` overrides terms or variables; with None, a stored variable is computed again.
+        """
         everything = dict(self.model.named_vars) | self.terms
         given = dict(given or {})
-        fixed = {str(name) for name in self.stored} - {x.name for x in self.model.data_vars}
-        fixed |= set(self.settings["replaced_priors"]) & set(self.stored)
+        fixed = set(self.stored) - ({x.name for x in self.model.data_vars} - self.declared.keys())
         known = {
             everything[name]: self.values(name)
             for name in self.model.named_vars.keys() & (fixed | set(self.draws)) - given.keys()
-        } | {everything[name]: values for name, values in given.items()}
+        } | {everything[name]: values for name, values in given.items() if values is not None}
         outputs = [everything[name] for name in names]
         needed = set(ancestors(outputs, blockers=list(known))) - known.keys()
         if lacking := [x.name for x in self.model.free_RVs if x in needed]:
             raise InputError(f"This result lacks {listing(lacking)}. Keep every variable in it.")
-        return evaluate_batches(outputs, known)
+        held = {everything[name]: np.asarray(x) for name, x in self.held.items()}
+        return evaluate_batches(outputs, known, held)
 
-    def compute(self, name: str, given: Mapping[str, np.ndarray] | None = None) -> xr.DataArray:
+    def compute(self, name: str) -> xr.DataArray:
         """One term for every draw, with its labels."""
-        values, start = np.empty(0), 0
-        for (batch,) in self.batches(name, given=given):
-            values = values if start else np.empty((self.count, *batch.shape[1:]))
-            values[start : start + len(batch)] = batch
-            start += len(batch)
-        dims = self.table.strata if name == "normaliser" else self.table.flows.dims
+        values = joined((batch for (batch,) in self.batches(name)), self.count)
+        dims = self.table.flows.dims
         dims = self.model.named_vars_to_dims["flow"] if name == "log_likelihood" else dims
         return self.label(values, dims[len(dims) + 1 - values.ndim :]).rename(name)
 
@@ -115,27 +126,32 @@ class Fit:
         coords |= {dim: list(self.model.coords[dim]) for dim in dims}
         return xr.DataArray(values.reshape(*self.shape, *values.shape[1:]), coords, list(coords))
 
-    def noise_batches(self) -> Iterator[Any]:
-        """The SciPy distribution of every cell of the data, a few draws at a time."""
-        noise = self.spec.noise
-        for mean, *values in self.batches("fitted", *noise.parameters):
-            parameters = {
-                name: value.reshape(value.shape + (1,) * (mean.ndim - value.ndim))
-                for name, value in zip(noise.parameters, values, strict=True)
-            }
-            yield noise.distribution(mean, parameters, self.table)
+    @cached_property
+    def noise(self) -> NoiseProgram:
+        return NoiseProgram(self.spec.noise, self.table)
+
+    def noise_batches(
+        self, given: Mapping[str, np.ndarray | None] | None = None
+    ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+        """The mean of every cell of the data, and the noise's parameters, a few draws at a time."""
+        names = list(self.assembly.noise_values)
+        for mean, *values in self.batches("fitted", *(f"noise {x}" for x in names), given=given):
+            yield mean, dict(zip(names, values, strict=True))
 
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
         """One posterior predictive table for each draw, gaps included, in the data's units."""
-        noise = self.spec.noise
-        tables = np.empty((self.count, *self.table.values.shape))
-        start = 0
-        for distribution in self.noise_batches():
-            batch = distribution.rvs(random_state=rng).reshape(-1, *tables.shape[1:])
-            batch = noise.as_recorded(batch, self.table) * noise.unit(self.table)
-            tables[start : start + len(batch)] = batch
-            start += len(batch)
-        return tables
+        unit = self.spec.noise.unit(self.table)
+        return joined((self.noise.draw(*x, rng) * unit for x in self.noise_batches()), self.count)
+
+
+def joined(batches: Iterable[np.ndarray], count: int) -> np.ndarray:
+    """Batches of draws as one array, without holding them twice."""
+    whole, start = np.empty(0), 0
+    for batch in batches:
+        whole = whole if start else np.empty((count, *batch.shape[1:]))
+        whole[start : start + len(batch)] = batch
+        start += len(batch)
+    return whole
 
 
 def thinned(draws: xr.Dataset, max_draws: int | None) -> xr.Dataset:
@@ -148,7 +164,9 @@ def thinned(draws: xr.Dataset, max_draws: int | None) -> xr.Dataset:
     return draws.isel(draw=slice(None, None, step))
 
 
-def cost_matrix(idata: xr.DataTree, max_draws: int | None = None) -> xr.DataArray:
+def cost_matrix(
+    idata: xr.DataTree, max_draws: int | None = None, *, term: int | None = None
+) -> xr.DataArray:
     """The cost matrix of each draw, with the penalty on an excluded diagonal.
 
     The flows cannot tell C_ij from C_ij + a_i + b_j, so see `identifiability` before reading
@@ -160,13 +178,20 @@ def cost_matrix(idata: xr.DataTree, max_draws: int | None = None) -> xr.DataArra
         The result of sampling a model from `build_model`.
     max_draws : int, optional
         Thin the chains to about this many draws. All 4,000 at 200 places take 1.3 GB.
+    term : int, optional
+        Of a sum, give only the term at this position, counted from 0, with no penalty.
 
     Returns
     -------
     xarray.DataArray
         With dims (chain, draw, origin, destination), and the strata if the cost varies by them.
     """
-    return Fit(idata, max_draws=max_draws).compute("cost")
+    fit = Fit(idata, max_draws=max_draws)
+    if term is not None:
+        if term not in range(-len(terms := fit.assembly.terms), len(terms)):
+            raise InputError(f"term must be from 0 to {len(terms) - 1}, not {term!r}.")
+        fit.terms["cost"] = fit.assembly.with_strata(terms[term].changed(fit.table).matrix)
+    return fit.compute("cost")
 
 
 def plan(idata: xr.DataTree, max_draws: int | None = None) -> xr.DataArray:
@@ -185,10 +210,10 @@ def plan(idata: xr.DataTree, max_draws: int | None = None) -> xr.DataArray:
     return Fit(idata, max_draws=max_draws).compute("plan")
 
 
-def total_misfit(idata: xr.DataTree) -> float | None:
+def total_misfit(fit: Fit) -> float | None:
     """The median draw's fitted total over the observed one, if that is too far from 1."""
-    fit = Fit(idata, max_draws=50)
-    table = fit.table
+    fit, table = copy(fit), fit.table
+    fit.use(thinned(fit.draws, 50))
     weights = table.observed * fit.spec.noise.unit(table) / table.counted.sum()
     batches = (x.reshape(len(x), -1) @ weights.ravel() for (x,) in fit.batches("fitted"))
     ratio = float(np.median(np.concatenate(list(batches))))

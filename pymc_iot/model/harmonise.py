@@ -37,7 +37,7 @@ def harmonise(idata: xr.DataTree, prob: float = 0.9, random_seed: int | None = 0
     cells = idata["constant_data"]["flow_table"].size if "constant_data" in idata else 1
     fit = Fit(idata, max_draws=max(400, MOST_VALUES // cells))
     table = fit.table
-    if table.reports:
+    if table.sources:
         expected = fit.compute("expected").values
         draws, seen = expected.reshape(-1, *expected.shape[2:]), table.observed.sum(axis=0)
     else:
@@ -47,7 +47,7 @@ def harmonise(idata: xr.DataTree, prob: float = 0.9, random_seed: int | None = 0
     quantiles = np.quantile(draws, [0.5, (1 - prob) / 2, (1 + prob) / 2], 0, overwrite_input=True)
     summaries = zip(("mean", "median", "lower", "upper"), (mean, *quantiles), strict=True)
     return xr.Dataset(
-        {name: (table.plan_dims, np.where(table.allowed, x, np.nan)) for name, x in summaries}
+        {name: (table.plan_dims, np.where(table.present, x, np.nan)) for name, x in summaries}
         | {"reports": (table.plan_dims, seen.astype("int32"))},
         coords={dim: table.flows[dim].values for dim in table.plan_dims},
         attrs={"prob": prob},

@@ -1,128 +1,184 @@
-"""The three ways to treat the margins. Each turns a cost into a plan, and names p and q."""
+"""The three ways to treat the margins. Each turns a cost into flows, and names p and q."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from pymc_iot.model.centring import without_effects_symbolic
-from pymc_iot.model.costs import CostTerms, unit_uniform
+from pymc_iot.errors import InputError
+from pymc_iot.model.costs.free import UNIT_UNIFORM
 from pymc_iot.model.lazy import pm, pt
-from pymc_iot.model.priors import Priors
+from pymc_iot.model.noise.base import Noise
+from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
+from pymc_iot.model.scope import Scope
 from pymc_iot.model.solvers import Solver
+from pymc_iot.model.strata import wandering
 from pymc_iot.model.table import Table, data
+from pymc_iot.model.transport import Transport, WithLog
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
-EFFECT_SPREAD = 2.0
-"""The prior's spread for a place's log size: a factor of 50 either way is two deviations."""
 TOTAL_SPREAD = 1.5
-SMALLEST = 1e-300
 SIDES = (("p", "origin", -1), ("q", "destination", -2))
+LABELS = {"p": "the shares sent", "q": "the shares received", "total": "the total flow"}
 
 
-class Positive(NamedTuple):
-    """A quantity and its log, so that each user takes the one that is cheap and exact."""
-
-    value: Variable
-    log: Variable
-
-    def times(self, log_factor: Variable) -> Positive:
-        return Positive(self.value * pt.exp(log_factor), self.log + log_factor)
+class Flows(NamedTuple):
+    plan: WithLog
+    expected: WithLog
+    """The mean of the true table, in the likelihood's unit."""
+    settled: Variable
+    """The same, with effects that are integrated out at their means."""
 
 
-@dataclass(frozen=True)
-class Transport:
-    """A transport problem that lacks only its margins."""
-
-    table: Table
-    solver: Solver
-    cost: CostTerms
-    epsilon: Variable
-    penalty: float
-    log_total: Variable | None
-    """The centre of the prior of the table's total, if it has that parameter."""
-    pair_offset: Callable[[Variable | None], Variable] | None
-    """Makes what is added to the log of the kernel, given the log flows without it if known."""
-
-    def penalised(self, matrix: Variable) -> Variable:
-        matrix = matrix + data(self.penalty * ~self.table.allowed)
-        return matrix if self.cost.size is not None else matrix * self.epsilon
-
-    def solve(self, p: Variable, q: Variable) -> Positive:
-        cost = self.penalised(self.cost.matrix if self.cost.centred is None else self.cost.centred)
-        if self.pair_offset is not None:
-            cost = cost - self.epsilon * self.pair_offset(None)
-        plan = self.solver.solve(p, q, cost, self.epsilon)
-        # A comparison, unlike a maximum, lets the NaN of a failed solve through.
-        return Positive(plan, pt.log(pt.switch(plan < SMALLEST, SMALLEST, plan)))
+def _share(scope: Scope, name: str, dim: str, value: Variable) -> Variable:
+    return scope.derive(name, value, (*scope.table.strata, dim), LABELS[name])
 
 
-def uniform_weights(table: Table, priors: Priors) -> list[Variable]:
-    sides = zip("uv", ("origin", "destination"), strict=True)
-    return [priors.make(name, unit_uniform, (*table.strata, dim)) for name, dim in sides]
+def _flows(plan: WithLog, noise: Noise, scope: Scope) -> Flows:
+    """The plan times a learned total or, if the data are shares, as they were scaled."""
+    table, expected = scope.table, plan
+    if not noise.on_shares:
+        prior = named("LogNormal", mu=noise.log_total(table), sigma=TOTAL_SPREAD)
+        total = scope.make(Parameter("total", prior, LABELS["total"], table.strata))
+        expected = plan.times(pt.log(total)[..., None, None])
+    elif table.has_gaps:
+        seen = (plan.value * data(noise.scored(table))).sum(axis=(-2, -1), keepdims=True)
+        expected = plan.times(-pt.log(seen))
+    return Flows(plan, expected, expected.value)
 
 
-def uniform(transport: Transport, priors: Priors) -> Positive:
+class Margins:
+    meaning: ClassVar[str]
+    learned: ClassVar[bool] = True
+    solved: ClassVar[bool] = True
+    """Whether the plan comes from a solve, in which staying is dear but possible."""
+
+    def check(self, table: Table, solver: Solver) -> None:
+        """Refuse what these margins do not suit."""
+
+    def prepare(self, scope: Scope) -> None:
+        """Make the variables that come before the cost's."""
+
+    def flows(self, transport: Transport, noise: Noise, scope: Scope) -> Flows:
+        raise NotImplementedError
+
+
+class Uniform(Margins):
     """The paper's: p and q are uniform vectors u and v, scaled to sum to 1."""
-    margins = []
-    for weights, (name, dim, _) in zip(
-        uniform_weights(transport.table, priors), SIDES, strict=True
-    ):
-        dims = (*transport.table.strata, dim)
-        margins.append(pm.Deterministic(name, weights / weights.sum(-1, keepdims=True), dims=dims))
-    return transport.solve(*margins)
+
+    meaning = "each place's share is learned"
+
+    def prepare(self, scope: Scope) -> None:
+        # They come first for the paper's order of blocks: u, v, f.
+        for name, (_, dim, _) in zip("uv", SIDES, strict=True):
+            dims, label = (*scope.table.strata, dim), f"the raw weight of each {dim}"
+            scope.make(Parameter(name, UNIT_UNIFORM, label, dims, role="raw"))
+
+    def flows(self, transport: Transport, noise: Noise, scope: Scope) -> Flows:
+        shares = []
+        for raw, (name, dim, axis) in zip("uv", SIDES, strict=True):
+            weights, exists = pm.modelcontext(None)[raw], scope.table.present.any(axis)
+            weights = weights if exists.all() else weights * data(exists)
+            shares.append(_share(scope, name, dim, weights / weights.sum(-1, keepdims=True)))
+        return _flows(transport.solve(*shares), noise, scope)
 
 
-def observed(transport: Transport, priors: Priors) -> Positive:
-    """p and q are the table's own row and column shares."""
-    table = transport.table
-    shares = table.counted / table.counted.sum(axis=(-2, -1), keepdims=True)
-    p, q = (
-        pm.Deterministic(name, data(shares.sum(axis)), dims=(*table.strata, dim))
-        for name, dim, axis in SIDES
-    )
-    return transport.solve(p, q)
+class Observed(Margins):
+    meaning = "each place's share is the table's own"
+    learned = False
+
+    def check(self, table: Table, solver: Solver) -> None:
+        if table.has_gaps or table.sources:
+            raise InputError(
+                "Observed margins need one complete table: with gaps or several reports, the true "
+                "row and column sums are unknown. Use margins 'free' or 'uniform'."
+            )
+
+    def flows(self, transport: Transport, noise: Noise, scope: Scope) -> Flows:
+        cells = scope.table.counted / scope.table.counted.sum(axis=(-2, -1), keepdims=True)
+        shares = [_share(scope, name, dim, data(cells.sum(axis))) for name, dim, axis in SIDES]
+        return _flows(transport.solve(*shares), noise, scope)
 
 
-def free(transport: Transport, priors: Priors) -> Positive:
+class Free(Margins):
     """The plan is exp(a_i + b_j - C_ij / epsilon), normalised: its own Sinkhorn plan, unsolved."""
-    from pymc_iot.ops.shares import normalise
 
-    table, cost = transport.table, transport.cost
-    # Centring keeps the cost from trading off against a and b, which would slow the sampler.
-    logits = cost.centred
-    if logits is None:
-        logits = without_effects_symbolic(cost.matrix, table.allowed)
-    logits = -logits if cost.size is None else -logits / transport.epsilon
-    a, b = (
-        priors.make(f"{dim}_effect", pm.ZeroSumNormal, (*table.strata, dim), sigma=EFFECT_SPREAD)
-        for _, dim, _ in SIDES
-    )
-    logits = logits + a[..., :, None] + b[..., None, :] + data(np.where(table.allowed, 0, -1e30))
-    (plan, log_size), level = normalise(logits), None
-    if transport.log_total is not None and "total" not in priors.replacements:
-        # The total's usual prior, sampled as an intercept: the total itself moves with the few
-        # largest places, and would be tied to their effects.
-        centre = transport.log_total - log_size
-        level = pm.Normal("intercept", centre, TOTAL_SPREAD, dims=table.strata or None)
-    if transport.pair_offset is not None:
-        baseline = None if level is None else logits + level[..., None, None]
-        logits = logits + transport.pair_offset(baseline)
-        plan, log_size = normalise(logits)
-    if level is not None:
-        priors.make("total", pm.Deterministic, table.strata, var=pt.exp(level + log_size))
-    for name, dim, axis in SIDES:
-        pm.Deterministic(name, plan.sum(axis), dims=(*table.strata, dim))
-    return Positive(plan, logits - log_size[..., None, None])
+    meaning = "each place's size as origin and destination is learned"
+    solved = False
+
+    def check(self, table: Table, solver: Solver) -> None:
+        if not solver.entropic:
+            raise InputError(
+                "Free margins are the potentials of an entropic plan. Use the Sinkhorn solver, "
+                "or margins 'uniform' or 'observed'."
+            )
+
+    @staticmethod
+    def _effect(dim: str, spread: float, scope: Scope) -> Variable:
+        label = f"the log size of each {dim}"
+
+        def prior(scope: Scope, name: str, dims: Dims) -> Variable:
+            if scope.table.drift:
+                return wandering(scope, name, dims, label, 0.0, spread, zero_sum=True)
+            return pm.ZeroSumNormal(name, data(spread), dims=dims)
+
+        dims = (*scope.table.strata, dim)
+        return scope.make(
+            Parameter(f"{dim}_effect", Hierarchical(prior), label, dims, role="detail")
+        )
+
+    @staticmethod
+    def _level(centre: Variable, scope: Scope) -> Variable:
+        """The total's usual prior, sampled as an intercept.
+
+        The total itself moves with the few largest places, and would be tied to their effects.
+        """
+
+        def prior(scope: Scope, name: str, dims: Dims) -> Variable:
+            if scope.table.drift:
+                what = "the log of all flows"
+                return wandering(scope, name, dims, what, centre[:1], TOTAL_SPREAD, zero_sum=False)
+            return pm.Normal(name, centre, TOTAL_SPREAD, dims=dims or None)
+
+        strata = scope.table.strata
+        return scope.make(
+            Parameter("intercept", Hierarchical(prior), "", strata, role="coordinate")
+        )
+
+    def flows(self, transport: Transport, noise: Noise, scope: Scope) -> Flows:
+        from pymc_iot.ops.shares import normalise
+
+        table, cost = scope.table, transport.cost
+        a, b = (self._effect(dim, noise.size_spread(table), scope) for _, dim, _ in SIDES)
+        sizes = a[..., :, None] + b[..., None, :] + data(np.where(table.usable, 0, -1e30))
+        # Centring keeps the cost from trading off against a and b, which would slow the sampler.
+        logits = base = sizes - transport.in_log_flow(cost.net(table))
+        if cost.settled is not None:
+            base = sizes - cost.settled
+        (base_plan, base_size), level = normalise(base), None
+        if not noise.on_shares and (table.drift or "total" not in scope.replacements):
+            level = self._level(noise.log_total(table) - base_size, scope)
+        if transport.offset is not None:
+            baseline = None if level is None else logits + level[..., None, None]
+            logits = logits + transport.offset.matrix(baseline)
+        plan, log_size = (base_plan, base_size) if logits is base else normalise(logits)
+        for name, dim, axis in SIDES:
+            _share(scope, name, dim, plan.sum(axis))
+        shares = WithLog(plan, logits - log_size[..., None, None])
+        if level is None:
+            flows = _flows(shares, noise, scope)
+            if cost.settled is None:
+                return flows
+            return flows._replace(
+                settled=base_plan * pm.modelcontext(None)["total"][..., None, None]
+            )
+        total = scope.derive("total", pt.exp(level + log_size), table.strata, LABELS["total"])
+        scope.offered += [] if table.drift else ["total"]
+        settled = base_plan * pt.exp(level + base_size)[..., None, None]
+        return Flows(shares, shares.times(pt.log(total)[..., None, None]), settled)
 
 
-MARGINS: dict[str, Callable[[Transport, Priors], Positive]] = {
-    "uniform": uniform,
-    "observed": observed,
-    "free": free,
-}
+MARGINS: dict[str, Margins] = {"uniform": Uniform(), "observed": Observed(), "free": Free()}

@@ -1,73 +1,69 @@
-"""Make each of a model's variables from the user's prior, or else from the default."""
+"""Make a variable from a prior, in any of the forms that users give."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from pymc_iot.errors import InputError
 from pymc_iot.model.lazy import pm, pt, pytensor
+from pymc_iot.model.parameter import Dims
 from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
-type Dims = tuple[str, ...]
+
+def _shape_of(variable: Variable) -> tuple[int, ...] | None:
+    """None if the prior is improper."""
+    from pymc_iot.ops.forward import draw_forward
+
+    try:
+        return draw_forward([variable], 1, np.random.default_rng(0))[0].shape[1:]
+    except NotImplementedError:
+        return None
 
 
-class Priors:
-    """The user's replacements, by variable name."""
-
-    def __init__(self, replacements: Mapping[str, Any] | None = None) -> None:
-        self.replacements = dict(replacements or {})
-        self.offered: list[str] = []
-
-    def give(self, name: str, prior: Any) -> None:
-        """Record a prior that came with a cost, solver or noise."""
-        if prior is None or name in self.offered:
-            return
-        if name in self.replacements:
-            raise InputError(f"{name} is set twice. Remove it from priors=.")
-        self.replacements[name] = prior
-
-    def make(
-        self, name: str, default: Callable[..., Variable], dims: Dims = (), **parameters: Any
-    ) -> Variable:
-        """The variable `name`: the user's, or ``default(name, dims=dims, **parameters)``."""
-        model = pm.modelcontext(None)
-        if name in self.offered:
-            return model[name]
-        self.offered.append(name)
-        if name not in self.replacements:
-            return default(name, dims=dims or None, **parameters)
-        shape = tuple(len(model.coords[dim]) for dim in dims)
-        variable = _from_prior(self.replacements[name], name, dims, shape)
-        if not isinstance(variable, pytensor.graph.Variable) or model.named_vars.get(name) is None:
-            raise InputError(f"The prior for {name} must make and return a variable named {name}.")
-        variable = model[name]
-        if model.named_vars_to_dims.get(name, ()) != dims:
-            if np.shape(_draw(variable)) != shape:
-                raise InputError(f"The prior for {name} needs dims={dims}, of shape {shape}.")
-            model.named_vars_to_dims[name] = dims
-        return variable
-
-    def check_all_used(self) -> None:
-        if unknown := [name for name in self.replacements if name not in self.offered]:
-            raise InputError(
-                f"This model has no prior named {listing(unknown)}. "
-                f"It has {listing(self.offered, 20)}."
-            )
+def is_improper(variable: Variable) -> bool:
+    return _shape_of(variable) is None
 
 
-def _draw(variable: Variable) -> Any:
-    from pymc_iot.ops.evaluation import evaluate
+def positions(given: Any, dim: str, name: str) -> dict[int, int]:
+    """For each label given, from its position on the model's dim to its position as given."""
+    known = {str(label): k for k, label in enumerate(pm.modelcontext(None).coords[dim])}
+    labels = [str(label) for label in given]
+    if wrong := [x for x in labels if x not in known or labels.count(x) > 1]:
+        raise InputError(
+            f"The prior for {name} has the label {listing(dict.fromkeys(wrong))}, which must be "
+            f"one of the {dim} labels, once: {listing(known, 12)}."
+        )
+    return {known[label]: k for k, label in enumerate(labels)}
 
-    return evaluate([variable], rng=np.random.default_rng(0))[0]
+
+def _by_label(values: Any, name: str, dims: Dims) -> np.ndarray:
+    """A labelled array in the model's order."""
+    array = xr.DataArray(values)
+    if not set(array.dims) <= set(dims):
+        if array.ndim > len(dims) or set(array.dims) & set(dims):
+            raise InputError(f"The prior for {name} needs the dims {dims}, not {array.dims}.")
+        array = array.rename(dict(zip(array.dims, dims[len(dims) - array.ndim :], strict=True)))
+    for dim in map(str, array.dims):
+        labels, index = pm.modelcontext(None).coords[dim], array.get_index(dim)
+        if isinstance(index, pd.RangeIndex) and not set(map(str, index)) <= set(map(str, labels)):
+            continue  # It has no labels of its own.
+        order = positions(index, dim, name)
+        if lacking := [label for k, label in enumerate(labels) if k not in order]:
+            raise InputError(f"The prior for {name} lacks the label {listing(lacking)}. Add it.")
+        array = array.isel({dim: [order[k] for k in range(len(labels))]})
+    return array.expand_dims([x for x in dims if x not in array.dims]).transpose(*dims).values
 
 
-def _from_prior(prior: Any, name: str, dims: Dims, shape: tuple[int, ...]) -> Variable:
+def _made(prior: Any, name: str, dims: Dims, shape: tuple[int, ...]) -> Any:
+    model = pm.modelcontext(None)
     if hasattr(prior, "create_variable"):
         return prior.create_variable(name)
     if isinstance(prior, type):
@@ -78,18 +74,17 @@ def _from_prior(prior: Any, name: str, dims: Dims, shape: tuple[int, ...]) -> Va
         batch = shape[: len(shape) - prior.owner.op.ndim_supp]
         try:
             resized = pm.distributions.shape_utils.change_dist_size(prior, batch)
-            _draw(resized)
+            _shape_of(resized)
         except ValueError as error:
             raise InputError(f"The prior for {name} must suit the shape {shape}: {error}") from None
-        return pm.modelcontext(None).register_rv(resized, name, dims=dims or None)
+        return model.register_rv(resized, name, dims=dims or None)
     if callable(prior):
         made = prior(name, dims or None)
-        if (
-            isinstance(made, pytensor.graph.Variable)
-            and name not in pm.modelcontext(None).named_vars
-        ):
+        if isinstance(made, pytensor.graph.Variable) and name not in model.named_vars:
             return pm.Deterministic(name, pt.as_tensor(made), dims=dims or None)
         return made
+    if isinstance(prior, pd.Series | pd.DataFrame | xr.DataArray):
+        prior = _by_label(prior, name, dims)
     try:
         value = np.broadcast_to(np.asarray(prior, float), shape).copy()
     except (TypeError, ValueError):
@@ -97,16 +92,30 @@ def _from_prior(prior: Any, name: str, dims: Dims, shape: tuple[int, ...]) -> Va
             f"The prior for {name} must be a number, an array of shape {shape}, a distribution's "
             f".dist(), or a function of (name, dims); {prior!r} is none of these."
         ) from None
+    if not np.isfinite(value).all():
+        raise InputError(f"The value that fixes {name} must be finite, not {prior!r}.")
     return pm.Data(name, value, dims=dims or None)
 
 
-def positive_or_none(value: Any, name: str) -> float | None:
-    """Check an argument that fixes a parameter, or leaves it to be learned."""
-    if value is None:
-        return None
-    if not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
-        raise InputError(
-            f"{name} must be a positive number, or None to learn it, not {value!r}. "
-            f"Give a prior with build_model(priors={{'{name}': ...}})."
-        )
-    return float(value)
+def from_prior(prior: Any, name: str, dims: Dims) -> Variable:
+    """The model's variable `name`."""
+    model = pm.modelcontext(None)
+    shape = tuple(len(model.coords[dim]) for dim in dims)
+    made = _made(prior, name, dims, shape)
+    if not isinstance(made, pytensor.graph.Variable) or name not in model.named_vars:
+        raise InputError(f"The prior for {name} must make and return a variable named {name}.")
+    if model.named_vars_to_dims.get(name, ()) != dims:
+        if _shape_of(model[name]) != shape:
+            raise InputError(f"The prior for {name} needs dims={dims}, of shape {shape}.")
+        model.named_vars_to_dims[name] = dims
+    return model[name]
+
+
+def with_elements(default: Variable, priors: Mapping[Any, Any], name: str, dims: Dims) -> Variable:
+    """The variable `name`, which is `default` but for the elements that have their own priors."""
+    if len(dims) != 1:
+        raise InputError(f"Only a variable with one dim takes priors by label; {name} has {dims}.")
+    given = list(priors.values())
+    for place, k in positions(priors, dims[0], name).items():
+        default = default[place].set(from_prior(given[k], f"{name}_given_{place}", ()))
+    return pm.Deterministic(name, default, dims=dims)

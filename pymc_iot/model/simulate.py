@@ -7,12 +7,14 @@ import numpy as np
 import xarray as xr
 
 from pymc_iot.errors import InputError
-from pymc_iot.model.build import specify
-from pymc_iot.model.costs import Cost
-from pymc_iot.model.noise import Gaussian, Noise
-from pymc_iot.model.priors import Priors
+from pymc_iot.model.build import assemble, specify
+from pymc_iot.model.costs.base import Cost
+from pymc_iot.model.noise.base import Noise
+from pymc_iot.model.noise.gaussian import Gaussian
+from pymc_iot.model.noise.program import NoiseProgram
+from pymc_iot.model.scope import Scope
 from pymc_iot.model.solvers import Exact, Sinkhorn, Solver
-from pymc_iot.ops.evaluation import evaluate
+from pymc_iot.ops.forward import draw_forward
 from pymc_iot.tables.labelled import PLACE_DIMS
 from pymc_iot.tables.messages import listing
 
@@ -49,7 +51,7 @@ def simulate(
 
     Parameters
     ----------
-    cost : ToeplitzCost, GeneralCost, GraphCost or LinearCost
+    cost : Cost
     places : int, sequence or DataArray, optional
         How many places, or their labels, or a table whose labels, strata, reports and size are
         imitated. A graph or covariates give their own.
@@ -78,16 +80,15 @@ def simulate(
     """
     noise = Gaussian(PAPER_SIGMA) if noise is None else noise
     if solver is None:
-        solver = Exact() if isinstance(noise, Gaussian) else Sinkhorn()
-    priors = Priors(options.pop("priors", None))
+        solver = Exact() if getattr(noise, "on_shares", False) else Sinkhorn()
+    priors = options.pop("priors", None)
     spec = specify(_blank_table(cost, places), cost, solver, noise, **options)
-    priors.give(cost.parameter, cost.prior)
-    cost.check(spec.table, priors)
-    model, terms = spec.assemble(priors)
-    priors.check_all_used()
+    table, scope = spec.table, Scope(spec.table, priors, {"quasi": False})
+    assembly = assemble(spec, scope)
+    model = assembly.model
 
-    names = [x.name for x in model.free_RVs + model.deterministics if x.name != "misfit"]
-    names += [name for name in priors.offered if name not in names]
+    names = [x.name for x in model.free_RVs + model.deterministics]
+    names = [name for name in dict.fromkeys([*names, *scope.declared]) if name != "misfit"]
     dims = {name: model.named_vars_to_dims.get(name, ()) for name in names}
     given = {}
     for name, value in (values or {}).items():
@@ -100,18 +101,22 @@ def simulate(
 
     rng = np.random.default_rng(random_seed)
     outputs = {name: model[name] for name in names}
-    outputs |= {name: terms[name] for name in ("cost", "plan", "expected", "fitted")}
-    truth = dict(zip(outputs, evaluate(list(outputs.values()), given, rng), strict=True))
-    mean, table = truth.pop("fitted"), spec.table
+    outputs |= {name: assembly.quantities[name] for name in ("cost", "plan", "expected", "fitted")}
+    outputs |= {f"noise {name}": x for name, x in assembly.noise_values.items()}
+    try:
+        drawn = draw_forward(list(outputs.values()), 1, rng, given)
+    except NotImplementedError:
+        raise InputError("An improper prior cannot be drawn from. Set it with values=.") from None
+    truth = {name: x[0] for name, x in zip(outputs, drawn, strict=True)}
+    mean = truth.pop("fitted")
     if np.isnan(mean).any():
         raise InputError("No plan could be found for these values. Check that they are positive.")
-    parameters = {name: (truth[name].T * np.ones(mean.T.shape)).T for name in noise.parameters}
-    flow = noise.distribution(mean, parameters, table).rvs(random_state=rng)
-    flow = noise.as_recorded(flow.astype(float), table)
-    if noise.paper:
+    own = {name: truth.pop(f"noise {name}")[None] for name in assembly.noise_values}
+    flow = NoiseProgram(noise, table).draw(mean[None], own, rng)[0]
+    if noise.on_shares:
         flow, truth["expected"] = flow / flow.sum(axis=(-2, -1), keepdims=True), truth["plan"]
     else:
-        flow = np.where(table.allowed, flow, np.nan)
+        flow = np.where(table.present, flow, np.nan)
     truth["flow"] = flow
     variables = {
         name: (dims.get(name, table.flows.dims[-np.ndim(x) :]), x) for name, x in truth.items()

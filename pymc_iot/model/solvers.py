@@ -7,23 +7,24 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from pymc_iot.model.costs import CostTerms
-from pymc_iot.model.lazy import ops, pm
-from pymc_iot.model.part import Part
-from pymc_iot.model.priors import Priors, positive_or_none
+from pymc_iot.model.component import Component
+from pymc_iot.model.costs.base import CostGraph
+from pymc_iot.model.lazy import ops
+from pymc_iot.model.parameter import Parameter, named, positive_or_none
+from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import data
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
 
-class Solver(Part):
+class Solver(Component):
     """Turns margins and a cost into a plan."""
 
     entropic: ClassVar[bool]
     """Whether the plan is exp(a_i + b_j - C_ij / epsilon), and so positive in every cell."""
 
-    def smoothing(self, cost: CostTerms, priors: Priors) -> Variable:
+    def smoothing(self, cost: CostGraph | None, scope: Scope) -> Variable:
         """Epsilon, which is also the unit of a cost that has none of its own."""
         return data(1.0)
 
@@ -39,6 +40,7 @@ class Exact(Solver):
     """
 
     entropic: ClassVar[bool] = False
+    meaning: ClassVar = "everyone takes the cheapest arrangement"
 
     def solve(self, p: Variable, q: Variable, cost: Variable, epsilon: Variable) -> Variable:
         return ops.emd(p, q, cost)
@@ -57,15 +59,19 @@ class Sinkhorn(Solver):
 
     epsilon: float | None = None
     entropic: ClassVar[bool] = True
+    meaning: ClassVar = "cheaper moves are more common, but all happen"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", positive_or_none(self.epsilon, "epsilon"))
 
-    def smoothing(self, cost: CostTerms, priors: Priors) -> Variable:
-        if cost.size is None:
+    def smoothing(self, cost: CostGraph | None, scope: Scope) -> Variable:
+        if cost is None or cost.size is None:
             return data(self.epsilon or 1.0)
-        priors.give("epsilon", self.epsilon)
-        return priors.make("epsilon", pm.LogNormal, mu=data(np.log(cost.size / 2)), sigma=1.0)
+        prior = self.epsilon or named("LogNormal", mu=data(np.log(cost.size / 2)), sigma=1.0)
+        label = "how widely flows spread beyond the cheapest moves"
+        caution = "The flows show the cost divided by epsilon, so costs are in that unit."
+        scope.cost_inputs["epsilon"] = "log"
+        return scope.make(Parameter("epsilon", prior, label, role="raw", caution=caution))
 
     def solve(self, p: Variable, q: Variable, cost: Variable, epsilon: Variable) -> Variable:
         return ops.sinkhorn(p, q, cost, epsilon)

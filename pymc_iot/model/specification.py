@@ -1,39 +1,28 @@
-"""A model's choices: how they become a PyMC model, and how a result carries them."""
+"""A model's choices, and how a result carries them."""
 
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
+from zlib import crc32
 
 import numpy as np
 import xarray as xr
 
 from pymc_iot.errors import InputError
-from pymc_iot.model import reports
-from pymc_iot.model.costs import Cost
+from pymc_iot.formats import FORMAT_VERSION, check_format
+from pymc_iot.model import component
+from pymc_iot.model.costs.base import Cost, CostSum
 from pymc_iot.model.lazy import pm
-from pymc_iot.model.margins import MARGINS, Transport, uniform_weights
-from pymc_iot.model.noise import Noise
-from pymc_iot.model.part import Part
-from pymc_iot.model.priors import Priors
+from pymc_iot.model.noise.base import Noise
+from pymc_iot.model.scope import Scope
 from pymc_iot.model.solvers import Solver
-from pymc_iot.model.table import Table, data
+from pymc_iot.model.table import Table
+from pymc_iot.tables.messages import listing
 
-if TYPE_CHECKING:
-    from pytensor.graph.basic import Variable
-
-FORMAT_VERSION = 1
-_PARTS = ("cost", "solver", "noise")
 _OPTIONS = ("margins", "diagonal", "strata", "reporters", "anchor", "penalty")
-
-
-def check_format(version: Any, what: str) -> None:
-    if not isinstance(version, int | np.integer) or version > FORMAT_VERSION:
-        raise InputError(
-            f"{what} has format version {version}, and this release reads up to version "
-            f"{FORMAT_VERSION}. Upgrade pymc-iot to open it."
-        )
 
 
 @dataclass(frozen=True)
@@ -51,69 +40,101 @@ class Specification:
     anchor: str | None
     penalty: float | None
 
-    def assemble(self, priors: Priors) -> tuple[pm.Model, dict[str, Variable]]:
-        """The model, and the quantities in it that are too large to store for every draw."""
-        table, noise = self.table, self.noise
-        coords = {str(dim): table.flows[dim].values.tolist() for dim in table.flows.dims}
-        with pm.Model(coords=coords, model=None) as model:
-            self._record(priors)
-            if self.margins == "uniform":
-                uniform_weights(table, priors)  # First, for the paper's order of blocks: u, v, f.
-            cost = self.cost.build(table, priors, pooled=self.strata == "pooled", paper=noise.paper)
-            coverage = offset = None
-            if self.anchor is not None:
-                coverage = reports.log_coverage(table, priors, self.reporters, self.anchor)
-                offset = reports.PairOffset(table, noise, coverage, priors)
-            transport = Transport(
-                table,
-                self.solver,
-                cost,
-                epsilon=self.solver.smoothing(cost, priors),
-                penalty=self.penalty or cost.penalty,
-                log_total=noise.log_total(table),
-                pair_offset=offset,
-            )
-            plan = MARGINS[self.margins](transport, priors)
-            expected = noise.expect(plan, table, priors)
-            fitted = expected if coverage is None else expected.times(coverage)
-            noise.observe(fitted, table, priors)
-        terms = {
-            "cost": transport.penalised(cost.matrix),
-            "normaliser": cost.normaliser,
-            "smoothing": transport.epsilon,
-            "pair_offset": None if offset is None else offset.matrix,
-            "plan": plan.value,
-            "expected": expected.value * data(noise.unit(table)),
-            "fitted": fitted.value,
-        }
-        return model, {name: term for name, term in terms.items() if term is not None}
+    @property
+    def terms(self) -> list[Cost]:
+        return self.cost.summands()
 
-    def _record(self, priors: Priors) -> None:
+    def record(self, scope: Scope) -> None:
         """Put the table and the choices into the model, so that any sampler's result has them."""
-        flows = self.table.flows
+        model, table, flows = pm.modelcontext(None), self.table, self.table.flows
+        pm.Data("flow_table", np.nan_to_num(table.values), dims=flows.dims)
+        pm.Data("flow_known", flows.notnull().values.astype("int8"), dims=flows.dims)
+        if (absent := table.allowed & ~table.present).any():
+            pm.Data("flow_absent", absent.astype("int8"), dims=table.plan_dims)
+        terms = [component.record(term) for term in self.terms]
         settings = {
-            **{name: getattr(self, name).record() for name in _PARTS},
+            "cost": terms[0] if len(terms) == 1 else {"kind": "CostSum", "terms": terms},
+            **{name: component.record(getattr(self, name)) for name in ("solver", "noise")},
             **{name: getattr(self, name) for name in _OPTIONS},
-            "replaced_priors": sorted(priors.replacements),
+            "drift": table.drift,
+            "replaced_priors": sorted(scope.replaced),
+            "decided": scope.decided,
+            "hidden": sorted(scope.hidden()),
             "table": {key: flows.attrs[key] for key in ("source", "notes") if key in flows.attrs},
         }
-        pm.modelcontext(None).add_coord("settings", [json.dumps(settings, default=str)])
+        built_in = [
+            x
+            for x in model.data_vars
+            if x.name not in scope.declared | dict.fromkeys(scope.internal)
+        ]
+        settings["checksums"] = {x.name: _checksum(x.get_value(borrow=True)) for x in built_in}
+        model.add_coord("settings", [json.dumps(settings, default=str)])
         pm.Data("format_version", [FORMAT_VERSION], dims="settings")
-        pm.Data("flow_table", np.nan_to_num(self.table.values), dims=flows.dims)
-        pm.Data("flow_known", flows.notnull().values.astype("int8"), dims=flows.dims)
 
     @classmethod
     def restore(cls, stored: xr.Dataset) -> Specification:
-        """Read back what `assemble` recorded, from a result's ``constant_data``."""
+        """Read back what `record` wrote, from a result's ``constant_data``."""
+        from pymc_iot.model.costs import graph, linear, pair_effects  # noqa: F401
+        from pymc_iot.model.noise import adaptive, gaussian, standard  # noqa: F401
+
         settings = recorded_settings(stored)
+        check_unchanged(settings, stored)
         flows = stored["flow_table"].where(stored["flow_known"] > 0).rename("flow")
+        absent = stored["flow_absent"].values if "flow_absent" in stored else False
+        saved = (
+            settings["cost"]["terms"]
+            if settings["cost"]["kind"] == "CostSum"
+            else [settings["cost"]]
+        )
+        suffixes = settings["decided"].get("suffixes", [""])
+        terms = [
+            component.restore(x, _as_if_alone(stored, y))
+            for x, y in zip(saved, suffixes, strict=True)
+        ]
         return cls(
-            Table(flows.assign_attrs(settings["table"]), settings["diagonal"]),
-            **{name: Part.restore(settings[name], stored) for name in _PARTS},
+            Table(
+                flows.assign_attrs(settings["table"]),
+                settings["diagonal"],
+                settings["drift"],
+                absent,
+            ),
+            terms[0] if len(terms) == 1 else CostSum(terms),
+            **{name: component.restore(settings[name], stored) for name in ("solver", "noise")},
             **{name: settings[name] for name in _OPTIONS},
         )
 
 
+def _as_if_alone(stored: xr.Dataset, suffix: str) -> xr.Dataset:
+    """The data, under the names that a term would have used without its suffix."""
+    names = [str(x) for x in stored.variables if not str(x).startswith(component.SAVED)]
+    own = {x: x.removesuffix(suffix) for x in names if suffix and x.endswith(suffix)}
+    return (
+        stored.drop_vars(own.values(), errors="ignore")
+        .drop_dims(own.values(), errors="ignore")
+        .rename(own)
+    )
+
+
+def _checksum(values: Any) -> int:
+    return crc32(np.ascontiguousarray(values, np.float64).data)
+
+
+def check_unchanged(settings: Mapping[str, Any], values: Mapping[Any, Any]) -> None:
+    """Refuse data that were swapped after the model was built around them."""
+    sums = settings["checksums"].items()
+    if changed := [x for x, y in sums if x not in values or _checksum(values[x]) != y]:
+        raise InputError(
+            f"{listing(changed)} changed after the model was built, as by pm.set_data or pm.do, "
+            "and the model does not follow that. Build another model with the new data: it reuses "
+            "the compiled code."
+        )
+
+
+def parse_settings(text: Any) -> dict[str, Any]:
+    """The settings of any format, with what format 1 lacks filled in."""
+    return {"drift": None, "decided": {}, "hidden": [], "checksums": {}} | json.loads(str(text))
+
+
 def recorded_settings(stored: xr.Dataset) -> dict[str, Any]:
     check_format(int(stored["format_version"].values[0]), "This result")
-    return json.loads(str(stored["settings"].values[0]))
+    return parse_settings(stored["settings"].values[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import xarray as xr
 
 from pymc_iot.errors import InputError
 from pymc_iot.tables.labelled import cell_name, labelled
+from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
@@ -22,9 +24,18 @@ def data(values: Any, dtype: str = "float64") -> Variable:
     return fixed(np.array(values, dtype, order="C"))
 
 
-def take_cells(array: Variable, mask: np.ndarray) -> Variable:
-    """The cells of `array` that `mask` marks, as a vector."""
-    return array.ravel()[data(np.flatnonzero(mask), "int64")]
+def resolution(values: np.ndarray) -> float:
+    """The step of the grid that positive values lie on. It follows any change of their unit."""
+    values = np.unique(values)
+    gaps = np.diff(values, prepend=0.0)
+    gaps = gaps[gaps > 1e-9 * values]
+    if gaps.size < 3:
+        return float(gaps.min() / 1000)
+    for parts in range(1, 51):
+        steps = values[:200] * parts / gaps.min()
+        if np.abs(steps - steps.round()).max() < 1e-4:
+            break
+    return float(max(gaps.min() / parts, 1e-12 * values[-1]))
 
 
 class Table:
@@ -34,22 +45,31 @@ class Table:
     ----------
     flows : xarray.DataArray
         As given, with dims ([report], strata..., origin, destination).
-    strata, reports : tuple of str
-        The names of the strata's dimensions, and the labels of the reports.
+    strata, sources : tuple of str
+        The names of the strata's dimensions, and the labels of the dim ``report``.
+    origins, destinations : list of str
+    drift : str or None
+        The ordered stratum, which comes first.
     stayers : ndarray of bool, shape (origins, destinations)
         The cells whose origin is their destination.
     allowed : ndarray of bool, shape (origins, destinations)
         The cells that the plan may use.
+    present : ndarray of bool, shape ([strata], origins, destinations)
+        The allowed cells, less the pairs that do not exist in a stratum. `usable` is the same,
+        but has the strata only if they differ.
     observed : ndarray of bool, shaped like `flows`
         The allowed cells that hold a number.
     """
 
-    def __init__(self, flows: Any, diagonal: str = "exclude") -> None:
+    def __init__(
+        self, flows: Any, diagonal: str = "exclude", drift: str | None = None, absent: Any = False
+    ) -> None:
         if diagonal not in ("exclude", "include"):
             raise InputError(f"diagonal must be 'exclude' or 'include', not {diagonal!r}.")
         flows = labelled(flows, "flows")
         if flows.sizes.get("report") == 1:
             flows = flows.isel(report=0, drop=True)
+        self.drift = drift
         self.origins: list[str] = flows["origin"].values.tolist()
         self.destinations: list[str] = flows["destination"].values.tolist()
         self.same_places = set(self.origins) == set(self.destinations)
@@ -58,8 +78,8 @@ class Table:
             flows = flows.sel(destination=self.origins)
         self.flows: xr.DataArray = flows
         self.values: np.ndarray = np.ascontiguousarray(flows.values)
-        self.reports = tuple(flows["report"].values.tolist()) if "report" in flows.dims else ()
-        self.strata = tuple(str(dim) for dim in flows.dims[bool(self.reports) : -2])
+        self.sources = tuple(flows["report"].values.tolist()) if "report" in flows.dims else ()
+        self.strata = tuple(str(dim) for dim in flows.dims[bool(self.sources) : -2])
         self.places = list(dict.fromkeys(self.origins + self.destinations))
         self.stayers = np.equal.outer(self.origins, self.destinations)
         self._check_values()
@@ -70,7 +90,10 @@ class Table:
         self.allowed = ~left_out
         self.observed = ~np.isnan(self.values) & self.allowed
         self.counted = np.where(self.observed, self.values, 0.0)
+        self.usable = self.allowed & ~np.asarray(absent, bool)
+        self.present = np.broadcast_to(self.usable, self.seen.shape)
         self._check_something_moved()
+        self._kept: dict[Any, Any] = {}
 
     def _check_values(self) -> None:
         if min(self.stayers.shape) < 2 or self.values.size == 0:
@@ -82,12 +105,14 @@ class Table:
 
     def _check_something_moved(self) -> None:
         totals = self.counted.sum(axis=(-2, -1))
-        if self.reports:
-            for report, total in zip(self.reports, totals, strict=True):
+        if self.sources:
+            for report, total in zip(self.sources, totals, strict=True):
                 if not total.any():
                     raise InputError(f"The report {report} holds no flow. Leave it out.")
             totals = totals.sum(axis=0)
-        for index in np.argwhere(totals == 0):
+        # Along a drift, a stratum that was not observed at all is filled in from its neighbours.
+        skipped = ~self.seen.any(axis=(-2, -1)) & bool(self.drift and totals.any())
+        for index in np.argwhere((totals == 0) & ~skipped):
             labels = (
                 f"{d} {self.flows[d].values[i]}" for d, i in zip(self.strata, index, strict=True)
             )
@@ -109,9 +134,24 @@ class Table:
 
     @property
     def has_gaps(self) -> bool:
-        return bool((self.allowed & ~self.observed).any())
+        return bool((self.present & ~self.observed).any())
 
-    @property
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """The cells of the true table that some source observed."""
+        return self.observed.any(axis=0) if self.sources else self.observed
+
+    @cached_property
+    def typical(self) -> float:
+        """The median of the flows that are not zero."""
+        return float(np.median(self.counted[self.counted > 0]))
+
+    @cached_property
+    def resolution(self) -> float:
+        """What one count is worth: 1 for counts, and next to nothing for measured amounts."""
+        return resolution(self.counted[self.counted > 0])
+
+    @cached_property
     def is_counts(self) -> bool:
         return bool((self.counted == np.round(self.counted)).all())
 
@@ -132,3 +172,54 @@ class Table:
         """A matrix from one value for each allowed pair, with zeros elsewhere."""
         position = (np.cumsum(self.allowed) - 1).clip(0).reshape(self.allowed.shape)
         return values[..., data(position, "int64")] * data(self.allowed)
+
+    def once[T](self, key: Any, compute: Callable[[], T]) -> T:
+        """What a part works out from this table, kept for when it is asked again."""
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
+
+    def matched(self, values: Any, what: str) -> xr.DataArray:
+        """A table of facts about pairs, put in this table's order by its labels."""
+        array = labelled(values, what)
+        if extra := [dim for dim in array.dims if dim not in self.plan_dims]:
+            raise InputError(
+                f"{what} varies by {listing(extra)}, which is not a stratum of the flows."
+            )
+        for dim in array.dims:
+            position = {str(label): k for k, label in enumerate(array[dim].values)}
+            wanted = self.flows[dim].values
+            if lacking := [label for label in wanted if str(label) not in position]:
+                raise InputError(
+                    f"{what} lacks the {dim} {listing(lacking)}; it has {listing(position)}. "
+                    "Tables are matched by label, so give it the labels of the flows."
+                )
+            array = array.isel({dim: [position[str(label)] for label in wanted]})
+            array = array.assign_coords({dim: wanted})
+        return self.like_plan(array) if array.ndim > 2 else array
+
+    def like_plan(self, array: xr.DataArray) -> xr.DataArray:
+        """The array with every stratum."""
+        like = self.flows.isel(report=0, drop=True) if self.sources else self.flows
+        return array.broadcast_like(like).transpose(*self.plan_dims)
+
+    def align(self, values: Any, name: str = "The table") -> np.ndarray:
+        """Facts about pairs as an array in this table's order, matched by label.
+
+        It has the strata's axes if the facts vary by any. Cells outside the model, such as the
+        diagonal, hold the mean, so that no logarithm or power fails there.
+        """
+        array = self.matched(values, name)
+        used = self.present.any(axis=tuple(range(self.present.ndim - array.ndim)))
+        for index in np.argwhere(used & ~np.isfinite(array.values))[:1]:
+            raise InputError(
+                f"{name} has no finite value for {cell_name(array, index)}. Fill it in, or drop "
+                "the place."
+            )
+        return np.where(used, array.values, array.values[used].mean())
+
+    def by_cell(self, variable: Variable, dims: tuple[str, ...]) -> Variable:
+        """A variable with some of the table's dims, shaped to broadcast against it."""
+        if not dims:
+            return variable
+        return variable.dimshuffle([dims.index(x) if x in dims else "x" for x in self.flows.dims])

@@ -43,7 +43,7 @@ class Facts:
 
 
 @dataclass(frozen=True)
-class Table:
+class Listing:
     headers: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     align: str
@@ -66,7 +66,7 @@ class Pictures:
     kind: ClassVar = "pictures"
 
 
-type Block = Text | Bullets | Facts | Table | Pictures
+type Block = Text | Bullets | Facts | Listing | Pictures
 
 
 def heading(text: str) -> Text:

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from pymc_iot.errors import InputError
-from pymc_iot.model.fit import SAMPLE_DIMS
+from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.reporting import style, words
 from pymc_iot.reporting.study import Study, by_element
 from pymc_iot.sampling.convergence import element_names
@@ -26,7 +26,7 @@ _NOT_PARAMETERS = ("misfit",)
 
 def _variable(study: Study, name: str | None) -> xr.DataArray:
     names = [str(x) for x in study.posterior]
-    name = name or next((x for x in ("beta", "f", "p") if x in names), names[0])
+    name = name or str(next(iter([*study.of_cost("finding"), *study.of_cost("raw"), *study.shown])))
     if name not in names:
         raise InputError(f"The posterior has no {name}. Choose from {words.listed(names, 20)}.")
     return study.posterior[name]
@@ -69,7 +69,7 @@ def plot_prior_posterior(
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
     var_name : str, optional
-        The variable to show. By default the cost's: ``beta`` or ``f``.
+        The variable to show. By default the cost's, such as ``beta`` or ``f``.
 
     Returns
     -------
@@ -86,7 +86,7 @@ def plot_prior_posterior(
     groups = [draws[:, shown] for draws in groups]
 
     axis_label = name
-    if "covariate" in array.dims and size > 1:
+    if name in study.coefficients and size > 1:
         # Coefficients are in different units, so they share no axis as they are.
         unit = np.sqrt((groups[-1] ** 2).mean(axis=0))
         groups = [draws / np.where(unit > 0, unit, 1) for draws in groups]
@@ -161,7 +161,7 @@ def plot_running_means(
     """
     study = Study(idata)
     if var_name is None:
-        arrays = [x for name, x in study.posterior.items() if name not in _NOT_PARAMETERS]
+        arrays = [x for name, x in study.shown.items() if name not in _NOT_PARAMETERS]
         most = max(2, -(-MOST_LANES // len(arrays)))
         lanes = [lane for array in arrays for lane in _least_settled(array, most)]
     else:

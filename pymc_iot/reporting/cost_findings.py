@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_iot.model.parameter import Parameter
 from pymc_iot.reporting import words
-from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Table, Text, heading, note
+from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, Text, heading, note
 from pymc_iot.reporting.study import FIXED, FROM_DATA, LEARNED, Study
 
 TIMES = "\N{MULTIPLICATION SIGN}"
@@ -20,7 +21,7 @@ _LOGGED = re.compile(r"(?:log|ln)[_ (]+(.+?)\)?", re.IGNORECASE)
 def as_rows(estimates: xr.Dataset) -> pd.DataFrame:
     """One row for each element that the model leaves free, with a ``name`` to print."""
     dims = [str(dim) for dim in estimates["mean"].dims]
-    frame = estimates.to_dataframe(dims)
+    frame = estimates.to_dataframe(dims) if dims else estimates.expand_dims(own=[""]).to_dataframe()
     frame = frame[frame["mean"].notna() & (frame["verdict"] != FIXED)]
     ends = 2 if dims[-2:] == ["origin", "destination"] else 1
 
@@ -28,9 +29,12 @@ def as_rows(estimates: xr.Dataset) -> pd.DataFrame:
         labels = [str(x) for x in (index if len(dims) > 1 else [index])]
         strata = f" ({', '.join(labels[:-ends])})" if len(labels) > ends else ""
         own = " \N{RIGHTWARDS ARROW} ".join(labels[-ends:])
-        return (words.arrows(own) if dims[-1] == "border" else own) + strata
+        return (words.arrows(own) if dims[-1:] == ["border"] else own) + strata
 
-    return frame.assign(name=[name(index) for index in frame.index]).reset_index(drop=True)
+    labels = frame.index.get_level_values(-1).astype(str)
+    return frame.assign(name=[name(index) for index in frame.index], label=labels).reset_index(
+        drop=True
+    )
 
 
 def _value(row: Any) -> tuple[str, str]:
@@ -64,10 +68,11 @@ def _roughly(row: Any) -> str:
     return "" if row.verdict == LEARNED else " (only partly learned)"
 
 
-def _step(study: Study, covariate: str) -> tuple[float, str, str]:
+def _step(study: Study, parameter: str, covariate: str) -> tuple[float, str, str]:
     """A natural change in a covariate: its size, a phrase for a sentence, and one for a table."""
-    values = study.group("constant_data")["covariates"].sel(covariate=covariate).values
-    values = values[..., study.table.allowed]
+    labels = study.posterior[study.posterior[parameter].dims[-1]].values.tolist()
+    stack: Any = study.declared[parameter].covariates
+    values = stack[labels.index(covariate)][..., study.table.allowed]
     if np.isin(values, (0, 1)).all():
         return 1.0, f"Pairs where “{covariate}” is 1 rather than 0 have", "1 rather than 0"
     step = 10.0 ** round(math.log10(values.std() or 1.0))
@@ -79,14 +84,16 @@ def _step(study: Study, covariate: str) -> tuple[float, str, str]:
     return step, f"Pairs where “{covariate}” is higher by {size} have", f"{size} more"
 
 
-def _effect_sentence(study: Study, row: Any) -> str:
+def _effect_sentence(study: Study, parameter: str, row: Any) -> str:
     if row.verdict not in FROM_DATA:
         return f"The effect of “{row.name}” is {row.verdict}, so do not quote it."
     if row.lower <= 0 <= row.upper:
         return f"The data do not show whether “{row.name}” raises or lowers the flow."
     if not study.spec.solver.entropic:
         return f"Higher “{row.name}” goes with a {'higher' if row.mean > 0 else 'lower'} cost."
-    step, subject, _ = _step(study, row.name)
+    step, subject, _ = _step(study, parameter, row.label)
+    if stratum := row.name.removeprefix(row.label).strip(" ()"):
+        subject = f"In {stratum}, {subject[0].lower()}{subject[1:]}"
     mean, lower, upper = _factor(row, step)
     if 0.05 < mean < 1:
         less = words.estimate(*(100 * (1 - x) for x in (mean, upper, lower)), unit="%")
@@ -98,33 +105,68 @@ def _effect_sentence(study: Study, row: Any) -> str:
     return f"{subject} {times[0]} times the flow ({times[1]}){_roughly(row)}."
 
 
-def effect_sentences(study: Study) -> list[str]:
-    rows = as_rows(study.estimates("beta"))
-    rows = _determined_first(rows, pd.Series(0, rows.index))
-    return [_effect_sentence(study, row) for row in rows.head(8).itertuples()]
+def _own_parameters(study: Study) -> dict[str, Parameter]:
+    """The cost's parameters that multiply no covariate."""
+    return {
+        name: x for name, x in study.of_cost("finding", "spread").items() if x.covariates is None
+    }
+
+
+def parameter_sentences(study: Study) -> Iterator[str]:
+    for name in study.coefficients:
+        estimates = study.estimates(name)
+        if (drift := study.table.drift) in estimates.dims:
+            estimates = estimates.isel({drift: [-1]})
+        rows = as_rows(estimates)
+        rows = _determined_first(rows, pd.Series(0, rows.index))
+        yield from (_effect_sentence(study, name, row) for row in rows.head(8).itertuples())
+    for name, parameter in _own_parameters(study).items():
+        rows = as_rows(study.estimates(name))
+        if parameter.role == "finding" and len(rows) == 1:
+            (row,) = rows.itertuples()
+            found = "{} ({})".format(*_value(row)) + _roughly(row)
+            found = found if row.verdict in FROM_DATA else f"{row.verdict}, so do not quote it"
+            subject = f"{parameter.label}, “{name}”," if parameter.label else f"“{name}”"
+            yield words.sentence(f"{subject} is {found}")
 
 
 def effects(study: Study) -> Iterator[Block]:
-    yield heading("What goes with more or less flow")
     entropic = study.spec.solver.entropic
-    yield Text(
-        "Beta is the cost of one unit of a covariate, so a positive one means less flow. Each "
-        "holds the other covariates and the sizes of places still. These are associations, and "
-        "need not be causes." + ("" if entropic else " The exact plan shows only their ratios.")
-    )
-    rows: list[list[Cell]] = []
-    for row in as_rows(study.estimates("beta")).itertuples():
-        step, _, change = _step(study, str(row.name))
-        in_flow: list[Cell] = [change, _multiple(row, step)] if entropic else []
-        rows.append([str(row.name), _value(row), *in_flow, str(row.verdict)])
-    headers = ["Covariate", "Beta", *["A change of", "Multiplies flow by"] * entropic, "Verdict"]
-    yield Table(headers, rows, "lrlrl" if entropic else "lrl")
-    if "beta_stratum" in study.posterior:
-        yield Text("Those are the common effects. Each stratum has its own:")
-        own = as_rows(study.estimates("beta_stratum"))
-        rows = [[str(x.name), _value(x), str(x.verdict)] for x in own[:MOST_ROWS].itertuples()]
-        yield Table(["Covariate", "Beta", "Verdict"], rows, "lrl", shown=6)
-        yield from _cut(own)
+    rows: list[list[Cell]]
+    if study.coefficients:
+        yield heading("What goes with more or less flow")
+        yield Text(
+            "Beta is the cost of one unit of a covariate, so a positive one means less flow. Each "
+            "holds the other covariates and the sizes of places still. These are associations, and "
+            "need not be causes." + ("" if entropic else " The exact plan shows only their ratios.")
+        )
+    for name in study.coefficients:
+        rows = []
+        for row in as_rows(study.estimates(name)).itertuples():
+            step, _, change = _step(study, name, str(row.label))
+            in_flow: list[Cell] = [change, _multiple(row, step)] if entropic else []
+            rows.append([str(row.name), _value(row), *in_flow, str(row.verdict)])
+        headers = [
+            "Covariate",
+            "Beta",
+            *["A change of", "Multiplies flow by"] * entropic,
+            "Verdict",
+        ]
+        yield Listing(headers, rows, "lrlrl" if entropic else "lrl")
+        if f"{name}_stratum" in study.posterior:
+            yield Text("Those are the common effects. Each stratum has its own:")
+            own = as_rows(study.estimates(f"{name}_stratum"))
+            rows = [[str(x.name), _value(x), str(x.verdict)] for x in own[:MOST_ROWS].itertuples()]
+            yield Listing(["Covariate", "Beta", "Verdict"], rows, "lrl", shown=6)
+            yield from _cut(own)
+    rows = [
+        [f"{name}[{x.name}]" if x.name else name, parameter.label, _value(x), str(x.verdict)]
+        for name, parameter in _own_parameters(study).items()
+        for x in as_rows(study.estimates(name))[:MOST_ROWS].itertuples()
+    ]
+    if rows:
+        yield heading("The cost's parameters")
+        yield Listing(["Parameter", "Meaning", "Estimate", "Verdict"], rows, "llrl")
 
 
 def _extremes(rows: pd.DataFrame) -> tuple[Any, Any] | None:
@@ -186,7 +228,7 @@ def borders(study: Study) -> Iterator[Block]:
         for x in rows[:MOST_ROWS].itertuples()
     ]
     headers = ["Border", "Round trip", *["Flow, per crossing"] * in_flow, "Verdict"]
-    yield Table(headers, cells, "lrrl" if in_flow else "lrl", _shown(rows, 12))
+    yield Listing(headers, cells, "lrrl" if in_flow else "lrl", _shown(rows, 12))
     yield from _cut(rows)
 
 
@@ -231,7 +273,7 @@ def pairs(study: Study) -> Iterator[Block]:
         [x.name, _value(x), *([_multiple(x)] if entropic else []), x.verdict]
         for x in rows[:MOST_ROWS].itertuples()
     ]
-    shown = 0 if "beta" in study.posterior else _shown(rows, 6)
+    shown = 0 if study.coefficients and len(study.spec.terms) == 1 else _shown(rows, 6)
     headers = ["Move", "Net cost", *["Multiple of flow"] * entropic, "Verdict"]
-    yield Table(headers, cells, "lrrl" if entropic else "lrl", shown)
+    yield Listing(headers, cells, "lrrl" if entropic else "lrl", shown)
     yield from _cut(rows)

@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_iot.analysis.comparison import explain_pareto, loo
 from pymc_iot.analysis.sensitivity import SENSITIVE, prior_sensitivity
 from pymc_iot.reporting import words
-from pymc_iot.reporting.blocks import Block, Cell, Facts, Pictures, Table, Text, heading, picture
+from pymc_iot.reporting.blocks import Block, Cell, Facts, Listing, Pictures, Text, heading, picture
 from pymc_iot.reporting.chain_plots import (
     has_misfit,
     plot_misfit,
@@ -62,7 +62,7 @@ def _chains(study: Study) -> Iterator[Block]:
         rows.append([label, _r_hat(r_hat), *(words.recorded(np.floor(x)) for x in ess), verdict])
     if rows:
         headers = ["Variable", "Highest R-hat", "Lowest ESS", "In the tails", "Check"]
-        yield Table(headers, rows, "lrrrl", shown=6)
+        yield Listing(headers, rows, "lrrrl", shown=6)
     yield Facts(list(_sampler_facts(study)))
     running = "Each line is one chain's average so far. In a good run they meet on the grey lines."
     pictures = [picture(plot_running_means, study, running)]
@@ -75,9 +75,11 @@ def _chains(study: Study) -> Iterator[Block]:
 def disputed_borders(study: Study) -> pd.Series:
     """The highest R-hat of each border's weights, where it is too high. Worst first."""
     r_hat = study.convergence.table["r_hat"]
-    r_hat = r_hat[r_hat > MOST_R_HAT].to_dict()
+    weights = tuple(f"{name}[" for name in study.of_cost("raw"))
+    r_hat = r_hat[(r_hat > MOST_R_HAT) & r_hat.index.str.startswith(weights)]
+    r_hat = r_hat.groupby([words.inside(name) for name in r_hat.index]).max().to_dict()
     worst = {
-        label: max(r_hat.get(f"f[{a}->{b}]", 0), r_hat.get(f"f[{b}->{a}]", 0))
+        label: max(r_hat.get(f"{a}->{b}", 0), r_hat.get(f"{b}->{a}", 0))
         for label, (a, b) in border_ends(study).items()
     }
     disputed = pd.Series(worst, dtype=float)
@@ -99,7 +101,7 @@ def _borders(study: Study) -> Iterator[Block]:
         [words.arrows(str(x)), _r_hat(r_hat), ", ".join(words.number(y, 2) for y in means[x])]
         for x, r_hat in disputed.items()
     ]
-    yield Table(["Border", "R-hat", "Rough round trip in each chain"], rows, "lrl", shown=8)
+    yield Listing(["Border", "R-hat", "Rough round trip in each chain"], rows, "lrl", shown=8)
 
 
 def _priors(study: Study) -> Iterator[Block]:
@@ -109,14 +111,14 @@ def _priors(study: Study) -> Iterator[Block]:
             "Grey is what the model assumed, and blue what it believes after seeing the table. "
             "Each curve is scaled to the same height. Where they match, the data said nothing."
         )
-    captions = {
-        "beta": "The effect of each covariate.",
-        "f": "The raw weights of the cost. The flows show only combinations of these.",
-        "p": "Each place's share of departures.",
-        "q": "Each place's share of arrivals.",
-    }
-    names = [name for name in captions if name in study.posterior]
-    names = [x for x in names if x not in ("p", "q") or study.spec.margins != "observed"]
+    names = [
+        *study.of_cost("finding"),
+        *(name for name, x in study.of_cost("raw").items() if x.dims),
+    ]
+    names += [
+        name for name in "pq" if name in study.declared and study.fit.assembly.margins.learned
+    ]
+    captions = {name: words.sentence(study.declared[name].label or name) for name in names}
     yield Pictures([picture(plot_prior_posterior, study, captions[x], var_name=x) for x in names])
 
     frame = study.attempt(prior_sensitivity)
@@ -141,7 +143,7 @@ def _priors(study: Study) -> Iterator[Block]:
             [words.arrows(str(name)), f"{row['prior']:.2f}", row["verdict"]]
             for name, row in swayed.head(100).iterrows()
         ]
-        yield Table(["Quantity", "Sensitivity", "Verdict"], rows, "lrl", shown=0)
+        yield Listing(["Quantity", "Sensitivity", "Verdict"], rows, "lrl", shown=0)
 
 
 def _score(study: Study) -> Iterator[Block]:

@@ -2,8 +2,17 @@
 
 from collections.abc import Iterator
 
-from pymc_iot.reporting import cost_findings, flow_findings, report_findings, words
-from pymc_iot.reporting.blocks import Block, Bullets, Pictures, Table, Text, heading, note, picture
+from pymc_iot.reporting import cost_findings, drift_findings, flow_findings, source_findings, words
+from pymc_iot.reporting.blocks import (
+    Block,
+    Bullets,
+    Listing,
+    Pictures,
+    Text,
+    heading,
+    note,
+    picture,
+)
 from pymc_iot.reporting.network import MOST_LABELLED, border_ends, plot_network
 from pymc_iot.reporting.positions import Positions
 from pymc_iot.reporting.study import FROM_DATA, Study
@@ -11,23 +20,16 @@ from pymc_iot.reporting.table_plots import plot_cost
 
 MOST_UNMAPPED = 30
 """With more places, and neither borders nor a map, the network is a tangle."""
-_KINDS = {
-    "beta": "Effects of covariates (beta)",
-    "beta_stratum": "Effects in each stratum",
-    "round_trip": "Round trips across borders",
-    "net_cost": "Net costs of moves",
-    "p": "Shares sent (p)",
-    "q": "Shares received (q)",
-    "f": "Raw weights (f)",
-}
+_DERIVED = {"round_trip": "Round trips across borders", "net_cost": "Net costs of moves"}
 
 
 def _sentences(study: Study) -> Iterator[str]:
-    if "beta" in study.posterior:
-        yield from cost_findings.effect_sentences(study)
-    if study.table.reports:
-        yield from report_findings.sentences(study)
-    if "beta" not in study.posterior and len(study.identifiability):
+    yield from cost_findings.parameter_sentences(study)
+    if study.table.drift:
+        yield drift_findings.sentence(study)
+    if study.table.sources:
+        yield from source_findings.sentences(study)
+    if (len(study.spec.terms) > 1 or not study.coefficients) and len(study.identifiability):
         yield cost_findings.pair_sentence(study)
         if border_ends(study):
             yield cost_findings.border_sentence(study)
@@ -59,11 +61,17 @@ def _determined(study: Study) -> Iterator[Block]:
             "prior-driven”, or “not determined”: other values would give the same flows."
         )
         rows = []
-        for kind, name in _KINDS.items():
+        names = {x: f"{words.sentence(y.label or x)[:-1]} ({x})" for x, y in study.declared.items()}
+        for kind in (*study.of_cost("finding"), *_DERIVED, "p", "q", *study.of_cost("raw")):
             if len(verdicts := frame["verdict"][frame["kind"] == kind]):
                 counts = [(verdicts == verdict).sum() for verdict in FROM_DATA]
-                rows.append([name, *(f"{n:,}" for n in (*counts, len(verdicts) - sum(counts)))])
-        yield Table(["Quantities", "Learned", "Partly", "Neither"], rows, "lrrr")
+                rows.append(
+                    [
+                        (names | _DERIVED)[kind],
+                        *(f"{n:,}" for n in (*counts, len(verdicts) - sum(counts))),
+                    ]
+                )
+        yield Listing(["Quantities", "Learned", "Partly", "Neither"], rows, "lrrr")
         equations, unknowns, rank = (frame.attrs[x] for x in ("equations", "unknowns", "rank"))
         pinned = "" if rank is None else f", and pins down {rank:,} combinations of them"
         yield Text(f"The table gives {equations:,} equations for {unknowns:,} unknowns{pinned}.")
@@ -79,13 +87,14 @@ def findings(study: Study, positions: Positions | None) -> Iterator[Block]:
         "with 90% probability."
     )
     yield _pictures(study, positions)
-    if "beta" in study.posterior:
-        yield from cost_findings.effects(study)
+    yield from cost_findings.effects(study)
+    if study.table.drift:
+        yield from drift_findings.paths(study)
     yield from cost_findings.pairs(study)
     if border_ends(study):
         yield from cost_findings.borders(study)
     if "coverage" in study.posterior:
-        yield from report_findings.coverage(study)
+        yield from source_findings.coverage(study)
     if study.harmonised is not None:
         yield from flow_findings.harmonised(study, study.harmonised)
     yield from flow_findings.shares(study)

@@ -6,17 +6,16 @@ import numpy as np
 import xarray as xr
 
 from pymc_iot.reporting import words
-from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Table, Text, heading, note
+from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, Text, heading, note
 from pymc_iot.reporting.study import LEARNED, Study, median_and_interval
 
 
 def gap_sentence(study: Study) -> str:
     table = study.table
-    seen = table.observed.any(axis=0) if table.reports else table.observed
-    gaps, cells = (table.allowed & ~seen).sum(), np.broadcast_to(table.allowed, seen.shape).sum()
+    gaps, cells = (table.present & ~table.seen).sum(), table.present.sum()
     return (
         f"{gaps:,} of {cells:,} flows {'was' if gaps == 1 else 'were'} not observed"
-        f"{' in any report' if table.reports else ''}. The model fills them in from the others."
+        f"{' in any report' if table.sources else ''}. The model fills them in from the others."
         if gaps
         else ""
     )
@@ -26,8 +25,8 @@ def harmonised(study: Study, cells: xr.Dataset) -> Iterator[Block]:
     table = study.table
     cells = cells.transpose(*table.plan_dims)
     median, lower, upper = (cells[name].values for name in ("median", "lower", "upper"))
-    wanted = np.isfinite(median) & (bool(table.reports) | (cells["reports"].values == 0))
-    if table.reports:
+    wanted = np.isfinite(median) & (bool(table.sources) | (cells["reports"].values == 0))
+    if table.sources:
         yield heading("The harmonised table")
         yield Text(
             "One estimate of each true flow, from every report and the costs. Largest first."
@@ -38,10 +37,12 @@ def harmonised(study: Study, cells: xr.Dataset) -> Iterator[Block]:
     largest = np.argsort(-median[wanted], kind="stable")[:MOST_ROWS]
     rows: list[list[Cell]] = []
     for index in map(tuple, np.argwhere(wanted)[largest]):
-        given = [words.recorded(table.values[k][index]) for k in range(len(table.reports))]
+        given = [words.recorded(table.values[k][index]) for k in range(len(table.sources))]
         estimate = words.estimate(median[index], lower[index], upper[index])
         rows.append([words.cell(cells["median"], index), *given, estimate])
-    yield Table(["Move", *table.reports, "Estimate"], rows, "l" + "r" * (len(rows[0]) - 1), shown=8)
+    yield Listing(
+        ["Move", *table.sources, "Estimate"], rows, "l" + "r" * (len(rows[0]) - 1), shown=8
+    )
     part = f"These are {MOST_ROWS} of {wanted.sum():,}. " if wanted.sum() > MOST_ROWS else ""
     yield note(
         f"{part}Estimates are medians, so they do not add up to the total. The whole table is "
@@ -52,13 +53,13 @@ def harmonised(study: Study, cells: xr.Dataset) -> Iterator[Block]:
 def shares(study: Study) -> Iterator[Block]:
     """Each place's share of all moves, over the strata together."""
     table = study.table
-    if study.spec.margins == "observed" or not {"p", "q"} <= set(study.posterior):
+    if not study.fit.assembly.margins.learned or not {"p", "q"} <= set(study.posterior):
         return
-    complete = not (table.reports or table.has_gaps)
+    complete = not (table.sources or table.has_gaps)
     weights = study.posterior.get("total")
     if weights is None:
         sums = table.counted.sum(axis=(-2, -1))
-        weights = xr.DataArray(sums.sum(axis=0) if table.reports else sums, dims=table.strata)
+        weights = xr.DataArray(sums.sum(axis=0) if table.sources else sums, dims=table.strata)
     weights = weights / weights.sum(table.strata)
     flows = table.counted.reshape(-1, *table.allowed.shape).sum(axis=0)
     columns: list[dict[str, Cell]] = []
@@ -84,4 +85,4 @@ def shares(study: Study) -> Iterator[Block]:
     yield Text(text)
     headers = ["Sends", "In the table", "Receives", "In the table"][:: 1 if complete else 2]
     rows = [[place, *(column.get(place, words.MISSING) for column in columns)] for place in places]
-    yield Table(["Place", *headers], rows, "l" + "r" * len(headers), shown=0 if complete else 6)
+    yield Listing(["Place", *headers], rows, "l" + "r" * len(headers), shown=0 if complete else 6)

@@ -1,11 +1,12 @@
 """The section on how well the model fits the table."""
 
 from collections.abc import Iterator
+from typing import Any, cast
 
 import numpy as np
 
 from pymc_iot.reporting import words
-from pymc_iot.reporting.blocks import Block, Cell, Pictures, Table, Text, heading, picture
+from pymc_iot.reporting.blocks import Block, Cell, Listing, Pictures, Text, heading, picture
 from pymc_iot.reporting.study import Study
 from pymc_iot.reporting.table_plots import plot_fit, plot_residuals
 from pymc_iot.reporting.trust import cells_in_range
@@ -43,7 +44,7 @@ def _pictures(study: Study) -> Pictures:
         residuals += "A strong colour is a miss that the strata share."
     else:
         residuals += "Chance puts about one in twenty beyond 2 either way, with no pattern."
-    layers = [{"report": name} for name in study.table.reports[:MOST_REPORTS_DRAWN]] or [{}]
+    layers = [{"report": name} for name in study.table.sources[:MOST_REPORTS_DRAWN]] or [{}]
     maps = [
         picture(plot_residuals, study, "The same, for this report." if k else residuals, select=x)
         for k, x in enumerate(layers)
@@ -51,7 +52,7 @@ def _pictures(study: Study) -> Pictures:
     return Pictures([picture(plot_fit, study, fit), *maps])
 
 
-def _worst(study: Study) -> Table:
+def _worst(study: Study) -> Listing:
     cells = study.residuals
     size = np.nan_to_num(np.abs(cells["residual"].values), nan=-1).ravel()
     error = abs(cells["observed"] - cells["fitted"]).values.ravel()
@@ -64,12 +65,35 @@ def _worst(study: Study) -> Table:
         )
         name, score = words.cell(cells["residual"], index), words.number(residual, 2)
         rows.append([name, words.recorded(observed), words.estimate(*fitted), score])
-    return Table(["Move", "Observed", "Expected", "Residual"], rows, "lrrr")
+    return Listing(["Move", "Observed", "Expected", "Residual"], rows, "lrrr")
+
+
+def _hidden_pairs(study: Study) -> Iterator[Block]:
+    if not (scores := study.group("cross_validation")):
+        return
+    yield heading("Predicting hidden pairs")
+    yield Text(
+        "Pairs were hidden in turn, in both directions, and predicted from the rest: by this model, "
+        "and by the Poisson gravity regression (PPML) on the same covariates. A good model has the "
+        "smaller error, and 90% intervals that hold about 90% of the hidden flows."
+    )
+    rows: list[list[Cell]] = [
+        [
+            f"{x.cells} ({x.hidden:,.0f})",
+            x.model,
+            words.number(x.absolute_error),
+            words.number(x.log_error, 2),
+            words.percent(x.coverage),
+        ]
+        for x in cast(Any, scores.to_dataframe(["cells", "model"]).reset_index().itertuples())
+    ]
+    yield Listing(["Flows", "Model", "Mean error", "Error in logs", "Coverage"], rows, "llrrr")
 
 
 def goodness_of_fit(study: Study) -> Iterator[Block]:
     yield Text(_overview(study))
     yield _pictures(study)
+    yield from _hidden_pairs(study)
     yield heading("The most surprising flows")
     yield Text(
         "Chance puts about one residual in 370 beyond 3 either way. Check those far beyond it for "
@@ -89,4 +113,4 @@ def goodness_of_fit(study: Study) -> Iterator[Block]:
             "verdict", ascending=False, kind="stable"
         ).iterrows()
     ]
-    yield Table(["Statistic", "Yours", "90% of simulated", "Verdict"], rows, "lrrl", shown=7)
+    yield Listing(["Statistic", "Yours", "90% of simulated", "Verdict"], rows, "lrrl", shown=7)

@@ -12,6 +12,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
 from matplotlib.lines import Line2D
 
+from pymc_iot.analysis import quantities
 from pymc_iot.reporting import style, words
 from pymc_iot.reporting.positions import Positions, given_positions, laid_out
 from pymc_iot.reporting.study import LEARNED, Study, from_data
@@ -50,10 +51,7 @@ def _averaged(estimates: xr.Dataset, *kept: str) -> np.ndarray:
 
 def border_ends(study: Study) -> dict[str, tuple[str, str]]:
     """The two places of each border that has a round trip. A name may itself hold an arrow."""
-    if "round_trip" not in study.preview:
-        return {}
-    ends = {f"{min(x)}<->{max(x)}": (min(x), max(x)) for x in study.settings["cost"]["graph"]}
-    return {str(label): ends[label] for label in study.preview["border"].values}
+    return quantities.border_ends(study.spec)
 
 
 def _borders(study: Study) -> Links:
@@ -196,7 +194,9 @@ def plot_network(idata: xr.DataTree, ax: Axes | None = None, *, coordinates: Any
     links, one_way = _borders(study) if border_ends(study) else _closest(study), []
     if border_ends(study):
         drawn = {frozenset(ends) for ends in links.ends}
-        one_way = [(a, b) for a, b in study.settings["cost"]["graph"] if {a, b} not in drawn]
+        one_way = [
+            x for term in study.spec.terms for x in term.border_arcs() if set(x) not in drawn
+        ]
     is_map = positions is not None
     positions = positions or laid_out(places, links.ends + one_way)
 

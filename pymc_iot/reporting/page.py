@@ -11,7 +11,7 @@ import xarray as xr
 from pymc_iot import __version__
 from pymc_iot.analysis.contraction import PRIOR_DRIVEN, UNDETERMINED
 from pymc_iot.atomic import PathLike, atomic, check_writable
-from pymc_iot.reporting import provenance
+from pymc_iot.reporting import drift_findings, provenance, totals
 from pymc_iot.reporting.blocks import Block, Pictures, Text
 from pymc_iot.reporting.diagnostics import diagnostics
 from pymc_iot.reporting.explorer.bundle import explorer, scripts
@@ -44,9 +44,14 @@ def _render(study: Study, coordinates: Any, what_if: Mapping[str, Any] | None) -
     found = list(findings(study, positions))
     sentences = list(takewhile(lambda block: not isinstance(block, Pictures), found))
     sections = [
-        ("findings", "Findings", [*warning, *sentences]),
+        (
+            "findings",
+            "Findings",
+            [*warning, totals.overview(study), *sentences, totals.pictures(study)],
+        ),
         ("explore", "Explore", [explorer(study, positions, is_geographic(coordinates), answer)]),
         ("what_if", "What if", list(what_if_findings(answer))),
+        ("forecast", "Forecast", list(drift_findings.forecasts(study))),
         ("evidence", "The findings in full", found[len(sentences) :]),
         ("fit", "How well the model fits", list(goodness_of_fit(study))),
         ("diagnostics", "Diagnostics", list(diagnostics(study))),

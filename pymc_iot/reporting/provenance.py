@@ -2,29 +2,13 @@
 
 import shlex
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
+from pymc_iot.model.component import Component
 from pymc_iot.reporting import words
 from pymc_iot.reporting.blocks import Block, Bullets, Facts, Text, heading, note
 from pymc_iot.reporting.study import Study
-
-_MEANINGS = {
-    "GraphCost": "the shortest path across borders, each with its own learned weight",
-    "LinearCost": "a weighted sum of covariates",
-    "ToeplitzCost": "one for each distance along the order of the places",
-    "GeneralCost": "one for each ordered pair",
-    "Exact": "everyone takes the cheapest arrangement",
-    "Sinkhorn": "cheaper moves are more common, but all happen",
-    "Gaussian": "errors of one size in every cell",
-    "Poisson": "counts that vary by chance alone",
-    "NegativeBinomial": "counts that vary more than chance alone",
-    "LogNormal": "errors in proportion to the flow",
-    "uniform": "each place's share is learned",
-    "observed": "each place's share is the table's own",
-    "free": "each place's size as origin and destination is learned",
-}
 
 
 def source(study: Study) -> str | None:
@@ -35,12 +19,12 @@ def extent(study: Study) -> str:
     table = study.table
     sides = f"{len(table.origins):,} origins, {len(table.destinations):,} destinations"
     parts = [f"{len(table.places):,} places" if table.same_places else sides]
-    parts += [f"{len(table.reports)} reports"] if table.reports else []
+    parts += [f"{len(table.sources)} reports"] if table.sources else []
     parts += [f"{table.flows.sizes[dim]:,} values of {dim}" for dim in table.strata]
     return ", ".join(parts)
 
 
-def changed_command(study: Study, flags: Mapping[str, str]) -> str | None:
+def changed_command(study: Study, flags: Mapping[str, str | None]) -> str | None:
     """The command that made the fit, with these flags set."""
     try:
         parts = shlex.split(str(study.attrs.get("command", "")))
@@ -54,7 +38,7 @@ def changed_command(study: Study, flags: Mapping[str, str]) -> str | None:
             next(remaining, None)
         elif part.partition("=")[0] not in (*flags, "--resume"):
             kept.append(part)
-    kept += [part for pair in flags.items() for part in pair]
+    kept += [part for flag, value in flags.items() if value for part in (flag, value)]
     return shlex.join(kept if "--force" in kept else [*kept, "--force"])
 
 
@@ -69,9 +53,9 @@ def _table_facts(study: Study) -> Iterator[tuple[str, str]]:
         yield "Destinations", words.listed(table.destinations, 12)
     for dim in table.strata:
         yield f"Strata: {dim}", words.listed(table.flows[dim].values, 12)
-    layers = zip(table.reports, table.counted, table.observed, strict=False)
+    layers = zip(table.sources, table.counted, table.observed, strict=False)
     for report, counted, observed in list(layers) or [(None, table.counted, table.observed)]:
-        gaps, zeros = (table.allowed & ~observed).sum(), (observed & (counted == 0)).sum()
+        gaps, zeros = (table.present & ~observed).sum(), (observed & (counted == 0)).sum()
         yield (
             "Flows" if report is None else f"Report: {report}",
             f"{words.recorded(counted.sum())} in all, in {observed.sum():,} cells"
@@ -81,26 +65,28 @@ def _table_facts(study: Study) -> Iterator[tuple[str, str]]:
     if (table.stayers & table.allowed).any():
         yield "Stayers", "kept in the model"
     elif stayed := np.nansum(table.values[..., ~table.allowed]):
-        over = ", summed over the reports" if table.reports else ""
+        over = ", summed over the reports" if table.sources else ""
         yield "Stayers", f"{words.recorded(stayed)} set aside{over}; --diagonal include keeps them"
 
 
-def _choice(record: Mapping[str, Any]) -> str:
-    options = [
-        f"{name} = {value}"
-        for name, value in record.items()
-        if name not in ("kind", "graph") and value is not None and value is not False
-    ]
-    meaning = f": {_MEANINGS[record['kind']]}" if record["kind"] in _MEANINGS else ""
-    return record["kind"] + (f" ({', '.join(options)})" if options else "") + meaning
+def _choice(part: Component) -> str:
+    plain = {x: y for x, y in part.saved_fields().items() if isinstance(y, str | int | float)}
+    options = ", ".join(f"{name} = {value}" for name, value in plain.items() if value is not False)
+    meaning = f": {part.describe()}" if part.describe() else ""
+    return type(part).__name__ + (f" ({options})" if options else "") + meaning
 
 
 def _model_facts(study: Study) -> Iterator[tuple[str, str]]:
-    settings, attrs = study.settings, study.attrs
-    for part in ("cost", "solver", "noise"):
-        yield part.capitalize(), _choice(settings[part])
-    yield "Margins", _choice({"kind": settings["margins"]})
-    if study.table.strata:
+    settings, attrs, spec = study.settings, study.attrs, study.spec
+    yield "Cost", "; plus ".join(map(_choice, spec.terms))
+    yield "Solver", _choice(spec.solver)
+    yield "Noise", _choice(spec.noise)
+    quasi = "the Poisson regression's estimate, with errors clustered by pair"
+    yield "Likelihood", quasi if settings["decided"].get("quasi") else "that of each cell"
+    yield "Margins", f"{spec.margins}: {study.fit.assembly.margins.meaning}"
+    if spec.table.drift:
+        yield "Drift", f"costs and margins move by learned steps along {spec.table.drift}"
+    if set(spec.table.strata) - {spec.table.drift}:
         pooled = settings["strata"] == "pooled"
         yield "Strata", "each has its own cost, near a common one" if pooled else "share one cost"
     yield "Priors replaced", words.listed(settings["replaced_priors"], 20) or "none"

@@ -14,9 +14,11 @@ from pymc_iot.analysis.checks import predictive_checks, residuals
 from pymc_iot.analysis.identifiability import identifiability, row_names
 from pymc_iot.analysis.quantities import quantities
 from pymc_iot.errors import FitWarning, InputError
-from pymc_iot.model.fit import SAMPLE_DIMS, is_transport_fit
+from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.model.fit import Fit, is_transport_fit
 from pymc_iot.model.harmonise import harmonise
-from pymc_iot.model.specification import Specification, recorded_settings
+from pymc_iot.model.parameter import Parameter
+from pymc_iot.model.specification import Specification
 from pymc_iot.model.table import Table
 from pymc_iot.sampling.convergence import Convergence, convergence
 
@@ -87,15 +89,45 @@ class Study:
     def used_nuts(self) -> bool:
         return "diverging" in self.group("sample_stats")
 
-    @cached_property
+    @shared
+    def fit(self) -> Fit:
+        return Fit(self.idata)
+
+    @property
     def spec(self) -> Specification:
-        if not self.is_transport:
-            raise InputError("This needs the result of sampling a model made by build_model.")
-        return Specification.restore(self.group("constant_data"))
+        return self.fit.spec
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.fit.settings
 
     @cached_property
-    def settings(self) -> dict[str, Any]:
-        return recorded_settings(self.group("constant_data"))
+    def declared(self) -> dict[str, Parameter]:
+        """What each of the posterior's variables is, where the model says."""
+        known = self.fit.declared if self.is_transport else {}
+        return {name: x for name, x in known.items() if name in self.posterior}
+
+    @cached_property
+    def shown(self) -> xr.Dataset:
+        """The posterior, without the sampler's own coordinates."""
+        return self.posterior.drop_vars(
+            self.fit.hidden if self.is_transport else (), errors="ignore"
+        )
+
+    def of_cost(self, *roles: str) -> dict[str, Parameter]:
+        return {
+            name: x for name, x in self.declared.items() if x.owner == "cost" and x.role in roles
+        }
+
+    @property
+    def coefficients(self) -> dict[str, Parameter]:
+        """The parameters that multiply covariates, as the strata share them."""
+        found = self.of_cost("finding").items()
+        return {
+            name: x
+            for name, x in found
+            if x.covariates is not None and not name.endswith("_stratum")
+        }
 
     @property
     def table(self) -> Table:
@@ -109,7 +141,7 @@ class Study:
 
     @shared
     def convergence(self) -> Convergence:
-        return convergence(self.idata)
+        return convergence(self.idata, self.fit.hidden if self.is_transport else ())
 
     def attempt[T](self, analysis: Callable[[xr.DataTree], T]) -> T | str:
         """An analysis's result, or why it cannot be had. The report words its warnings itself."""
@@ -167,7 +199,7 @@ class Study:
 
     @cached_property
     def harmonised(self) -> xr.Dataset | None:
-        if not (self.table.reports or self.table.has_gaps):
+        if not (self.table.sources or self.table.has_gaps):
             return None
         return self.group("harmonised") or harmonise(self.idata)
 

@@ -22,7 +22,9 @@ def moments(array: xr.DataArray) -> pd.DataFrame:
 
 
 def summary(idata: xr.DataTree) -> pd.DataFrame:
-    """Summarise every element of the posterior, and say which of them the data determined.
+    """Summarise the posterior, and say which of its elements the data determined.
+
+    The sampler's own coordinates, which mean nothing alone, are left out.
 
     Parameters
     ----------
@@ -38,7 +40,7 @@ def summary(idata: xr.DataTree) -> pd.DataFrame:
         chain or of a constant, and the last two for a model written by hand.
     """
     study = Study(idata)
-    table = pd.concat([moments(array) for array in study.posterior.values()])
+    table = pd.concat([moments(array) for array in study.shown.values()])
     learned = study.identifiability if study.is_transport else pd.DataFrame()
     for source, columns in (
         (study.convergence.table, ["r_hat", "ess_bulk", "ess_tail"]),

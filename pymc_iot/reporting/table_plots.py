@@ -150,7 +150,7 @@ def plot_residuals(
     return ax
 
 
-def _log_axes(ax: Axes, floor: float, top: float, has_zeros: bool) -> None:
+def log_axes(ax: Axes, floor: float, top: float, has_zeros: bool) -> None:
     """Equal log axes whose lowest tick may stand for everything at or below it."""
     powers = np.arange(np.ceil(np.log10(floor) + 0.5 * has_zeros), np.log10(top) + 0.2)
     ticks = 10.0 ** powers[:: -(-len(powers) // 6) or 1]
@@ -199,7 +199,7 @@ def plot_fit(idata: xr.DataTree, ax: Axes | None = None) -> Axes:
     observed, fitted, lower, upper = values.clip(floor if has_zeros else floor / 2)
 
     ax = style.axes(ax)
-    _log_axes(ax, floor, top, has_zeros)
+    log_axes(ax, floor, top, has_zeros)
     ax.plot([floor, top], [floor, top], color=style.INK, linewidth=0.8, zorder=3)
     handles: list[Any] = []
     if observed.size <= MOST_INTERVALS:

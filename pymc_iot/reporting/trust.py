@@ -1,15 +1,14 @@
 """Whether a fit can be trusted, and what to do if not, in the command line's terms."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from pymc_iot.model.fit import total_misfit
-from pymc_iot.model.flow_noise import Poisson
-from pymc_iot.model.noise import Gaussian
 from pymc_iot.reporting import words
 from pymc_iot.reporting.study import FIXED, FROM_DATA, UNCHECKED, Study
 from pymc_iot.sampling.convergence import MOST_R_HAT, Problem
@@ -28,8 +27,8 @@ class Concern:
     """Flags stand between backticks. It holds none of the user's text."""
     fatal: bool
     """Whether the numbers should not be used at all."""
-    flags: dict[str, str] = field(default_factory=dict)
-    """The remedy, as changes to the command."""
+    flags: dict[str, str | None] = field(default_factory=dict)
+    """The remedy, as changes to the command. None takes a flag out."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Trust:
     concerns: list[Concern]
 
     @property
-    def flags(self) -> dict[str, str]:
+    def flags(self) -> dict[str, str | None]:
         return {flag: value for x in self.concerns for flag, value in x.flags.items()}
 
     @property
@@ -51,22 +50,22 @@ class Trust:
         return grouped
 
 
-def _spelled(flags: dict[str, str]) -> str:
+def _spelled(flags: Mapping[str, str | None]) -> str:
     return " ".join(f"`{flag} {value}`" for flag, value in flags.items())
 
 
 def _if_stuck(study: Study) -> str:
-    cost = study.settings["cost"] if study.is_transport else {}
     if not study.used_nuts and study.attrs.get("temperatures", 1) == 1:
         return "add `--temperatures 6`"
-    if cost.get("kind") == "GraphCost":
-        simpler = ["`--symmetric`"] * (not cost["symmetric"])
-        simpler += ["`--decay log`"] * (cost["decay"] != "log")
-        return f"try {' or '.join([*simpler, '`--cost linear` with distance as a covariate'])}"
-    return "try a cost with fewer unknowns"
+    return f"try {_simpler(study) or 'a cost with fewer unknowns'}"
 
 
-def _run_longer(study: Study) -> tuple[str, dict[str, str]]:
+def _simpler(study: Study) -> str:
+    terms = study.spec.terms if study.is_transport else []
+    return " or ".join(form for term in terms for form in term.simpler_forms())
+
+
+def _run_longer(study: Study) -> tuple[str, dict[str, str | None]]:
     """Four times the run that was asked for, and no less than the default."""
     draws = int(study.attrs.get("requested_draws", study.posterior.sizes["draw"]))
     tune, thin = int(study.attrs.get("tuning_steps", 0)), int(study.attrs.get("thin", 1))
@@ -75,7 +74,7 @@ def _run_longer(study: Study) -> tuple[str, dict[str, str]]:
     else:
         thin = max(100, math.ceil(4 * draws * thin / 2000))
         numbers = {"--draws": 2000, "--thin": thin, "--tune": max(tune, 3000 * thin)}
-    flags = {flag: str(value) for flag, value in numbers.items()}
+    flags: dict[str, str | None] = {flag: str(value) for flag, value in numbers.items()}
     remedy = f"Run longer, with {_spelled(flags)}."
     if draws >= 200 and study.convergence.table["r_hat"].max() > STUCK_R_HAT:
         remedy += (
@@ -88,7 +87,7 @@ def _run_longer(study: Study) -> tuple[str, dict[str, str]]:
 def _of_sampling(study: Study, problem: Problem) -> Concern:
     """`convergence` gives remedies in Python's terms, and without numbers."""
     remedy = problem.remedy
-    flags: dict[str, str] = {}
+    flags: dict[str, str | None] = {}
     if study.attrs.get("partial"):
         resumable = "command" in study.attrs
         remedy = "Run it to the end" + (
@@ -124,17 +123,9 @@ def _of_solves(study: Study) -> Iterator[Concern]:
         )
 
 
-def _other_noise(study: Study) -> dict[str, str]:
-    table = study.table
-    if table.is_counts:
-        return {"--noise": "negative-binomial"}
-    zeros = (table.observed & (table.values == 0)).any()
-    return {"--noise": "lognormal"} | ({"--zeros": "censored"} if zeros else {})
-
-
 def _of_sigma(study: Study) -> Iterator[Concern]:
     noise, table = study.spec.noise, study.table
-    if not isinstance(noise, Gaussian):
+    if not noise.on_shares:
         return
     sigma = float(study.value("sigma").max())
     shares = (table.counted / noise.unit(table))[table.observed]
@@ -142,18 +133,17 @@ def _of_sigma(study: Study) -> Iterator[Concern]:
     if hidden <= moved / 2:
         return
     finding = f"The noise, sigma, is {words.number(100 * sigma, 2)}% of the table's total"
-    switch = _spelled({"--solver": "sinkhorn"} | _other_noise(study))
-    remedy = f"To let small flows count too, fit with {switch}."
+    remedy = "To let small flows count too, fit with `--solver sinkhorn` and the default noise."
     if "sigma" not in study.posterior:
         remedy = f"Leave out `--sigma`, so that it is learned. {remedy}"
-    if noise.drowned(table, sigma):
+    if noise.drowning(table, sigma=sigma):
         finding += ", which is more than any flow in it, so the fit says almost nothing."
     else:
         finding += (
             f", which is larger than {hidden:,} of its {moved:,} flows. Only the largest flows "
             "inform this fit."
         )
-    yield Concern(finding, remedy, fatal=bool(noise.drowned(table, sigma)))
+    yield Concern(finding, remedy, fatal=bool(noise.drowning(table, sigma=sigma)))
 
 
 def cells_in_range(study: Study) -> tuple[int, int]:
@@ -179,18 +169,18 @@ def _of_noise(study: Study) -> Iterator[Concern]:
         f"Only {words.percent(within / cells)} of the observed flows lie in the range where the "
         "model expects 90% of them"
     )
-    noise, other = study.spec.noise, _other_noise(study)
-    if isinstance(noise, Poisson) and too_few:
+    parameters = study.fit.assembly.noise_values
+    if too_few and not parameters and study.spec.noise.is_discrete(study.table):
         dispersion = poisson_dispersion(study)
         yield Concern(
-            f"The flows vary far more than Poisson noise allows. {covered}, and the intervals "
+            f"The flows vary far more than the noise allows. {covered}, and the intervals "
             f"here are roughly {words.number(math.sqrt(max(dispersion, 1)), 2)} times too narrow.",
-            f"Fit again with {_spelled(other)}.",
+            "Leave out `--noise`, and fit again with the default.",
             fatal=dispersion > MOST_POISSON_DISPERSION,
-            flags=other,
+            flags={"--noise": None},
         )
     elif too_few:
-        fixed = [name for name in noise.parameters if name not in study.posterior]
+        fixed = [name for name in parameters if name not in study.posterior]
         remedy = f"Leave out `--{fixed[0]}`." if fixed else "Try another `--noise` or `--cost`."
         yield Concern(f"{covered}, so the intervals here are too narrow.", remedy, fatal=True)
     elif len(failed := study.checks.query("verdict != 'consistent'")):
@@ -205,20 +195,22 @@ def _of_noise(study: Study) -> Iterator[Concern]:
 
 def _of_total(study: Study) -> Iterator[Concern]:
     """Noise in proportion to the flow can fit the many small flows and overshoot the few large."""
-    if (ratio := total_misfit(study.idata)) is not None:
+    if (ratio := total_misfit(study.fit)) is not None:
         yield Concern(
             f"The fitted flows add up to {words.number(ratio, 2)} times the observed "
             "ones. The model gets the largest flows badly wrong, and with them its total, its "
             "shares and any what-if.",
-            "Try other `--covariates` or another `--cost`. `--noise poisson` matches the totals, "
-            "though its intervals are usually far too narrow.",
+            "Leave out `--noise`, since the default matches the totals, or try another `--cost`.",
             fatal=True,
         )
 
 
 def _of_learning(study: Study) -> Iterator[Concern]:
-    linear = "beta" in study.posterior
-    verdicts = study.estimates("beta" if linear else "net_cost")["verdict"]
+    linear = bool(study.coefficients) and not study.of_cost("raw")
+    names = list(study.coefficients) if linear else ["net_cost"]
+    verdicts = pd.Series(
+        np.concatenate([study.estimates(x)["verdict"].values.ravel() for x in names])
+    )
     learned, partly = (int((verdicts == verdict).sum()) for verdict in FROM_DATA)
     count = int((~verdicts.isin([FIXED, UNCHECKED])).sum())
     if learned >= count / 2:
@@ -226,8 +218,8 @@ def _of_learning(study: Study) -> Iterator[Concern]:
     remedy = "Quote only costs marked “learned” or, with that caveat, “partly learned”."
     if not study.spec.solver.entropic:
         remedy += " The flows say more about costs with `--solver sinkhorn`."
-    elif study.settings["cost"]["kind"] == "GeneralCost":
-        remedy += " A cost with fewer unknowns, such as `--cost linear`, is easier to learn."
+    elif simpler := _simpler(study):
+        remedy += f" A cost with fewer unknowns is easier to learn: try {simpler}."
     what = f"the {count:,} {'effects of covariates' if linear else 'net costs of moves'}"
     tally = f"the data settle {f'only {learned:,}' if learned else 'none'} of {what}"
     if partly:

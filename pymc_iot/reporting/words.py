@@ -64,6 +64,10 @@ def listed(names: Iterable[Any], limit: int = 6) -> str:
     return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
 
 
+def sentence(phrase: str) -> str:
+    return f"{phrase[:1].upper()}{phrase[1:]}."
+
+
 def arrows(label: str) -> str:
     return label.replace("<->", " \N{LEFT RIGHT ARROW} ").replace("->", " \N{RIGHTWARDS ARROW} ")
 

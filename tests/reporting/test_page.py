@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import pymc_iot as iot
-from pymc_iot.reporting import cost_findings, report_findings
+from pymc_iot.reporting import cost_findings, source_findings
 from pymc_iot.reporting.study import Study
 
 SECTIONS = [
@@ -62,7 +62,7 @@ def test_an_effect_that_the_data_did_not_determine_gets_no_number(
 
 
 def test_the_contrast_between_reporters_is_a_ratio_of_their_coverage(demo_fit):
-    contrast, total = report_findings.sentences(Study(demo_fit))
+    contrast, total = source_findings.sentences(Study(demo_fit))
     (high, high_report), (low, low_report) = re.findall(r"(\w+) in “(\w+)”", contrast)
     coverage = demo_fit["posterior"]["coverage"]
     ratio = coverage.sel(place=high, report=high_report) / coverage.sel(

@@ -43,7 +43,7 @@ def views(study: Study, answer: Answer) -> list[View]:
     found = [View("Flows", f"The flows as recorded. {in_range}", [observed, fitted], "flow")]
 
     if study.harmonised is not None:
-        name = "Harmonised" if study.table.reports else "Gaps filled"
+        name = "Harmonised" if study.table.sources else "Gaps filled"
         columns = [_estimate(name, study.harmonised, "median"), observed, fitted]
         note = "One estimate of every flow, observed or not: its median and 90% interval."
         found.append(View(name, note, columns, "flow"))

@@ -14,7 +14,7 @@ from pymc_iot.analysis.prediction import predict
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.ops.transport import few_solves
 from pymc_iot.reporting import words
-from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Table, Text, note
+from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, Text, note
 from pymc_iot.reporting.study import Study
 
 EXAMPLE = {"scale": 0.9, "max_draws": 200}
@@ -132,7 +132,7 @@ def what_if_findings(answer: Answer) -> Iterator[Block]:
             ]
             for x in largest
         ]
-        yield Table(["Move", "As fitted", "Change"], rows, "lrr", 0 if answer.cautions else 6)
+        yield Listing(["Move", "As fitted", "Change"], rows, "lrr", 0 if answer.cautions else 6)
         part = f"These are {len(rows)} of {len(changes):,}. " if len(rows) < len(changes) else ""
         yield note(
             f"{part}The largest changes come first, from {changes.attrs['draws']:,} draws. Each "

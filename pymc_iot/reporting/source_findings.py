@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_iot.reporting import words
-from pymc_iot.reporting.blocks import Block, Cell, Table, Text, heading
+from pymc_iot.reporting.blocks import Block, Cell, Listing, Text, heading
 from pymc_iot.reporting.study import Study, median_and_interval
 
 
 def _reporting(study: Study) -> np.ndarray:
     """For each report and place, whether that place supplied a figure."""
     table = study.table
-    seen = table.observed.reshape(len(table.reports), -1, *table.allowed.shape).any(axis=1)
+    seen = table.observed.reshape(len(table.sources), -1, *table.allowed.shape).any(axis=1)
     rows = []
-    for report, cells in zip(table.reports, seen, strict=True):
+    for report, cells in zip(table.sources, seen, strict=True):
         side = study.spec.reporters[report]
         labels, axis = (table.origins, 1) if side == "origin" else (table.destinations, 0)
         rows.append(np.isin(table.places, np.array(labels)[cells.any(axis)]) | (side is None))
@@ -26,7 +26,7 @@ def _coverage(study: Study) -> np.ndarray:
 
 
 def _reporter(study: Study, report: int, place: int) -> str:
-    name = study.table.reports[report]
+    name = study.table.sources[report]
     whole = study.spec.reporters[name] is None
     return f"“{name}”" if whole else f"{study.table.places[place]} in “{name}”"
 
@@ -76,10 +76,10 @@ def coverage(study: Study) -> Iterator[Block]:
             place,
             *(
                 words.estimate(*shares[r, k], unit="%") if reporting[r, k] else "no figures"
-                for r in range(len(table.reports))
+                for r in range(len(table.sources))
             ),
         ]
         for k, place in sorted(enumerate(places), key=lambda x: not reporting[:, x[0]].any())
     ]
-    headers = [f"{x}, counted at the {sides[x]}" if sides[x] else x for x in table.reports]
-    yield Table(["Place", *headers], rows, "l" + "r" * len(headers))
+    headers = [f"{x}, counted at the {sides[x]}" if sides[x] else x for x in table.sources]
+    yield Listing(["Place", *headers], rows, "l" + "r" * len(headers))

@@ -1,0 +1,146 @@
+"""Judge a model by the pairs that it was not shown, beside the Poisson gravity regression."""
+
+import inspect
+import tempfile
+from collections.abc import Mapping
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pymc_iot.analysis.draws import INTERVAL, affordable
+from pymc_iot.atomic import PathLike
+from pymc_iot.errors import InputError
+from pymc_iot.fitting.many import sample_many
+from pymc_iot.model.build import build_model, specify
+from pymc_iot.model.costs.base import Cost
+from pymc_iot.model.fit import Fit
+from pymc_iot.model.pairs import Pairs
+from pymc_iot.model.quasi.regression import gravity
+from pymc_iot.model.specification import Specification
+from pymc_iot.sampling.convergence import convergence
+from pymc_iot.sampling.sample import count
+from pymc_iot.sampling.storage import load
+
+LARGEST = 0.05
+LEVELS = np.array([INTERVAL[0], 0.5, INTERVAL[1]])
+
+
+def _ppml(spec: Specification, shown: np.ndarray) -> np.ndarray:
+    """Its Poisson bounds and its mean, with effects for each stratum and report."""
+    table = spec.table
+    facts = {x: y for term in spec.terms for x, y in term.covariate_tables(table).items()}
+    covariates = [np.broadcast_to(table.align(x), shown.shape) for x in facts.values()]
+    layers = (-1, *table.allowed.shape)
+    stack = np.reshape(covariates, (len(covariates), shown.size // table.allowed.size, *layers[1:]))
+    mean = gravity(table.counted.reshape(layers), shown.reshape(layers), stack).reshape(shown.shape)
+    # SciPy has no quantiles for a huge mean, where the normal is exact enough.
+    bounds = [
+        np.where(
+            mean < 1e6, stats.poisson.ppf(x, mean.clip(max=1e6)), stats.norm.ppf(x, mean, mean**0.5)
+        )
+        for x in INTERVAL
+    ]
+    return np.array([bounds[0], mean, bounds[1]])
+
+
+def _scores(flows: np.ndarray, predictions: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    rows = {}
+    for model, (lower, centre, upper) in predictions.items():
+        largest = np.argsort(-centre, kind="stable")[: max(1, round(LARGEST * centre.size))]
+        for name, cells in (("all", np.arange(centre.size)), ("largest", largest)):
+            rows[name, model] = {
+                "hidden": cells.size,
+                "absolute_error": np.abs(centre - flows)[cells].mean(),
+                "log_error": np.sqrt(((np.log1p(centre) - np.log1p(flows))[cells] ** 2).mean()),
+                "coverage": ((lower <= flows) & (flows <= upper))[cells].mean(),
+            }
+    frame = pd.DataFrame.from_dict(rows, "index").rename_axis(["cells", "model"])
+    return frame.sort_index(level="cells", sort_remaining=False)
+
+
+def cross_validate(
+    flows: Any,
+    cost: Cost,
+    *arguments: Any,
+    folds: int = 5,
+    random_seed: int = 0,
+    folder: PathLike | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Hide pairs, fit the rest, and score the predictions beside those of PPML on the same folds.
+
+    A pair is hidden in both directions, and in every stratum and report. The prediction is the
+    median of what would have been recorded, as in `harmonise`. PPML is the Poisson regression on
+    the cost's covariates, if it has any, with an effect for each origin and destination.
+
+    Parameters
+    ----------
+    flows, cost, *arguments
+        As for `build_model`.
+    folds : int, default 5
+    random_seed : int, default 0
+        Seeds the folds and the fits.
+    folder : path, optional
+        Keep each fold's fit here, so that a stopped run resumes.
+    **options
+        Other arguments of `build_model`, and those of `sample_many`, such as ``draws`` or
+        ``workers``. By default each fit has two chains of 500 draws.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by ``cells`` ("all", or the twentieth with the "largest" predictions) and ``model``
+        ("pymc_iot" or "PPML"). The columns are the number of ``hidden`` cells, their mean
+        ``absolute_error``, the root mean square ``log_error`` in log(1 + flow), and the
+        ``coverage`` of 90% intervals. ``attrs["r_hat"]`` is the fits' largest. To put it in a
+        fit's report, set ``idata["cross_validation"] = result.to_xarray()``.
+
+    Examples
+    --------
+    >>> one, cost = flows.sel(report="receiver"), iot.GraphCost(borders)
+    >>> short = {"draws": 50, "tune": 100, "workers": 1, "progressbar": False}
+    >>> scores = iot.cross_validate(one, cost, folds=3, **short)  # doctest: +SKIP
+    >>> scores.loc["all", "hidden"].tolist()  # doctest: +SKIP
+    [30, 30]
+    """
+    known = inspect.signature(build_model).parameters
+    choices = {name: options.pop(name) for name in list(options) if name in known}
+    spec = specify(flows, cost, *arguments, **{x: y for x, y in choices.items() if x != "priors"})
+    table, rng = spec.table, np.random.default_rng(random_seed)
+    moves = table.seen.reshape(-1, *table.allowed.shape).any(axis=0) & ~(
+        table.stayers & table.same_places
+    )
+    fold = Pairs(table).folds(count(folds, "folds", 2), moves, rng)
+    if fold.max() + 1 < folds:
+        raise InputError(f"The table has {fold.max() + 1} pairs, too few for {folds} folds.")
+    if spec.anchor is not None:
+        choices["anchor"] = spec.anchor
+    builders = {
+        f"fold{k + 1}": partial(
+            build_model, table.flows.where(fold != k), cost, *arguments, **choices
+        )
+        for k in range(folds)
+    }
+    options = {"draws": 500, "tune": 500, "chains": 2, "extras": False} | options
+    found = {name: np.empty((len(LEVELS), *table.values.shape)) for name in ("pymc_iot", "PPML")}
+    r_hat = []
+    with tempfile.TemporaryDirectory() if folder is None else nullcontext(folder) as place:
+        fits = sample_many(builders, place, random_seed=random_seed, **options)
+        for k, name in enumerate(builders):
+            if fits.loc[name, "status"] == "failed":
+                raise InputError(f"Fold {k + 1} could not be fitted. {fits.loc[name, 'error']}")
+            fit = affordable(Fit(idata := load(str(fits.loc[name, "path"]))), 40_000_000)
+            r_hat.append(convergence(idata, fit.hidden).table["r_hat"].max())
+            hidden = table.observed & (fold == k)
+            found["pymc_iot"][:, hidden] = np.quantile(
+                fit.replicate(rng)[:, hidden], LEVELS, axis=0
+            )
+            found["PPML"][:, hidden] = _ppml(spec, table.observed & ~hidden)[:, hidden]
+    scored = table.observed & (fold >= 0)
+    frame = _scores(table.values[scored], {name: x[:, scored] for name, x in found.items()})
+    frame.attrs = {"folds": folds, "r_hat": float(np.max(r_hat))}
+    return frame

@@ -1,0 +1,1 @@
+"""Costs: what every cost provides, those that ship, and their sums."""

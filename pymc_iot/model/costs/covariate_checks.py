@@ -1,0 +1,126 @@
+"""Find covariates whose coefficients the flows cannot determine."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import linprog
+
+from pymc_iot.model.centring import without_effects
+from pymc_iot.model.costs.base import Doubt
+from pymc_iot.model.table import Table, resolution
+from pymc_iot.tables.messages import listing
+
+NEGLIGIBLE = 1e-7
+ROUNDING = 1e-4
+"""A covariate whose own part is this small against its spread has only rounding left."""
+
+
+def _null_directions(columns: np.ndarray, negligible: float = NEGLIGIBLE) -> np.ndarray:
+    """Rows that span the combinations of the columns that vanish."""
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(columns, mode="r"))
+    return directions[(sizes > negligible * np.sqrt(len(columns))).sum() :]
+
+
+class Checks:
+    """`values` has the covariates on its first axis, and is zero outside the allowed cells."""
+
+    def __init__(self, names: list[str], values: np.ndarray, table: Table) -> None:
+        self.names, self.values, self.table = np.array(names), values, table
+        self.flat = values[..., table.allowed].reshape(len(values), -1)
+        spread = np.maximum(self.flat.std(axis=1), 1e-6 * np.abs(self.flat).max(axis=1))
+        self.spread = np.where(spread > 0, spread, 1)
+
+    def _residuals(self, cells: np.ndarray) -> np.ndarray:
+        """Each standardised covariate less the effects fitted on each stratum's `cells`."""
+        values = (self.values.T / self.spread).T
+        residuals = np.empty((len(values), *cells.shape))
+        values = np.expand_dims(values, tuple(range(1, 1 + residuals.ndim - values.ndim)))
+        values = np.broadcast_to(values, residuals.shape)
+        for index in np.ndindex(cells.shape[:-2]):
+            residuals[:, *index] = without_effects(values[:, *index], cells[index])
+        return residuals
+
+    @cached_property
+    def _own(self) -> np.ndarray:
+        return self._residuals(self.table.seen)[:, self.table.seen]
+
+    def _only_rounding(self, k: int) -> bool:
+        """Whether what the margins leave of a covariate is the rounding of its last digit."""
+        left = self._own[k].std()
+        if left < ROUNDING or left > 0.05:
+            return bool(left < ROUNDING)
+        digit = resolution(np.abs(self.flat[k][self.flat[k] != 0])) / self.spread[k]
+        return bool(digit < 0.2 and np.abs(self._own[k]).max() < 1.5 * digit)
+
+    def absorbed(self) -> str | None:
+        """A message that names the covariates which are an origin plus a destination effect."""
+        if not (culprits := [k for k in range(len(self.names)) if self._only_rounding(k)]):
+            return None
+        table = self.table
+        remedy = "Leave it out, or use a covariate of the pair, such as a product."
+        if (
+            np.nansum(table.values[..., ~table.allowed])
+            and not np.ptp(self.flat[culprits], 1).all()
+        ):
+            remedy = (
+                "If it tells stayers from movers, keep the table's stayers with "
+                "diagonal='include' (--diagonal include). Otherwise leave it out."
+            )
+        return (
+            f"{listing(self.names[culprits])}: absorbed by the margins. On the observed cells it "
+            "is, up to rounding, constant or a sum of an origin's and a destination's value, so "
+            f"the flows say nothing about its coefficient. {remedy}"
+        )
+
+    def collinear(self) -> str | None:
+        """A message that names the covariates which can be made from each other."""
+        if not len(null := _null_directions(self._own.T)):
+            return None
+        return (
+            f"{listing(self.names[np.abs(null).max(axis=0) > 1e-4])}: collinear once the margins "
+            "are allowed for, so the flows cannot tell their coefficients apart. Leave out "
+            f"{len(null)} of them."
+        )
+
+    @cached_property
+    def doubts(self) -> list[Doubt]:
+        """The covariates that only zeros inform."""
+        table = self.table
+        positive = table.counted.any(axis=0) if table.sources else table.counted > 0
+        if (positive == table.seen).all():
+            return []
+        residuals = self._residuals(positive)
+        if not len(null := _null_directions(residuals[:, positive].T)):
+            return []
+        # A place with no flow at all is explained by its own margin.
+        active = table.seen & positive.any(-1, keepdims=True) & positive.any(-2, keepdims=True)
+        doubts = [self._idle(active), self._separating(null, residuals[:, active & ~positive])]
+        return [doubt for doubt in doubts if doubt is not None]
+
+    def _idle(self, active: np.ndarray) -> Doubt | None:
+        null = _null_directions(self._residuals(active)[:, active].T)
+        if len(null) <= len(_null_directions(self._own.T)):
+            return None
+        culprits = np.abs(null).max(axis=0) > 1e-4
+        message = (
+            f"{listing(self.names[culprits])}: varies only among the pairs of places that have no "
+            "flow at all, which their margins explain. Its coefficient comes from the prior, so "
+            "leave it out."
+        )
+        return Doubt("beta", culprits, False, message)
+
+    def _separating(self, null: np.ndarray, on_zeros: np.ndarray) -> Doubt | None:
+        """A combination that is zero wherever there is flow, and has one sign on the zeros."""
+        if not on_zeros.size:
+            return None
+        rows = np.unique((null @ on_zeros).T.round(9), axis=0)
+        best = linprog(-rows.sum(axis=0), -rows, np.full(len(rows), 1e-8), bounds=(-1, 1))
+        if not best.success or (rows @ best.x).max() < 1e-3:
+            return None
+        culprits = np.abs(best.x @ null) > 1e-4
+        message = (
+            f"{listing(self.names[culprits])}: separates the zero flows from the rest. The flows "
+            "bound its coefficient on one side only, and the prior sets its size, so report the "
+            "sign alone."
+        )
+        return Doubt("beta", culprits, True, message)

@@ -1,0 +1,204 @@
+"""A cost that is a weighted sum of covariates."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import xarray as xr
+
+from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.model.centring import without_effects
+from pymc_iot.model.costs import covariate_checks
+from pymc_iot.model.costs.base import NO_CHANGE, Change, Cost, CostGraph, Doubt, scaled_pairs
+from pymc_iot.model.lazy import pm, pt
+from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
+from pymc_iot.model.scope import Scope
+from pymc_iot.model.table import Table, data
+from pymc_iot.tables.labelled import labelled
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
+
+EFFECT_SIZE = 2.0
+"""The prior's spread for the change in log flow that one standard deviation brings."""
+
+
+def _combined(beta: Variable, covariates: np.ndarray) -> Variable:
+    if beta.ndim == 1:
+        return pt.tensordot(beta, data(covariates), axes=1)
+    return (beta[..., None, None] * data(np.moveaxis(covariates, 0, -3))).sum(axis=-3)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearCost(Cost):
+    """The cost is a weighted sum of covariates: the plan is proportional to exp(-beta . X).
+
+    The parameter is ``beta``, with one entry for each ``covariate``, per unit of that covariate.
+    It is a cost, so distance gets a positive one. Epsilon cannot be told from the size of
+    ``beta``, and is not learned.
+
+    Parameters
+    ----------
+    covariates : mapping of str to table
+        Each is a DataArray, DataFrame or matrix, in its own units, and may vary by stratum.
+    sparse : bool, default False
+        Use a horseshoe prior, which shrinks the coefficients that the data do not ask for.
+    prior : optional
+        The prior of ``beta`` in the covariates' own units, in any form that `build_model` takes.
+        By default it is normal, with a spread of 2 for each standard deviation of the covariate.
+        A mapping gives priors to some covariates by name, and leaves the rest their default.
+
+    Notes
+    -----
+    A covariate that the margins absorb is refused. So are collinear ones, unless `sparse` or
+    `prior` is given, when they bring a warning, as does one that separates the zero flows.
+    A pair that has neither a flow nor a covariate in some stratum is left out of that stratum.
+    """
+
+    covariates: Mapping[str, Any]
+    sparse: bool = False
+    prior: Any = None
+    meaning: ClassVar = "a weighted sum of covariates"
+    takes_strata: ClassVar = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.covariates, Mapping) or not self.covariates:
+            raise InputError("LinearCost needs named tables, such as {'distance': table}.")
+        if self.sparse and self.prior is not None:
+            raise InputError("Give either sparse=True or prior=, not both.")
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        origin: str | None = None,
+        destination: str | None = None,
+        by: str | Sequence[str] | None = None,
+        sparse: bool = False,
+        prior: Any = None,
+    ) -> LinearCost:
+        """Make the covariates from a formula, such as ``"log(distance) + border + C(bloc)"``.
+
+        Parameters
+        ----------
+        formula : str
+            The right-hand side, in formulaic's language. There is no intercept: the margins hold it.
+        data : pandas.DataFrame
+            One row for each pair, or for each pair in each stratum.
+        origin, destination, by : str, optional
+            The columns of places and of strata, where they cannot be told from the data.
+        sparse, prior
+            As for `LinearCost`.
+
+        Returns
+        -------
+        LinearCost
+        """
+        from pymc_iot.tables.formulas import formula_covariates
+
+        tables = formula_covariates(formula, data, origin=origin, destination=destination, by=by)
+        return cls(tables, sparse, prior)
+
+    def places(self) -> list[str]:
+        name, first = next(iter(self.covariates.items()))
+        return list(labelled(first, f"The covariate {name}")["origin"].values)
+
+    def saved_fields(self) -> dict[str, Any]:
+        return {name: x for name, x in super().saved_fields().items() if name != "covariates"}
+
+    @classmethod
+    def from_saved(cls, saved: dict[str, Any], stored: xr.Dataset) -> LinearCost:
+        stack = stored["covariates"]
+        tables = {str(x): stack.sel(covariate=x) for x in stack["covariate"].values}
+        return super().from_saved(saved | {"covariates": tables}, stored)
+
+    def covariate_tables(self, table: Table) -> dict[str, xr.DataArray]:
+        return {str(x): table.matched(y, f"The covariate {x}") for x, y in self.covariates.items()}
+
+    def with_covariates(self, tables: Mapping[str, xr.DataArray]) -> LinearCost:
+        return replace(
+            self, covariates={x: tables.get(str(x), y) for x, y in self.covariates.items()}
+        )
+
+    def _stacks(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        """The covariates along a first axis, with and without their origin and destination effects."""
+
+        def stacks() -> tuple[np.ndarray, np.ndarray]:
+            arrays = [
+                table.align(x, f"The covariate {name}") for name, x in self.covariates.items()
+            ]
+            raw = np.array(np.broadcast_arrays(*arrays)) * table.allowed
+            return raw, without_effects(raw, table.allowed) * table.allowed
+
+        return table.once((self, "stacks"), stacks)
+
+    def _checks(self, table: Table) -> covariate_checks.Checks:
+        names, values = list(map(str, self.covariates)), self._stacks(table)[0]
+        return table.once((self, "checks"), lambda: covariate_checks.Checks(names, values, table))
+
+    def check_table(self, table: Table, replaced: Sequence[str]) -> None:
+        if message := self._checks(table).absorbed():
+            raise InputError(message)
+        if message := self._checks(table).collinear():
+            own = [x for x in replaced if x.partition("[")[0] in ("beta", *self.covariates)]
+            if not (self.sparse or self.prior is not None or own):
+                raise InputError(message)
+            warnings.warn(message, FitWarning, stacklevel=4)
+
+    def find_doubts(self, table: Table) -> list[Doubt]:
+        return self._checks(table).doubts
+
+    def parameters(self, table: Table) -> list[Parameter]:
+        raw, centred = self._stacks(table)
+        unit = 1 / centred[..., table.allowed].reshape(len(raw), -1).std(axis=1)
+
+        def prior(scope: Scope, name: str, dims: Dims) -> Variable:
+            return pm.Deterministic(name, self._scaled_beta(scope, dims) * data(unit), dims=dims)
+
+        dims, label = {"covariate": list(map(str, self.covariates))}, "the effects of covariates"
+        return [
+            Parameter(
+                "beta", Hierarchical(prior), label, dims, link="identity", unit=unit, covariates=raw
+            )
+        ]
+
+    def _scaled_beta(self, scope: Scope, dims: Dims) -> Variable:
+        def coordinate(name: str, kind: str, **arguments: Any) -> Variable:
+            return scope.make(
+                Parameter(name, named(kind, **arguments), "", dims, role="coordinate")
+            )
+
+        if not self.sparse:
+            return coordinate("beta_scaled", "Normal", sigma=EFFECT_SIZE)
+        # The regularised horseshoe of Piironen and Vehtari (2017), with a fixed slab.
+        prior, label = named("HalfNormal", sigma=0.2), "the size of a typical effect"
+        overall = scope.make(Parameter("shrinkage", prior, label, role="detail"))
+        local = overall * coordinate("local_shrinkage", "HalfStudentT", nu=3, sigma=1)
+        spread = EFFECT_SIZE * local / pt.sqrt(EFFECT_SIZE**2 + local**2)
+        return spread * coordinate("beta_unshrunk", "Normal")
+
+    def make_variables(self, scope: Scope) -> dict[str, Variable]:
+        values, raw = super().make_variables(scope), self._stacks(scope.table)[0]
+        dims = ("covariate" + scope.suffix, *scope.table.plan_dims[1 - raw.ndim :])
+        pm.Data("covariates" + scope.suffix, raw, dims=dims)
+        return values
+
+    def matrix(self, table: Table, beta: Variable) -> Variable:
+        return _combined(beta, self._stacks(table)[0])
+
+    def make_graph(
+        self,
+        table: Table,
+        values: Mapping[str, Variable],
+        change: Change = NO_CHANGE,
+        before: CostGraph | None = None,
+    ) -> CostGraph:
+        cost = self.with_covariates(change.covariates) if change.covariates else self
+        centred = _combined(values["beta"], cost._stacks(table)[1])
+        return scaled_pairs(CostGraph(cost.matrix(table, **values), centred=centred), change)

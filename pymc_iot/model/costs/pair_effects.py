@@ -1,0 +1,192 @@
+"""What is special about each pair of places."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from pymc_iot.model.costs.base import Cost, CostGraph
+from pymc_iot.model.lazy import pm, pt
+from pymc_iot.model.pairs import Pairs
+from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
+from pymc_iot.model.quasi.effects import balancing, ratio
+from pymc_iot.model.quasi.pair_model import STAYERS_SPREAD
+from pymc_iot.model.quasi.similarity import unlikeness
+from pymc_iot.model.scope import Scope
+from pymc_iot.model.strata import Walk, on_strata, step_size
+from pymc_iot.model.table import Table, data
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
+
+    from pymc_iot.model.quasi.summary import Summary
+
+PATTERNS = 8
+"""How many patterns of likeness among places are sampled, where the effects are."""
+CONDITIONED = "pair_conditioned"
+"""A term that is 1, and is set to 0 to draw integrated-out effects from their prior."""
+_STORED = ("pair_centre", "pair_width", "pair_prior_width", "pair_volatility", "pair_anchor")
+
+
+def _patterns(table: Table) -> list[np.ndarray]:
+    """The leading ways in which origins, and destinations, differ in where their flows go."""
+    cells = table.observed.reshape(-1, *table.allowed.shape) & ~table.stayers
+    seen = cells.any(axis=0)
+    flows = ratio((table.counted.reshape(cells.shape) * cells).sum(axis=0), cells.sum(axis=0))
+    flows = (flows + table.resolution / 2 + table.typical / 100) * seen
+    rows, columns = balancing(seen[None] * 1.0, flows[None], 20)
+    found = []
+    for apart in unlikeness(
+        table, np.log(np.where(seen, flows / (rows * columns)[0], 1)), seen + 1e-3
+    ):
+        sizes, axes = np.linalg.eigh(np.exp(-2 * apart))
+        found.append((axes * np.sqrt(sizes.clip(0)))[:, -PATTERNS:])
+    return found
+
+
+def _standard_normals(key: Variable, shape: tuple[int, ...], order: np.ndarray) -> Variable:
+    """A table of independent normals from one random number, so that no draw need store it."""
+    raw = np.random.PCG64(0).random_raw(int(np.prod(shape)))[order]
+    turns = key * data(1e4 + 1e6 * (raw >> 11) / 2.0**53)
+    return np.sqrt(2) * pt.erfinv((2 * (turns - pt.floor(turns)) - 1) * (1 - 1e-7))
+
+
+@dataclass(frozen=True, eq=False)
+class PairEffects(Cost):
+    """An effect for each pair of places, partially pooled and shared by strata.
+
+    Add it to any other cost, or use it alone. It learns ``pair_scale``, how far pairs stray, and
+    ``reciprocity``, how alike a pair's two directions are. It also learns that similar places have
+    similar ties, so it predicts pairs that were never observed. Beside it, a covariate that varies
+    by stratum is identified by its changes within a pair.
+
+    With the default noise or `QuasiPoisson`, the effects are integrated out, and `cost_matrix`
+    draws them. Otherwise they are sampled, as ``pair_cost``.
+
+    Parameters
+    ----------
+    symmetric : bool, default False
+        Give both directions of a pair one effect.
+
+    Examples
+    --------
+    >>> cost = iot.GraphCost(borders) + iot.PairEffects()
+    >>> "reciprocity" in iot.build_model(flows.sel(report="receiver"), cost).named_vars
+    True
+    """
+
+    symmetric: bool = False
+    meaning: ClassVar = "what is special about each pair"
+    takes_strata: ClassVar = True
+    is_per_pair: ClassVar = True
+
+    def _shared_cell(self, table: Table) -> np.ndarray:
+        """For each cell, the flat position of the one whose effect it has."""
+        own = np.arange(table.allowed.size).reshape(table.allowed.shape)
+        return np.minimum(own, Pairs(table).reverse) if self.symmetric else own
+
+    def spreads(self, scope: Scope, with_step: bool) -> dict[Variable, str | None]:
+        """Make the variables that govern the effects."""
+        prior, label = (
+            named("LogNormal", mu=np.log(0.5), sigma=0.7),
+            "how far a typical pair strays, in log flow",
+        )
+        found = [Parameter("pair_scale", prior, label, link="log", role="spread")]
+        if not self.symmetric and Pairs(scope.table).exists[:, 1].any():
+            prior, label = named("Beta", alpha=2, beta=2), "how alike a pair's two directions are"
+            found.append(Parameter("reciprocity", prior, label, link="logit"))
+        found += [step_size("pair_step", "a typical pair's effect")] * with_step
+        return {scope.make(x): x.link for x in found}
+
+    def _prior(self, cells: np.ndarray, scope: Scope, name: str, dims: Dims) -> Variable:
+        table, (scale, *reciprocity) = scope.table, self.spreads(scope, False)
+        # Sample the effect itself where many cells inform it, and over its scale where few do.
+        each = table.observed.sum() / len(cells)
+        power = data(1.5 / (each + 1.5))
+        prior = named("Normal", sigma=scale ** (1 - power))
+        own = scope.make(Parameter("pair_own", prior, "", dims, role="member")) * scale**power
+        if reciprocity:
+            reverse = np.searchsorted(cells, Pairs(table).reverse.ravel()[cells])
+            alike, opposed = pt.sqrt(1 + reciprocity[0]), pt.sqrt(1 - reciprocity[0])
+            mixed = ((alike + opposed) * own + (alike - opposed) * own[data(reverse, "int64")]) / 2
+            own = pt.switch(data(reverse == np.arange(len(cells)), "bool"), own, mixed)
+        own *= pt.switch(data(table.stayers.ravel()[cells], "bool"), STAYERS_SPREAD / scale, 1.0)
+
+        rows, columns = _patterns(table)
+        label, prior = "how far similar places have similar ties", named("HalfNormal", sigma=0.5)
+        similarity = scope.make(Parameter("similarity", prior, label, role="spread"))
+        patterns = {
+            "origin_pattern": range(rows.shape[1]),
+            "destination_pattern": range(columns.shape[1]),
+        }
+        weights = scope.make(Parameter("pair_ties", named("Normal"), "", patterns, role="member"))
+        ties = pt.dot(pt.dot(data(rows), weights), data(columns.T)).ravel()[data(cells, "int64")]
+        return pm.Deterministic(name, own + similarity * ties, dims=dims)
+
+    def parameters(self, table: Table) -> list[Parameter]:
+        cells = np.unique(self._shared_cell(table)[table.allowed])
+        labels = table.pair_names.ravel()[cells]
+        dims = (
+            {"link": ["<->".join(x.split("->", 1)) for x in labels]}
+            if self.symmetric
+            else {"pair": list(labels)}
+        )
+        prior, label = Hierarchical(partial(self._prior, cells)), "each pair's own cost"
+        return [
+            Parameter(
+                "pair_cost",
+                prior,
+                label,
+                dims,
+                link="identity",
+                role="detail",
+                unit=1.0,
+                varies=("drift",),
+            )
+        ]
+
+    def matrix(self, table: Table, pair_cost: Variable) -> Variable:
+        shared = self._shared_cell(table)
+        position = np.searchsorted(np.unique(shared[table.allowed]), shared) * table.allowed
+        return pair_cost[..., data(position, "int64")] * data(table.allowed)
+
+    def integrated(
+        self, scope: Scope, others: Variable | None, summary: Summary | None
+    ) -> tuple[CostGraph, Variable]:
+        """The effects given the table and the `others`' net cost, and the term `CONDITIONED`."""
+        table = scope.table
+        if summary is None:
+            arrays = [scope.stored[name].values for name in _STORED]  # type: ignore[index]
+        else:
+            centre, width, *rest = summary.moments
+            arrays = [
+                *(x if table.drift else x[0] for x in (-centre, width)),
+                *rest,
+                summary.anchor,
+            ]
+        for name, array in zip(_STORED, arrays, strict=True):
+            pm.Data(name, array, dims=(table.drift, "origin", "destination")[-array.ndim :])
+        centre, width, prior_width, volatility, anchor = arrays
+
+        centre, spread = (
+            on_strata(data(x), table) if table.drift else data(x) for x in (centre, width)
+        )
+        if others is not None:
+            # The table pins down a pair's whole cost, so its own effect takes up the rest.
+            pinned = 1 - ratio(width.reshape(-1, *anchor.shape).min(axis=0), prior_width, 1) ** 2
+            lasting = others.mean(axis=tuple(range(others.ndim - 2))) if others.ndim > 2 else others
+            centre -= data(pinned.clip(0)) * (lasting - data(anchor))
+        key = scope.make(Parameter("pair_key", named("Normal"), role="member"))
+        normals = _standard_normals(key, anchor.shape, self._shared_cell(table))
+        conditioned = data(1.0)
+        matrix = (
+            conditioned * centre
+            + (conditioned * spread + (1 - conditioned) * data(prior_width)) * normals
+        )
+        if table.drift:
+            step = pm.modelcontext(None)["pair_step"] * data(volatility)
+            scope.walks.append(Walk(matrix, step, symmetric=self.symmetric and table.same_places))
+        return CostGraph(matrix, centred=matrix, settled=centre - spread**2 / 2), conditioned

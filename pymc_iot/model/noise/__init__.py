@@ -1,0 +1,1 @@
+"""Noise models: what every noise provides, and those that ship."""

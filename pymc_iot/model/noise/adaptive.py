@@ -1,0 +1,109 @@
+"""The default noise, whose spread depends on the size of the flow, and quasi-Poisson."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from pymc_iot.model.lazy import pm, pt
+from pymc_iot.model.noise.base import SIZE_SPREAD, Noise
+from pymc_iot.model.parameter import LINKS, Parameter, named
+from pymc_iot.model.table import Table, data
+from pymc_iot.model.transport import WithLog
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
+
+MOST_COUNTS = 1e18
+"""NumPy cannot draw a Poisson count with a larger mean."""
+
+
+def shape(table: Table, mean: Any, noise_slope: Any, alpha: Any = None, sigma: Any = None) -> Any:
+    """The negative binomial's alpha in cells with these means, for arrays or for variables."""
+    known, log = data if hasattr(mean, "owner") else float, LINKS["log"]
+    size = (mean + known(table.resolution)) / known(table.typical + table.resolution)
+    return (sigma**-2 if alpha is None else alpha) * log.backward(noise_slope * log.forward(size))
+
+
+@dataclass(frozen=True)
+class Adaptive(Noise):
+    """A negative binomial in the table's own resolution, which may be tighter for larger flows."""
+
+    meaning: ClassVar = "skewed errors whose spread depends on the size of the flow"
+    quasi: ClassVar = "where possible"
+
+    def parameters(self, table: Table) -> list[Parameter]:
+        # These are one prior, since alpha is 1 / sigma**2: the unit decides only the name.
+        label, prior = (
+            "how closely a typical flow keeps to its mean",
+            named("LogNormal", mu=np.log(4.0), sigma=1.5),
+        )
+        if not table.is_counts:
+            label, prior = (
+                "how far a typical flow strays, as a share of its mean",
+                named("LogNormal", mu=np.log(0.5), sigma=0.75),
+            )
+        slope = "how much more closely larger flows keep to their means"
+        return [
+            Parameter("alpha" if table.is_counts else "sigma", prior, label, link="log"),
+            Parameter("noise_slope", named("Normal", sigma=0.25), slope, link="identity"),
+        ]
+
+    def distribution(self, table: Table, mean: Variable, **values: Variable) -> Variable:
+        alpha, step = shape(table, mean, **values), data(table.resolution)
+        rate = pm.Gamma.dist(alpha, 1.0) * mean / (step * alpha)
+        flow = step * pm.Poisson.dist(pt.minimum(rate, MOST_COUNTS))
+        return pt.round(flow) if table.is_counts else flow
+
+    def log_density(self, table: Table, flow: Variable, mean: WithLog, **values: Any) -> Variable:
+        from pymc_iot.ops.counts import negative_binomial_logp
+
+        step = data(table.resolution)
+        alpha = shape(table, mean.value, **values)
+        logp = negative_binomial_logp(flow / step, mean.log - pt.log(step), alpha)
+        return logp - pt.log(step) * (flow > 0)
+
+    def share_below(self, table: Table, flow: Variable, mean: Variable, **values: Any) -> Variable:
+        alpha, counts = shape(table, mean, **values), flow / table.resolution
+        chance = alpha / (alpha + mean / table.resolution)
+        smaller = pt.switch(counts > 0, pt.betainc(alpha, counts, chance), 0.0)
+        return (smaller + pt.betainc(alpha, counts + 1, chance)) / 2
+
+    def log_variance(self, table: Table, **values: Any) -> Variable:
+        flows = table.counted + table.resolution / 2
+        return data(table.resolution / flows) + 1 / shape(table, data(flows), **values)
+
+    def is_discrete(self, table: Table) -> bool:
+        return table.is_counts
+
+    def size_spread(self, table: Table) -> float:
+        """Wide enough not to pull the smallest places' totals towards the others'."""
+        axes = [tuple(np.delete(np.arange(table.counted.ndim), side)) for side in (-2, -1)]
+        sums = (table.counted.sum(axis) for axis in axes)
+        return max(SIZE_SPREAD, *(2.5 * float(np.log(x[x > 0]).std()) for x in sums))
+
+
+@dataclass(frozen=True)
+class QuasiPoisson(Adaptive):
+    """The Poisson regression's estimate (PPML), with honest uncertainty, in any unit.
+
+    The cost's parameters are as uncertain as they prove when each pair of places is left out in
+    turn, in both directions and in every stratum: a standard error clustered by pair and corrected
+    for leverage. The posterior joins that evidence to the priors. The default noise does the same
+    wherever it can; this one refuses where it cannot, as with several reports or a cost with nearly
+    as many parameters as the table has pairs.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> distance = rng.random((12, 12))
+    >>> trade = 50 * np.exp(-2 * distance) * rng.gamma(20, 1 / 20, (12, 12))
+    >>> cost = iot.LinearCost({"distance": distance})
+    >>> "beta" in iot.build_model(trade, cost, noise=iot.QuasiPoisson()).named_vars
+    True
+    """
+
+    meaning: ClassVar = "the Poisson regression, with errors clustered by pair"
+    quasi: ClassVar = "always"

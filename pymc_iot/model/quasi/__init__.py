@@ -1,0 +1,1 @@
+"""The quasi-likelihood: PPML, with the spread that leaving out each pair shows."""

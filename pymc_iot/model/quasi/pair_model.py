@@ -1,0 +1,213 @@
+"""Integrate out each pair's own effect, by Laplace's method, one pair at a time.
+
+Given the margins and the other costs, pairs are independent. Each has an effect for each direction
+and each point of the drift. Arrays of cells have the shape (pairs, drift, other strata, 2).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from pymc_iot.model.noise.adaptive import shape
+from pymc_iot.model.pairs import Pairs
+from pymc_iot.model.quasi.effects import balancing, ratio
+from pymc_iot.model.quasi.linearised import Coordinates
+from pymc_iot.model.quasi.scatter import (
+    Peak,
+    climb,
+    count_constant,
+    count_density,
+    sample_by_size,
+    values_at,
+)
+from pymc_iot.model.strata import spacing
+from pymc_iot.model.table import Table
+
+MOST_VALUES = 12_000
+"""The spreads are learned from about this many effects."""
+STAYERS_SPREAD = 3.0
+AUXILIARY = {
+    "ties": (1.0, 0.5),
+    "level": (0.0, 1.0),
+    "level_by_size": (0.0, 0.2),
+    "spread_by_size": (0.0, 0.15),
+    "step_by_size": (0.0, 0.15),
+    "step_reciprocity": (0.0, 1.5),
+}
+"""The centre and spread of the normal priors of what is learned but not reported."""
+
+
+class Moments(NamedTuple):
+    """The pair effects on log flow, given the table: ([drift], origins, destinations)."""
+
+    centre: np.ndarray
+    width: np.ndarray
+    prior_width: np.ndarray
+    volatility: np.ndarray
+    """Each pair's step, as a multiple of ``pair_step``."""
+
+
+def _inverse_correlation(correlation: float, directions: int) -> np.ndarray:
+    return np.linalg.inv(np.eye(directions) + min(correlation, 0.999) * (1 - np.eye(directions)))
+
+
+class PairModel:
+    """`base` is the mean without pair effects; `predicted` is what other pairs say of each."""
+
+    def __init__(
+        self,
+        table: Table,
+        pairs: Pairs,
+        symmetric: bool,
+        coordinates: Coordinates,
+        flows: np.ndarray,
+        base: np.ndarray,
+        predicted: np.ndarray,
+    ) -> None:
+        self.table, self.pairs, self.coordinates = table, pairs, coordinates
+        self.flows, self.base, self.seen = flows, base, table.seen.reshape(flows.shape)
+        self.directions = 1 if symmetric else 2
+        self.gaps = spacing(table) if table.drift else np.empty(0)
+        self.periods = len(self.gaps) + 1
+        self.predicted = pairs.gather(pairs.with_reverse(predicted) / 2 if symmetric else predicted)
+        self.stays = pairs.gather(table.stayers)[:, 0]
+        self.effects = np.zeros((len(pairs.cells), self.periods, self.directions))
+        self.expected = base * np.exp(predicted.sum(axis=0))
+        self.size = self._log_size(self.expected)
+
+    def _by_pair(self, cells: np.ndarray) -> np.ndarray:
+        gathered = self.pairs.gather(cells)
+        return np.moveaxis(gathered.reshape(self.periods, -1, *gathered.shape[1:]), 2, 0)
+
+    def _log_size(self, means: np.ndarray) -> np.ndarray:
+        both = self.pairs.with_reverse(means.mean(axis=0)) / 2 + self.table.resolution
+        return self.pairs.gather(np.log(both / (self.table.typical + self.table.resolution)))[:, 0]
+
+    def _load(self) -> None:
+        step = self.table.resolution
+        self.cells = [self._by_pair(x) for x in (self.flows / step, self.base / step, self.seen)]
+        self.cells.append(self._by_pair(self.expected))
+        self.actual_size = self._log_size(self.expected)
+
+    def _values(self, point: np.ndarray) -> dict[str, float]:
+        auxiliary = zip(AUXILIARY.items(), point[self.coordinates.size :], strict=False)
+        own = {name: centre + spread * z for (name, (centre, spread)), z in auxiliary}
+        return values_at(self.coordinates, point) | own
+
+    def _prior(self, values: dict[str, float], chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each pair's mean, spread, relative step, and precision matrix."""
+        size, stays = self.size[chosen], self.stays[chosen]
+        margins, ties = self.predicted[:, chosen]
+        level = (values["level"] + values["level_by_size"] * size) * ~stays
+        mean = margins + values["ties"] * ties + level[:, None]
+        spread = values["pair_scale"] * np.exp(values["spread_by_size"] * size)
+        spread = np.where(stays, STAYERS_SPREAD, spread).clip(1e-4, 10)
+        first, steps = np.eye(self.periods)[:1], np.diff(np.eye(self.periods), axis=0)
+        within = _inverse_correlation(values.get("reciprocity", 0), self.directions)
+        precision = np.kron(first.T @ first, within) / spread[:, None, None] ** 2
+        volatility = np.exp(values.get("step_by_size", 0) * self.actual_size[chosen])
+        if self.periods > 1:
+            within = _inverse_correlation(expit(values["step_reciprocity"]), self.directions)
+            step = (values["pair_step"] * volatility).clip(1e-4, 10)
+            precision += np.kron(steps.T / self.gaps @ steps, within) / step[:, None, None] ** 2
+        return mean, spread, volatility, precision
+
+    def _mode(self, values: dict[str, float], chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Move the chosen pairs' effects to their mode. Returns log marginals and precisions."""
+        counts, base, seen, expected = (x[chosen] for x in self.cells)
+        mean, _, _, prior = self._prior(values, chosen)
+        base = (base * np.exp(mean)[:, None, None]).clip(1e-30)
+        noise = {name: values[name] for name in ("alpha", "sigma", "noise_slope") if name in values}
+        alpha = shape(self.table, expected, **noise)
+
+        def by_effect(cells: np.ndarray) -> np.ndarray:
+            cells = (cells * seen).sum(axis=2)
+            return (cells.sum(axis=2) if self.directions == 1 else cells).reshape(len(cells), -1)
+
+        def state(effects: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            means = base * np.exp(effects.reshape(len(effects), self.periods, 1, -1))
+            pull = (prior @ effects[..., None])[..., 0]
+            density = by_effect(count_density(counts, means, alpha)) - effects * pull / 2
+            return means, pull, density.sum(axis=1)
+
+        effects = self.effects[chosen].reshape(len(counts), -1)
+        means, pull, density = state(effects)
+        for _ in range(100):
+            share = alpha / (alpha + means)
+            curvature = by_effect((counts + alpha) * share * means / (alpha + means))
+            precision = prior + curvature[..., None] * np.eye(effects.shape[1])
+            slope = by_effect((counts - means) * share) - pull
+            step = np.linalg.solve(precision, slope[..., None])[..., 0]
+            if np.abs(step).max() < 1e-7:
+                break
+            step /= np.abs(step).max(axis=1, keepdims=True).clip(2) / 2
+            for _ in range(20):
+                means, pull, moved = state(effects + step)
+                if not (worse := ~(moved > density - 1e-9 * np.abs(density) - 1e-9)).any():
+                    break
+                step[worse] /= 2
+            effects, density = effects + step, moved
+        if np.isfinite(effects).all():
+            self.effects[chosen] = effects.reshape(len(effects), self.periods, -1)
+        volumes = np.linalg.slogdet(prior)[1] - np.linalg.slogdet(precision)[1]
+        return density + by_effect(count_constant(counts, alpha)).sum(
+            axis=1
+        ) + volumes / 2, precision
+
+    def _moments(self, values: dict[str, float]) -> Moments:
+        everyone = np.arange(len(self.size))
+        parts = []
+        for chosen in np.array_split(everyone, 1 + self.effects.size * self.periods // 500_000):
+            variance = np.einsum("gkk->gk", np.linalg.inv(self._mode(values, chosen)[1]))
+            parts.append(
+                (variance.reshape(len(chosen), self.periods, -1), *self._prior(values, chosen)[:3])
+            )
+        variance, mean, spread, volatility = map(np.concatenate, zip(*parts, strict=True))
+        by_period = (self.effects + mean[:, None], np.sqrt(variance))
+        return Moments(
+            *(self.pairs.scatter(x.swapaxes(0, 1)) for x in by_period),
+            *(self.pairs.scatter(x[:, None]) for x in (spread, volatility)),
+        )
+
+    def _in_strata(self, by_period: np.ndarray) -> np.ndarray:
+        return np.repeat(by_period, len(self.flows) // len(by_period), axis=0)
+
+    def _rescale(self, factors: np.ndarray, sweeps: int) -> np.ndarray:
+        """Bring the margins to the table's, given these pair factors. Returns the mean log change."""
+        means = self.base * factors * self.seen
+        found = balancing(means, self.flows + 1e-6 * means, sweeps)
+        self.base = self.base * found[0] * found[1]
+        seen = (self.seen.any(axis=k, keepdims=True) for k in (2, 1))
+        return sum(
+            ratio(np.log(x).sum(axis=0), y.sum(axis=0)) for x, y in zip(found, seen, strict=True)
+        )
+
+    def fit(self) -> tuple[Peak, Moments, np.ndarray]:
+        """The spreads, the effects, and the mean of each cell."""
+        panel, floor = len(self.flows) > 1, self.table.resolution / 2
+        for _ in range(10 if panel else 0):
+            # Other strata show how the margins move, better than the regression without pairs did.
+            totals = ((self.base * self.seen).sum(axis=0) + floor, self.flows.sum(axis=0) + floor)
+            factors = np.where(
+                self.seen.any(axis=0), totals[1] / totals[0], self.expected / self.base
+            )
+            self.expected = self.base * factors
+            shift = self._rescale(factors, 3)
+            self.base *= np.exp(-shift)
+        informed = np.flatnonzero(self._by_pair(self.seen).any(axis=(1, 2, 3)) & ~self.stays)
+        most = max(300, MOST_VALUES // (2 * len(self.flows)))
+        chosen = informed[sample_by_size(self._log_size(self.expected)[informed], most)]
+        start = np.zeros(self.coordinates.size + len(AUXILIARY) - 2 * (self.periods == 1))
+        self._load()
+        peak = climb(lambda x: self._mode(self._values(x), chosen)[0], self.coordinates, start)
+        moments = self._moments(self._values(peak.mode))
+        factors = self._in_strata(np.exp(moments.centre + moments.width**2 / 2))
+        shift = self._rescale(factors, 200)
+        # What was predicted for the pairs that were never seen already allowed for the margins.
+        unseen = shift * (self.pairs.with_reverse(self.seen.sum(axis=0)) == 0)
+        return (
+            peak,
+            moments._replace(centre=moments.centre - unseen),
+            self.base * factors * np.exp(-unseen),
+        )

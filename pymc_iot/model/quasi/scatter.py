@@ -1,0 +1,111 @@
+"""Fit the few parameters that say how far flows scatter about their means."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import optimize, special
+
+from pymc_iot.model.noise.adaptive import shape
+from pymc_iot.model.quasi.linearised import Coordinates
+from pymc_iot.model.table import Table, data
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
+
+MOST_CELLS = 60_000
+STEP = 1e-4
+
+
+def count_density(counts: np.ndarray, mean: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """The negative binomial's log density, less `count_constant`."""
+    return -alpha * np.log1p(mean / alpha) - counts * np.log1p(alpha / mean)
+
+
+def count_constant(counts: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    return -special.betaln(alpha, counts + 1) - np.log(counts + alpha)
+
+
+def sample_by_size(sizes: np.ndarray, most: int) -> np.ndarray:
+    """The largest, which matter most, and an even sample of the rest."""
+    if sizes.size <= most:
+        return np.arange(sizes.size)
+    order = np.argpartition(sizes, -most // 3)
+    rest = np.random.default_rng(0).choice(order[: -most // 3], 2 * most // 3, replace=False)
+    return np.concatenate([order[-most // 3 :], rest])
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A posterior's mode and precision. Entries beyond the model's coordinates are auxiliary."""
+
+    coordinates: Coordinates
+    mode: np.ndarray
+    precision: np.ndarray
+
+    def log_likelihood(self) -> Variable | float:
+        """The normal approximation, with the prior taken out and auxiliaries integrated out."""
+        if not (size := self.coordinates.size):
+            return 0.0
+        own = np.linalg.inv(np.linalg.inv(self.precision)[:size, :size]) - np.eye(size)
+        gap = self.coordinates.symbolic() - data(self.mode[:size])
+        return (gap * (data(self.mode[:size]) - (data(own) * gap).sum(axis=1) / 2)).sum()
+
+
+def values_at(coordinates: Coordinates, point: np.ndarray) -> dict[str, float]:
+    return {x.name: float(y) for x, y in coordinates.values(point[: coordinates.size]).items()}
+
+
+def climb(
+    terms: Callable[[np.ndarray], np.ndarray], coordinates: Coordinates, start: np.ndarray
+) -> Peak:
+    """Maximise a sum of independent log-likelihoods, under standard normal priors."""
+
+    def scores(point: np.ndarray) -> tuple[float, np.ndarray]:
+        here = terms(point)
+        slopes = [(terms(point + STEP * axis) - here) / STEP for axis in np.eye(point.size)]
+        return here.sum(), np.reshape(slopes, (point.size, here.size))
+
+    def precision(point: np.ndarray) -> np.ndarray:
+        slopes = scores(point)[1]
+        slopes -= slopes.mean(axis=1, keepdims=True)
+        return slopes @ slopes.T + np.eye(point.size)
+
+    def objective(z: np.ndarray, centre: np.ndarray, basis: np.ndarray) -> tuple[float, np.ndarray]:
+        if np.abs(point := centre + basis @ z).max() > 12:
+            return 1e30, z
+        value, slopes = scores(point)
+        return point @ point / 2 - value, (point - slopes.sum(axis=1)) @ basis
+
+    with np.errstate(all="ignore"):
+        for steps in (5, 40) if start.size else ():
+            basis = np.linalg.cholesky(np.linalg.inv(precision(start)))
+            options = {"maxiter": steps, "gtol": 0.1}
+            found = optimize.minimize(
+                objective, 0 * start, (start, basis), "L-BFGS-B", True, options=options
+            )
+            start = start + basis @ found.x
+        return Peak(coordinates, start, precision(start))
+
+
+def noise_peak(
+    table: Table, coordinates: Coordinates, flows: np.ndarray, means: np.ndarray
+) -> Peak:
+    """The noise that best describes these flows about means that did not see them."""
+    cells = sample_by_size(means, MOST_CELLS)
+    counts, means = flows[cells] / table.resolution, means[cells].clip(1e-3 * table.resolution)
+
+    def terms(point: np.ndarray) -> np.ndarray:
+        alpha = shape(table, means, **values_at(coordinates, point))
+        return count_density(counts, means / table.resolution, alpha) + count_constant(
+            counts, alpha
+        )
+
+    return climb(terms, coordinates, np.zeros(coordinates.size))
+
+
+def variance(table: Table, means: np.ndarray, values: dict[str, float]) -> np.ndarray:
+    return means * (table.resolution + means / shape(table, means, **values))

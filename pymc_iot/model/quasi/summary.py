@@ -1,0 +1,181 @@
+"""What a table says about a model's parameters, as a quasi-likelihood.
+
+It has three factors. The cost's is normal about the Poisson regression's estimate, with the
+jackknife's covariance. The margins' ties each place's fitted totals to the table's. The noise's
+comes from the errors of predictions that did not see their own pair.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg
+
+from pymc_iot.model.lazy import pt
+from pymc_iot.model.noise.adaptive import shape
+from pymc_iot.model.pairs import Pairs
+from pymc_iot.model.quasi import scatter
+from pymc_iot.model.quasi.effects import Effects, ratio
+from pymc_iot.model.quasi.linearised import Coordinates, Linearised
+from pymc_iot.model.quasi.pair_model import Moments, PairModel
+from pymc_iot.model.quasi.regression import Regression
+from pymc_iot.model.quasi.similarity import Ties
+from pymc_iot.model.table import Table, data
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
+
+LOOSEST = 0.4
+"""A place's fitted total is held within about this share of its own, whatever the noise."""
+LOOSEST_IN_DRIFT = 0.03
+"""Errors persist, so a change in a place's total is known far better than its level."""
+WIDEST = 3.0
+"""The search for the spreads takes no prior to be wider than this."""
+
+
+def _larger(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """In each direction, the larger of two covariances. The second is positive definite."""
+    ratios, axes = linalg.eigh(first, second)
+    return second @ axes * ratios.clip(1) @ axes.T @ second
+
+
+class Summary:
+    """`symmetric` is None unless the cost has pair effects, whose spreads are in `pair_inputs`."""
+
+    def __init__(
+        self,
+        table: Table,
+        cost: Linearised,
+        noise_inputs: Mapping[Variable, str | None],
+        pair_inputs: Mapping[Variable, str | None],
+        symmetric: bool | None,
+    ) -> None:
+        self.table, self.cost, self.pairs = table, cost, Pairs(table)
+        self.flows = table.counted.reshape(-1, *table.allowed.shape)
+        self.seen = table.seen.reshape(self.flows.shape)
+        self.noise = Coordinates(noise_inputs, WIDEST)
+        self.influence = np.zeros((len(self.pairs.cells), cost.size))
+        self.implied = np.zeros((cost.size,) * 2)
+
+        start = directions = None
+        if symmetric is not None and len(self.flows) > 1 and cost.size:
+            # What changes within a pair is learned from that change alone.
+            def pooling(cells: np.ndarray) -> np.ndarray:
+                sums = cells.sum(axis=-3, keepdims=True)
+                return self.pairs.with_reverse(sums) if symmetric else sums
+
+            if (self.seen & (pooling(self.seen * 1) > 1)).any() and cost.slopes(
+                np.zeros(cost.size)
+            ).shape[1] > 1:
+                within = self._add(Regression(self.flows, self.seen, cost, pooling))
+                start, directions = within.estimate, within.unseen
+        # With pair effects, stayers have their own, and would only distort the rest.
+        cells = self.seen if symmetric is None else self.seen & ~table.stayers
+        self.fit = self._add(Regression(self.flows, cells, cost, None, start, directions))
+        self.mean = self.fit.mean
+        if symmetric is not None:
+            self._fit_pairs(symmetric, Coordinates({**noise_inputs, **pair_inputs}, WIDEST))
+
+    def _add(self, fit: Regression) -> Regression:
+        """Take in a regression, which holds still whatever earlier ones have estimated."""
+        influence = fit.influence(self.pairs)
+        means = fit.left_out(self.pairs, influence)[fit.seen]
+        self.peak = scatter.noise_peak(self.table, self.noise, self.flows[fit.seen], means)
+        carried = np.eye(self.cost.size) - fit.basis @ fit.basis.T @ fit.information
+        implied = fit.basis @ fit.implied_covariance(self._variance(fit.mean)) @ fit.basis.T
+        self.influence = self.influence @ carried.T + influence @ fit.basis.T
+        self.implied = carried @ self.implied @ carried.T + implied
+        return fit
+
+    def _noise_values(self) -> dict[str, float]:
+        return scatter.values_at(self.noise, self.peak.mode)
+
+    def _variance(self, mean: np.ndarray) -> np.ndarray:
+        return scatter.variance(self.table, mean, self._noise_values())
+
+    def _fit_pairs(self, symmetric: bool, coordinates: Coordinates) -> None:
+        table, count = self.table, self.seen.sum(axis=0)
+        typical = np.where(
+            count > 0, ratio((self.mean * self.seen).sum(axis=0), count), self.mean.mean(axis=0)
+        )
+        flows, cost = ratio(self.flows.sum(axis=0), count), self.cost(self.fit.point).mean(axis=0)
+        alpha = shape(table, typical, **self._noise_values())
+        precision = ratio(alpha * typical, typical + alpha * table.resolution) * self.fit.seen.any(
+            axis=0
+        )
+        predicted = Ties(table, flows, typical, cost, precision).out_of_fold(self.pairs)
+        stayed = np.log((flows + table.resolution) / (typical + table.resolution)) * (count > 0)
+        predicted = np.where(table.stayers, [stayed, 0 * stayed], predicted)
+        model = PairModel(
+            table, self.pairs, symmetric, coordinates, self.flows, self.mean, predicted
+        )
+        self.peak, moments, self.mean = model.fit()
+        self.moments: Moments = moments
+        self.anchor = cost
+
+    def _of_cost(self) -> Variable | float:
+        fit, cost = self.fit, self.cost
+        known = linalg.null_space(fit.unseen.T) if fit.unseen.size else np.eye(cost.size)
+        if not known.size:
+            return 0.0
+        known = known / np.sqrt(np.einsum("ij,ik,kj->j", known, self.implied, known))
+        influence, implied = self.influence @ known, known.T @ self.implied @ known
+        # The jackknife can be lucky when few pairs decide a parameter, so the noise sets a floor.
+        covariance = _larger(influence.T @ influence, implied + 1e-10 * np.eye(len(implied)))
+        whitening = linalg.solve_triangular(np.linalg.cholesky(covariance), known.T, lower=True)
+        if cost.is_linear:
+            gaps = pt.dot(data(whitening), cost.coordinates.symbolic() - data(fit.estimate))
+            return -(gaps**2).sum() / 2
+        # A curved cost is judged by its projection on the tangent at the estimate.
+        weights, slopes = fit.mean * self.seen, cost.slopes(fit.point)
+        own = (slopes - Effects(weights).fitted(slopes * weights)).reshape(cost.size, -1)
+        weighted = own * weights.ravel()
+        projection = whitening @ np.linalg.pinv(weighted @ own.T, 1e-12, hermitian=True) @ weighted
+        net = pt.broadcast_to(cost.net, self.table.seen.shape) if slopes.shape[1] > 1 else cost.net
+        projection = projection.reshape(len(projection), -1, slopes[0].size).sum(axis=1)
+        centre = projection @ cost(fit.point).ravel() + whitening @ (fit.estimate - fit.point)
+        return -((pt.dot(data(projection), net.ravel()) - data(centre)) ** 2).sum() / 2
+
+    def _of_margins(self, settled: Variable) -> Variable:
+        table, step = self.table, self.table.resolution
+        mean = (self.mean * self.seen).reshape(table.seen.shape)
+        variance, fitted = self._variance(mean), settled * data(table.seen)
+        least = (LOOSEST_IN_DRIFT if table.drift else LOOSEST) ** -2
+        smallest = table.counted[table.counted > 0].min()
+
+        def total(cells: np.ndarray, axis: int) -> tuple[Variable, np.ndarray, np.ndarray]:
+            """Each place's fitted total over the table's, and that total's precision as a ratio."""
+            sums = (mean * cells).sum(axis)
+            by_chance = sums / np.where((table.counted * cells).any(axis), step, smallest)
+            precision = np.maximum(ratio(sums**2, (variance * cells).sum(axis)), least)
+            own = (fitted if cells.all() else fitted * data(cells)).sum(axis) + data(sums == 0)
+            return own / data(sums + (sums == 0)), np.minimum(precision, by_chance), sums
+
+        def gamma(share: Variable, precision: np.ndarray) -> Variable:
+            return (data(precision) * (pt.log(share) - share + 1)).sum()
+
+        everything = np.ones(table.allowed.shape, bool)
+        (rows, by_row, _), (columns, by_column, sums) = total(everything, -1), total(everything, -2)
+        # The rows have counted the grand total, so the columns count only as shares of it.
+        weights = ratio(sums, sums.sum(axis=-1, keepdims=True), 1 / sums.shape[-1])
+        columns = columns / (columns * data(weights)).sum(axis=-1, keepdims=True)
+        logp = gamma(rows, by_row)
+        if table.same_places and (stay := (table.seen & table.stayers).any(axis=-1)).any():
+            # Stayers are in both of a place's totals, so its moves in and out settle the difference.
+            (out, by_out, _), (back, by_back, _) = (
+                total(~table.stayers, -1),
+                total(~table.stayers, -2),
+            )
+            stay &= (by_out >= 1) & (by_back >= 1)
+            precision, by_column = (
+                ratio(by_out * by_back, by_out + by_back) * stay,
+                by_column * ~stay,
+            )
+            logp -= (data(precision) * pt.log(out / back) ** 2).sum() / 2
+        return logp + gamma(columns, by_column)
+
+    def log_density(self, settled: Variable) -> Variable:
+        """Given the mean of every cell, with any pair effects at their means."""
+        return self._of_margins(settled) + self._of_cost() + self.peak.log_likelihood()

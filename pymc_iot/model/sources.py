@@ -1,0 +1,157 @@
+"""Several sources' counts of one table: the true flow that they share, and what each of them misses."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_iot.errors import InputError
+from pymc_iot.model.lazy import pm, pt
+from pymc_iot.model.noise.base import Noise
+from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
+from pymc_iot.model.scope import Scope
+from pymc_iot.model.strata import Walk
+from pymc_iot.model.table import Table, data
+from pymc_iot.tables.messages import listing
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
+
+_SIDE_WORDS = {
+    "origin": r"send|origin|emigr|export|outflow|depart",
+    "destination": r"receiv|dest|immigr|import|inflow|arriv",
+}
+
+
+def reporting_sides(table: Table, given: Mapping[str, str | None] | None) -> dict[str, str | None]:
+    """Which end of a move counted it in each report: as given, or as the report's name says."""
+    given = dict(given or {})
+    for report, side in given.items():
+        if report not in table.sources or side not in (*_SIDE_WORDS, None):
+            raise InputError(
+                f"reporters has {report!r}: {side!r}. Map each of the table's reports "
+                f"({listing(table.sources) or 'it has one'}) to 'origin', 'destination' or None."
+            )
+    for report in table.sources:
+        sides = [side for side, words in _SIDE_WORDS.items() if re.search(words, report.lower())]
+        given.setdefault(report, sides[0] if len(sides) == 1 else None)
+    return given
+
+
+def anchor_source(table: Table, given: str | None) -> str | None:
+    """The report that sets the level: as given, or the one that counts most on shared cells."""
+    if given is not None and given not in table.sources:
+        reports = listing(table.sources) or "there is one"
+        raise InputError(f"anchor={given!r} is not one of the reports ({reports}).")
+    if given is not None or not table.sources:
+        return given
+    shared = table.observed & (table.observed.sum(axis=0) > 1)
+    cells = shared if (shared & (table.counted > 0)).any() else table.observed
+    # Reports may see different cells, so each is set against the mean on its own.
+    usual = (table.counted * cells).sum(axis=0) / cells.sum(axis=0).clip(1)
+    levels = [
+        x[own].sum() / (usual[own].sum() or 1) for x, own in zip(table.counted, cells, strict=True)
+    ]
+    return table.sources[int(np.argmax(levels))]
+
+
+@dataclass
+class PairOffset:
+    """How far each true log flow lies from what the cost explains. Every report sees it.
+
+    Each pair's effect is Normal(0, pair_spread). It is sampled in units of its approximate
+    posterior given the rest, which changes no distribution and frees it from the noise and margins.
+    """
+
+    scope: Scope
+    noise: Noise
+    noise_values: Mapping[str, Variable]
+    coverage: Variable
+    made: Variable | None = None
+
+    def matrix(self, baseline: Variable | None = None) -> Variable:
+        """`baseline` is the log flows without it, where those are known."""
+        if self.made is None:
+            table, prior = self.scope.table, Hierarchical(partial(self._normal, baseline))
+            pm.modelcontext(None).add_coord("pair", list(table.pair_names[table.allowed]))
+            label, dims = "how far each true log flow lies from the cost's", (*table.strata, "pair")
+            effect = self.scope.make(Parameter("pair_effect", prior, label, dims, role="detail"))
+            self.made = table.spread_pairs(effect)
+        return self.made
+
+    def _normal(self, baseline: Variable | None, scope: Scope, name: str, dims: Dims) -> Variable:
+        table, prior = scope.table, named("LogNormal", mu=np.log(0.4), sigma=0.7)
+        label = "how far true flows stray from what the cost explains"
+        with scope.part("pairs"):
+            spread = scope.make(Parameter("pair_spread", prior, label, role="spread"))
+        centre, width = 0.0, spread
+        if baseline is not None:
+            rows, columns = (data(x, "int64") for x in np.nonzero(table.allowed))
+            least = self.noise.limit(table) or table.resolution
+            weight = data(table.observed) / self.noise.log_variance(table, **self.noise_values)
+            residual = data(np.log(table.counted + least / 2)) - self.coverage - baseline
+            width = (spread**-2 + weight.sum(axis=0)[..., rows, columns]) ** -0.5
+            centre = width**2 * (weight * residual).sum(axis=0)[..., rows, columns]
+        prior = named("Normal", mu=-centre / width, sigma=spread / width)
+        standard = scope.make(Parameter("pair_standardised", prior, "", dims, role="member"))
+        effect = pm.Deterministic(name, centre + width * standard, dims=dims)
+        scope.walks += [Walk(effect, spread, forgets=True)] if table.drift else []
+        return effect
+
+
+def _reflection(members: np.ndarray) -> np.ndarray:
+    """An orthogonal matrix, one of whose columns shifts all the members alike.
+
+    The data cannot see that shift. On an axis of its own, it does not slow the sampler.
+    """
+    mirror = members / np.linalg.norm(members)
+    mirror[members.argmax()] += 1
+    return np.eye(mirror.size) - np.outer(mirror, mirror) / mirror.max()
+
+
+def log_coverage(scope: Scope, sides: Mapping[str, str | None], anchor: str) -> Variable:
+    """The log of the share of each true flow that each report counts, shaped to broadcast."""
+    model, table = pm.modelcontext(None), scope.table
+    others = [report for report in table.sources if report != anchor]
+    model.add_coords({"place": table.places, "other_report": others})
+    label, prior = "each report's log level against the anchor", named("Normal", sigma=1.5)
+    level = scope.make(Parameter("report_level", prior, label, ("other_report",), role="detail"))
+    log_share = pt.dot(data(np.equal.outer(table.sources, others)), level)[:, None]
+
+    position = {place: k for k, place in enumerate(table.places)}
+    ends = np.meshgrid(
+        [position[place] for place in table.origins],
+        [position[place] for place in table.destinations],
+        indexing="ij",
+    )
+    reporter = np.array([ends[sides[report] != "origin"] for report in table.sources])
+
+    def by_reporter(cells: np.ndarray) -> np.ndarray:
+        sums = zip(reporter, cells.sum(axis=tuple(range(1, cells.ndim - 2))), strict=True)
+        return np.array([np.bincount(k.ravel(), x.ravel(), len(position)) for k, x in sums])
+
+    label, prior = (
+        "how far places differ in coverage",
+        named("LogNormal", mu=np.log(0.6), sigma=0.5),
+    )
+    spread = scope.make(Parameter("reporter_spread", prior, label, ("report",), role="spread"))
+    dims, prior = ("report", "place"), named("Normal", sigma=spread[:, None])
+    contrast = scope.make(Parameter("reporter_contrast", prior, "", dims, role="member"))
+    reflections = data([_reflection(cells > 0) for cells in by_reporter(table.observed)])
+    effect = (reflections * contrast[:, None, :]).sum(axis=-1)
+    label = "each place's weight in its report's average coverage"
+    weights = scope.make(
+        Parameter("coverage_weights", by_reporter(table.counted), label, dims, role="detail")
+    )
+    effect -= (effect * (weights / weights.sum(1, keepdims=True))).sum(1, keepdims=True)
+    log_share = log_share + effect * data([bool(sides[r]) for r in table.sources])[:, None]
+    scope.derive("coverage", pt.exp(log_share), dims, "the share of the true flow recorded", "raw")
+
+    reporter += len(position) * np.arange(len(table.sources))[:, None, None]
+    by_cell = log_share.ravel()[data(reporter, "int64")]
+    return pt.expand_dims(by_cell, tuple(range(1, 1 + len(table.strata))))

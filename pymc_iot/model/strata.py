@@ -1,0 +1,217 @@
+"""How a cost's parameters and the margins vary between strata: pooled, or drifting in order."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_iot.errors import InputError
+from pymc_iot.model.lazy import pm, pt
+from pymc_iot.model.parameter import LINKS, Dims, Parameter, named, prior_shape
+from pymc_iot.model.scope import Scope
+from pymc_iot.model.table import Table, data
+from pymc_iot.tables.labelled import natural_order
+from pymc_iot.tables.messages import listing
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
+
+TYPICAL_STEP = 0.05
+TURBULENCE = 0.7
+"""The spread of the log size of the margins' steps: some years bring far more change than most."""
+
+
+@dataclass(frozen=True)
+class Walk:
+    """A variable whose first axis is the drift, and the spread of one usual step along it."""
+
+    variable: Variable
+    step: Any
+    link: str = "identity"
+    turbulent: bool = False
+    zero_sum: bool = False
+    symmetric: bool = False
+    forgets: bool = False
+    """Whether each stratum starts afresh from zero."""
+
+    def advance(self, last: np.ndarray, step: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The next values. Both arrays have draws on their first axis."""
+        shock = rng.standard_normal(last.shape)
+        if self.zero_sum:
+            shock -= shock.mean(axis=-1, keepdims=True)
+        if self.symmetric:
+            shock = np.triu(shock) + np.triu(shock, 1).swapaxes(-2, -1)
+        if self.turbulent:
+            shock = (shock.T * np.exp(TURBULENCE * rng.standard_normal(len(last)))).T
+        step = step.reshape(len(step), *[1] * (last.ndim - step.ndim), *step.shape[1:])
+        link = LINKS[self.link]
+        return link.backward(link.forward(last) * (not self.forgets) + step * shock)
+
+
+def _dates(labels: np.ndarray) -> np.ndarray | None:
+    try:
+        return pd.to_datetime(labels, format="ISO8601").to_julian_date().to_numpy()
+    except ValueError:
+        return None
+
+
+def in_order(flows: xr.DataArray, drift: str) -> xr.DataArray:
+    """The table with the drift as its first stratum, sorted if its labels have an order."""
+    strata = [str(dim) for dim in flows.dims[:-2] if dim != "report"]
+    if drift not in strata:
+        raise InputError(
+            f"drift must name a stratum of the flows ({listing(strata) or 'they have none'}), not "
+            f"{drift!r}. Read the file with by={drift!r} (--by {drift})."
+        )
+    if flows.sizes[drift] < 2:
+        raise InputError(f"A drift needs at least two values of {drift}. Leave it out.")
+    if (order := natural_order(flows[drift].values)) is not None:
+        flows = flows.isel({drift: order})
+    return flows.transpose(*["report"] * ("report" in flows.dims), drift, ...)
+
+
+def spacing(table: Table) -> np.ndarray:
+    """The gaps between neighbours along the drift, where the usual gap is 1."""
+    labels = table.flows[table.drift].values
+    numbers = [re.search(r"\d+(\.\d+)?", str(label)) for label in labels]
+    leading = np.array([float(x[0]) if x else np.nan for x in numbers])
+    for times in [labels] if labels.dtype.kind in "iuf" else [_dates(labels), leading]:
+        if times is not None and (gaps := np.diff(times.astype(float))).min() > 0:
+            return gaps / np.quantile(gaps, 0.5, method="lower")
+    return np.ones(len(labels) - 1)
+
+
+def _later(table: Table) -> str:
+    """The dim of the steps."""
+    pm.modelcontext(None).add_coord(
+        dim := f"later_{table.drift}", table.flows[table.drift].values[1:].tolist()
+    )
+    return dim
+
+
+def _root_gaps(table: Table, ndim: int) -> Variable:
+    return data(np.sqrt(spacing(table)).reshape(-1, *[1] * (ndim - 1)))
+
+
+def _scale(scope: Scope, parameter: Parameter, variable: Variable) -> tuple[str, Any]:
+    """The link on which a parameter varies, and the size of a notable change there."""
+    if parameter.link == "log" or parameter.unit is not None:
+        return parameter.link or "identity", parameter.unit
+    link = scope.decide(
+        f"link of {variable.name}", lambda: prior_shape(variable, parameter.link).link
+    )
+    spread = prior_shape(variable, link).spread
+    return link, None if link != "identity" else np.where(
+        (spread > 0) & (spread < 1e3), spread / 2, 1
+    )
+
+
+def step_size(name: str, what: str, dims: Dims = (), unit: Any = 1.0) -> Parameter:
+    prior = named("LogNormal", mu=data(np.log(TYPICAL_STEP * unit)), sigma=1.0)
+    return Parameter(name, prior, f"the usual step in {what}", dims, role="spread", link="log")
+
+
+def _drifting(scope: Scope, parameter: Parameter, name: str) -> tuple[Variable, str, Any]:
+    table, dims = scope.table, scope.dims(parameter)
+    start = scope.make(replace(parameter, role="coordinate"), f"{name}_start")
+    link, unit = _scale(scope, parameter, start)
+    own = (dims if np.ndim(unit) else (), 1.0 if unit is None else unit)
+    step = scope.make(step_size(f"{parameter.name}_step", parameter.label or name, *own))
+    # Half-way between centred and not suits steps that the data pin down, and those they do not.
+    size = data(1.0 if unit is None else unit)
+    half = pt.sqrt(step / size) if step in pm.modelcontext(None).free_RVs else pt.ones_like(step)
+    prior = named("Normal", sigma=half)
+    shocks = scope.make(
+        Parameter(f"{parameter.name}_shock", prior, "", (_later(table), *dims), role="member")
+    )
+    moves = pt.cumsum(step / half * shocks * _root_gaps(table, shocks.ndim), axis=0)
+    path = LINKS[link].forward(start) + pt.concatenate([pt.zeros_like(moves[:1]), moves])
+    variable = scope.derive_as(
+        replace(parameter, name=name), LINKS[link].backward(path), (str(table.drift), *dims)
+    )
+    scope.walks.append(Walk(variable, step, link))
+    return variable, link, unit
+
+
+def _pooled(scope: Scope, parameter: Parameter, common: Variable, link: str, unit: Any) -> Variable:
+    """Let each stratum stray from the common value by a learned amount."""
+    name, dims = parameter.name + scope.suffix, scope.dims(parameter)
+    prefix = f"{parameter.name}_" if "stratum_spread" + scope.suffix in scope.declared else ""
+    label, prior = (
+        f"how far strata differ in {parameter.label or name}",
+        named("HalfNormal", sigma=0.5),
+    )
+    own = () if unit is None else dims
+    spread = scope.make(Parameter(f"{prefix}stratum_spread", prior, label, own, role="spread"))
+    # With a drift, each of the other strata keeps its distance from the common path.
+    others = tuple(dim for dim in scope.table.strata if dim != scope.table.drift)
+    effect = scope.make(
+        Parameter(f"{prefix}stratum_effect", named("Normal"), "", (*others, *dims), role="member")
+    )
+    value = LINKS[link].forward(common) + spread * effect * data(1.0 if unit is None else unit)
+    label = f"{parameter.label or name}, in each stratum"
+    own_value = replace(parameter, name=f"{name}_stratum", label=label)
+    return scope.derive_as(own_value, LINKS[link].backward(value), (*scope.table.strata, *dims))
+
+
+def on_strata(variable: Variable, table: Table) -> Variable:
+    """A variable whose first axis is the drift, with an axis of length 1 for each other stratum."""
+    return pt.expand_dims(variable, tuple(range(1, len(table.strata))))
+
+
+def cost_parameter(scope: Scope, parameter: Parameter) -> Variable:
+    """A cost's parameter, with the strata's axes in front if it varies along them."""
+    name, pooled = parameter.name + scope.suffix, scope.pooled and "pooled" in parameter.varies
+    link = parameter.link
+    if scope.table.drift and "drift" in parameter.varies:
+        variable, link, unit = _drifting(scope, parameter, name)
+        value = on_strata(variable, scope.table)
+    else:
+        value = variable = scope.make(parameter)
+        if pooled:
+            link, unit = _scale(scope, parameter, variable)
+    if pooled:
+        value = variable = _pooled(scope, parameter, value, str(link), unit)
+    scope.cost_inputs[variable.name] = link
+    return value
+
+
+def _walk_draw(centre: Variable, spreads: Variable, size: Variable, *, zero_sum: bool) -> Variable:
+    path = centre + pt.cumsum(pm.Normal.dist(0, spreads, size=size), axis=0)
+    return path - path.mean(axis=-1, keepdims=True) if zero_sum else path
+
+
+def _walk_logp(path: Variable, centre: Variable, spreads: Variable, *, zero_sum: bool) -> Variable:
+    steps = pt.concatenate([path[:1] - centre, path[1:] - path[:-1]]) / spreads
+    free = 1 - 1 / path.shape[-1].astype("float64") if zero_sum else 1.0
+    return -(steps**2) / 2 - free * (pt.log(spreads) + np.log(2 * np.pi) / 2)
+
+
+def wandering(
+    scope: Scope, name: str, dims: Dims, what: str, centre: Any, spread: float, zero_sum: bool
+) -> Variable:
+    """A margin's effects as a random walk. The data pin them down, so they are sampled directly."""
+    table, own = scope.table, name.removesuffix("_effect")
+    step = scope.make(step_size(f"{own}_step", what))
+    later = (_later(table),)
+    calm = scope.make(Parameter(f"{own}_turbulence", named("Normal"), "", later, role="member"))
+    spreads = step * pt.exp(TURBULENCE * calm) * _root_gaps(table, 1)
+    spreads = pt.concatenate([data([spread]), spreads]).dimshuffle(0, *"x" * (len(dims) - 1))
+    transforms = pm.distributions.transforms
+    variable = pm.CustomDist(
+        name,
+        centre,
+        spreads,
+        dist=partial(_walk_draw, zero_sum=zero_sum),
+        logp=partial(_walk_logp, zero_sum=zero_sum),
+        transform=transforms.ZeroSumTransform([-1]) if zero_sum else None,
+        dims=dims,
+    )
+    scope.walks.append(Walk(variable, step, turbulent=True, zero_sum=zero_sum))
+    return variable

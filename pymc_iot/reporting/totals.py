@@ -1,0 +1,74 @@
+"""Whether the fitted flows add up to the table's, in all and for each place."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from pymc_iot.reporting import style, words
+from pymc_iot.reporting.blocks import Pictures, Text, picture
+from pymc_iot.reporting.study import Study
+from pymc_iot.reporting.table_plots import log_axes
+
+CLOSE = 0.25
+MOST_NAMED = 5
+
+
+def _totals(study: Study, dim: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The places that have any flow, with their observed and fitted totals on the observed cells."""
+    cells = study.residuals[["observed", "fitted"]]
+    sums = cells.sum([other for other in cells["observed"].dims if other != dim])
+    sums = sums.isel({dim: sums["observed"].values > 0})
+    return sums[dim].values, sums["observed"].values, sums["fitted"].values
+
+
+def overview(study: Study) -> Text:
+    _, observed, fitted = _totals(study, "origin")
+    close = int((np.abs(fitted / observed - 1) <= CLOSE).sum())
+    return Text(
+        f"The fitted flows add up to {words.number(fitted.sum())}, against "
+        f"{words.number(observed.sum())} observed ({fitted.sum() / observed.sum():.0%}). For "
+        f"{close:,} of {len(observed):,} origins, the fitted outflow is within {CLOSE:.0%} of the "
+        "observed one."
+    )
+
+
+def _plot(idata: xr.DataTree, ax: Axes, dim: str, noun: str) -> Axes:
+    places, observed, fitted = _totals(Study(idata), dim)
+    fitted = fitted.clip(observed.min() / 100)
+    ends = np.array([min(observed.min(), fitted.min()), max(observed.max(), fitted.max())])
+    log_axes(style.axes(ax), *ends, has_zeros=False)
+    line = ends * [0.5, 2]
+    band = ax.fill_between(
+        line,
+        line * (1 - CLOSE),
+        line * (1 + CLOSE),
+        color=style.PALE,
+        lw=0,
+        label=f"within {CLOSE:.0%}",
+    )
+    ax.plot(line, line, color=style.INK, linewidth=0.6)
+    ax.plot(
+        observed, fitted, "o", color=style.BLUE, markersize=np.clip(14 / len(places) ** 0.3, 2, 6)
+    )
+    miss = np.abs(np.log(fitted / observed))
+    for k in np.argsort(-miss)[:MOST_NAMED]:
+        if abs(fitted[k] / observed[k] - 1) > CLOSE:
+            at = (observed[k], fitted[k])
+            ax.annotate(
+                style.plain(places[k]), at, (4, 3), textcoords="offset points", fontsize=style.SMALL
+            )
+    ax.set(xlabel=f"observed {noun}", ylabel=f"fitted {noun}")
+    style.legend_below(ax, [band])
+    style.title(ax, f"Each place's {noun}, fitted against observed")
+    return ax
+
+
+def pictures(study: Study) -> Pictures:
+    caption = "Each mark is a place. Off the band, the model misjudges how much it {}."
+    sides = (("origin", "outflow", "sends"), ("destination", "inflow", "receives"))
+    return Pictures(
+        [
+            picture(_plot, study, caption.format(verb), dim=dim, noun=noun)
+            for dim, noun, verb in sides
+        ]
+    )
