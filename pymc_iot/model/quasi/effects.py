@@ -16,7 +16,7 @@ MOST_STEPS = 2000
 
 def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
     top, bottom = np.broadcast_arrays(top, bottom)
-    return np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom > 0)
+    return np.divide(top, bottom, out=np.full(top.shape, float(otherwise)), where=bottom > 0)
 
 
 def balancing(means: np.ndarray, flows: np.ndarray, sweeps: int) -> tuple[np.ndarray, np.ndarray]:
