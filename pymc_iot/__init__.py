@@ -39,7 +39,7 @@ _HOMES = {
     "plan": "model.fit",
     "harmonise": "model.harmonise",
     "find_map": "fitting.fit",
-    "metropolis": "sampling.step",
+    "metropolis": "sampling.metropolis.step",
     "sample": "fitting.fit",
     "sample_many": "fitting.many",
     "load": "sampling.storage",

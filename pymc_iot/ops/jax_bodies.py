@@ -30,13 +30,23 @@ def _normalised(logits: Array) -> tuple[Array, Array]:
     return jnp.exp(logits - log_sum), log_sum
 
 
+def _log_rising(x: Array, steps: Array) -> Array:
+    """log Gamma(x + steps) - log Gamma(x). For large x, Stirling's series avoids cancellation."""
+    end = x + steps
+    series = (x - 0.5) * jnp.log1p(steps / x) + steps * (jnp.log(end) - 1) - steps / (12 * x * end)
+    return jnp.where(x > 1e3, series, gammaln(end) - gammaln(x))
+
+
 def _negative_binomial_terms(y: Array, log_mean: Array, a: Array) -> tuple[Array, Array, Array]:
     excess = log_mean - jnp.log(a)
     log_failure, log_success = -jnp.logaddexp(0, excess), -jnp.logaddexp(0, -excess)
-    ways = jnp.where(y >= 0, gammaln(y + a) - gammaln(a) - gammaln(y + 1), -jnp.inf)
+    larger, smaller = jnp.maximum(a, y + 1), jnp.minimum(a, y + 1)
+    ways = jnp.where(y >= 0, _log_rising(larger, smaller - 1) - gammaln(smaller), -jnp.inf)
+    slope = jnp.log1p(y / a) + y / (2 * a * (a + y)) + (a**-2 - (a + y) ** -2) / 12
+    slope = jnp.where(a > 1e3, slope, digamma(y + a) - digamma(a))
     pull = y / a * jnp.exp(log_failure) - jnp.exp(log_success)
     logp = ways + a * log_failure + jnp.where(y > 0, y * log_success, 0)
-    return logp, a * pull, digamma(y + a) - digamma(a) + log_failure - pull
+    return logp, a * pull, slope + log_failure - pull
 
 
 def _path_lengths(weights: Array, edges: Array, nodes: Array) -> tuple[Array, Array]:

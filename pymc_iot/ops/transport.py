@@ -23,7 +23,7 @@ _FEW_SOLVES = ContextVar("few_solves", default=False)
 
 @contextmanager
 def few_solves() -> Iterator[None]:
-    """Leave easy entropic solves to NumPy: a few thousand take less time than compiling the kernel."""
+    """Leave easy entropic solves to NumPy: a few thousand take less time than compiling."""
     token = _FEW_SOLVES.set(True)
     try:
         yield

@@ -13,13 +13,13 @@ from pymc_iot.errors import FitWarning
 from pymc_iot.ops.evaluation import evaluate
 from pymc_iot.sampling import results
 from pymc_iot.sampling.checkpoint import Checkpoint
-from pymc_iot.sampling.metropolis import Metropolis
-from pymc_iot.sampling.nuts import differentiated, finite_logp
+from pymc_iot.sampling.metropolis.sampler import Metropolis
+from pymc_iot.sampling.nuts.sampler import differentiated, finite_logp
+from pymc_iot.sampling.nuts.whitening import whitening
 from pymc_iot.sampling.resources import usable_cores
 from pymc_iot.sampling.run import Schedule
 from pymc_iot.sampling.sample import Seed, count, seed_sequence, uses_gradient
 from pymc_iot.sampling.space import Space
-from pymc_iot.sampling.whitening import whitening
 
 type Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 

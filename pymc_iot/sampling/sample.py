@@ -19,8 +19,8 @@ from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.formats import FORMAT_VERSION
 from pymc_iot.sampling import results
 from pymc_iot.sampling.checkpoint import Checkpoint, saved_identity
-from pymc_iot.sampling.metropolis import Metropolis
-from pymc_iot.sampling.nuts import run_nuts, why_no_gradient
+from pymc_iot.sampling.metropolis.sampler import Metropolis
+from pymc_iot.sampling.nuts.sampler import run_nuts, why_no_gradient
 from pymc_iot.sampling.resources import check_memory, usable_cores
 from pymc_iot.sampling.run import Run, Schedule
 from pymc_iot.sampling.space import Space

@@ -9,8 +9,10 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 import pymc_iot as iot
+from pymc_iot.ops.counts import negative_binomial_logp
 from pymc_iot.ops.evaluation import evaluate
 from pymc_iot.sampling.space import Space
 
@@ -59,6 +61,17 @@ def test_failed_solves_are_nan_and_batches_broadcast():
     values = np.array([0.5, -1, np.nan])
     found = pytensor.function([epsilon], outputs, mode="JAX")(values)
     np.testing.assert_allclose(found, evaluate(outputs, {epsilon: values}), atol=1e-10)
+
+
+def test_the_negative_binomial_at_any_size():
+    sizes = [0, 1, 7, 2e3, 1e9], [-3.0, 2, 19], [1e-3, 3, 2e3, 1e6]
+    counts, *values = (x.ravel() for x in np.meshgrid(*sizes))
+    inputs = [pt.dvector(), pt.dvector()]
+    under_jax(inputs, negative_binomial_logp(pt.constant(counts), *inputs))(*values)
+    few = np.array([0, 1, 7, 2e3])
+    limit = negative_binomial_logp(pt.constant(few), inputs[0], pt.constant(1e15, dtype="float64"))
+    found = pytensor.function(inputs[:1], limit, mode="JAX")(np.full(4, 2.0))
+    np.testing.assert_allclose(found, stats.poisson.logpmf(few, np.exp(2)), rtol=1e-10)
 
 
 def test_shortest_paths_and_their_gradient():

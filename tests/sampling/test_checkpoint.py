@@ -10,7 +10,8 @@ import pymc as pm
 import pytest
 
 import pymc_iot as iot
-from pymc_iot.sampling import chains, checkpoint
+from pymc_iot.sampling import checkpoint
+from pymc_iot.sampling.nuts import chains
 
 OPTIONS = {"method": "nuts", "chains": 3, "cores": 1, "progressbar": False, "extras": False}
 

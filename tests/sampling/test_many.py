@@ -22,7 +22,7 @@ from hypothesis import strategies as st
 import pymc_iot as iot
 from pymc_iot.fitting import job, many
 from pymc_iot.sampling.fingerprint import fingerprint
-from pymc_iot.sampling.nuts import differentiated
+from pymc_iot.sampling.nuts.sampler import differentiated
 from pymc_iot.sampling.space import Space
 
 SHORT = {"method": "metropolis", "draws": 50, "tune": 50, "chains": 2, "extras": False}

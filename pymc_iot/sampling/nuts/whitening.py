@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from pymc_iot.kernels.caching import cached
 from pymc_iot.kernels.linking import BODY, ENTRY, HEADER, OUTPUT_SIZE, call_native, pointer
-from pymc_iot.sampling.native import NativeFunction
+from pymc_iot.sampling.compiled.native import NativeFunction
 
 CENTRE, BASIS = HEADER, HEADER + 1
 

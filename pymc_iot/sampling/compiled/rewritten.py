@@ -26,7 +26,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.graph.type import Type
 
 from pymc_iot.kernels.caching import read_entry, safe_caches, source_version, write_entry
-from pymc_iot.sampling.plain import PLAIN_LOOPS, Plain
+from pymc_iot.sampling.compiled.plain import PLAIN_LOOPS, Plain
 
 _SETTINGS = ("floatX", "cast_policy", "optimizer_excluding", "optimizer_including")
 _recent: deque[tuple[Any, list[Variable], list[Variable], Any]] = deque(maxlen=64)

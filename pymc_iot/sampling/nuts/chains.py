@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_iot.sampling.bridge import Rows, Start, Target, rows_by_chain
 from pymc_iot.sampling.checkpoint import Checkpoint, State
+from pymc_iot.sampling.nuts.bridge import Rows, Start, Target, rows_by_chain
 from pymc_iot.sampling.run import Draws, Schedule, progress_bar
 
 logger = logging.getLogger(__name__)

@@ -11,9 +11,9 @@ from pymc.util import get_random_generator
 from pytensor.graph.replace import clone_replace
 from scipy.special import expit, logit
 
-from pymc_iot.sampling.metropolis import starting_scales
+from pymc_iot.sampling.metropolis.sampler import starting_scales
+from pymc_iot.sampling.metropolis.sweeps import learning_rate, target_acceptance
 from pymc_iot.sampling.space import Block, Space
-from pymc_iot.sampling.sweeps import learning_rate, target_acceptance
 
 type Point = dict[str, np.ndarray]
 

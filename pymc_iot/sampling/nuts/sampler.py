@@ -12,14 +12,14 @@ from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.traversal import ancestors
 
 from pymc_iot.ops.base import solves
-from pymc_iot.sampling.annealing import cool, is_rugged
-from pymc_iot.sampling.bridge import Start, Target
-from pymc_iot.sampling.chains import Chains
 from pymc_iot.sampling.checkpoint import Checkpoint, State
-from pymc_iot.sampling.native import NativeFunction, announcing_compilation
+from pymc_iot.sampling.compiled.native import NativeFunction, announcing_compilation
+from pymc_iot.sampling.nuts.annealing import cool, is_rugged
+from pymc_iot.sampling.nuts.bridge import Start, Target
+from pymc_iot.sampling.nuts.chains import Chains
+from pymc_iot.sampling.nuts.whitening import Whitened
 from pymc_iot.sampling.run import Run, Schedule
 from pymc_iot.sampling.space import Space
-from pymc_iot.sampling.whitening import Whitened
 
 logger = logging.getLogger(__name__)
 

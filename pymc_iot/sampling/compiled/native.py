@@ -32,8 +32,8 @@ from pymc_iot.kernels.linking import (
     pointer,
 )
 from pymc_iot.ops.evaluation import evaluate
-from pymc_iot.sampling.graphs import lift_data
-from pymc_iot.sampling.rewritten import compiled
+from pymc_iot.sampling.compiled.graphs import lift_data
+from pymc_iot.sampling.compiled.rewritten import compiled
 
 logger = logging.getLogger(__name__)
 

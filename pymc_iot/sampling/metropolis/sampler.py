@@ -11,11 +11,11 @@ import numpy as np
 
 from pymc_iot.errors import InputError
 from pymc_iot.sampling.checkpoint import Checkpoint, State
-from pymc_iot.sampling.graphs import split_by_input
-from pymc_iot.sampling.native import NativeFunction, announcing_compilation
+from pymc_iot.sampling.compiled.graphs import split_by_input
+from pymc_iot.sampling.compiled.native import NativeFunction, announcing_compilation
+from pymc_iot.sampling.metropolis.sweeps import FAILURES, Chain, Layout, run_sweeps
 from pymc_iot.sampling.run import Draws, Run, Schedule, progress_bar
 from pymc_iot.sampling.space import Block, Space
-from pymc_iot.sampling.sweeps import FAILURES, Chain, Layout, run_sweeps
 from pymc_iot.tables.messages import listing
 
 logger = logging.getLogger(__name__)

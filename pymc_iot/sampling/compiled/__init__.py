@@ -1,0 +1,1 @@
+"""From a PyTensor graph to machine code that the samplers call without Python."""

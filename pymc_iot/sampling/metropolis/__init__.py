@@ -1,0 +1,1 @@
+"""Block random-walk Metropolis, compiled and as a PyMC step."""
