@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ FEWEST_DRAWS = 100
 
 def _is_stored(fit: Fit) -> bool:
     """Whether the result has each cell's own. A quasi-likelihood gives only one for the table."""
-    stored = fit.idata.children.get("log_likelihood", {})
+    stored: Any = fit.idata.children.get("log_likelihood", {})
     return "flow" in stored and stored["flow"].ndim > len(SAMPLE_DIMS)
 
 

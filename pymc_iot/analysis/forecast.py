@@ -18,6 +18,7 @@ from pymc_iot.model.fit import Fit
 from pymc_iot.model.table import Table
 from pymc_iot.model.transport import NEVER
 from pymc_iot.ops.evaluation import evaluate
+from pymc_iot.ops.transport import sinkhorn
 from pymc_iot.sampling.sample import count
 
 MOST_VALUES = 20_000_000
@@ -80,13 +81,12 @@ def _whole(fit: Fit, *names: str, **options: Any) -> list[np.ndarray]:
     return [np.concatenate(x) for x in zip(*fit.batches(*names, **options), strict=True)]
 
 
-def _scaled(fit: Fit, kernel: np.ndarray, outflows: np.ndarray, inflows: np.ndarray) -> np.ndarray:
+def _scaled(kernel: np.ndarray, outflows: np.ndarray, inflows: np.ndarray) -> np.ndarray:
     """The tables that have these totals and are otherwise most like `kernel`."""
     with np.errstate(divide="ignore"):
         cost = np.minimum(-np.log(kernel), NEVER)
-    inputs = [pt.tensor(shape=(None,) * x.ndim) for x in (outflows, inflows, cost)]
-    plan = fit.spec.solver.solve(*inputs, pt.as_tensor(1.0))
-    (flows,) = evaluate([plan], dict(zip(inputs, (outflows, inflows, cost), strict=True)))
+    given = {pt.tensor(shape=(None,) * x.ndim): x for x in (outflows, inflows, cost)}
+    (flows,) = evaluate([sinkhorn(*given, 1.0)], given)  # type: ignore[call-arg]
     if np.isnan(flows).any():
         raise InputError("No table could be found with these totals. Check them.")
     return flows
@@ -131,7 +131,7 @@ def _draw(
         kernels.append(kernel)
     mean = np.stack(means, axis=1)
     if margins.described or changes[0].covariates:
-        mean = _scaled(fit, np.stack(kernels, axis=1), *margins.apply(mean.sum(-1), mean.sum(-2)))
+        mean = _scaled(np.stack(kernels, axis=1), *margins.apply(mean.sum(-1), mean.sum(-2)))
 
     own = dict(
         zip(
@@ -147,7 +147,7 @@ def _draw(
         # The totals are those of the recorded flows, so each table is brought back to them.
         known = np.isfinite(np.concatenate(margins.given, axis=-1)).any(axis=-1)
         flows[:, known] = _scaled(
-            fit, (flows + TRACE * mean)[:, known], mean[:, known].sum(-1), mean[:, known].sum(-2)
+            (flows + TRACE * mean)[:, known], mean[:, known].sum(-1), mean[:, known].sum(-2)
         )
     return np.where(table.present[-1], flows, np.nan)
 

@@ -7,11 +7,13 @@ from pathlib import Path
 import pymc_iot as iot
 from pymc_iot.atomic import check_writable
 from pymc_iot.cli import INTERRUPTED
+from pymc_iot.cli.cross_validate import scores
 from pymc_iot.cli.each import add_each_arguments, fit_each
 from pymc_iot.cli.model_arguments import add_model_arguments, model_choices, read_other, show_notes
 from pymc_iot.cli.outputs import CHECKPOINT, DERIVED, POSTERIOR, annotate, write_derived
 from pymc_iot.cli.sampler_arguments import add_sampler_arguments, sampler_choices
 from pymc_iot.cli.table_arguments import add_table_arguments, read_table
+from pymc_iot.cli.values import whole
 from pymc_iot.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -27,6 +29,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Add the arguments of ``pymc-iot fit``."""
     add_output_arguments(parser)
     parser.add_argument("--resume", action="store_true", help="go on with a stopped run")
+    parser.add_argument(
+        "--cross-validate",
+        type=whole(2),
+        metavar="FOLDS",
+        help="also score hidden pairs, in the report",
+    )
     add_table_arguments(parser)
     add_model_arguments(parser)
     add_sampler_arguments(parser)
@@ -55,6 +63,8 @@ def _check_folder(args: Namespace) -> None:
 def run(args: Namespace) -> int:
     """Check all the input, and only then sample."""
     sampling = sampler_choices(args)
+    if args.each and args.cross_validate:
+        raise InputError("--cross-validate is for one model. Use it without --each.")
     if args.each:
         args.by = list(dict.fromkeys([*(args.by or []), args.each]))
     elif args.workers or args.scheduler:
@@ -92,6 +102,10 @@ def run(args: Namespace) -> int:
         )
         return INTERRUPTED
     (folder / CHECKPOINT).unlink(missing_ok=True)
+
+    if args.cross_validate:
+        idata["cross_validation"] = scores(args, flows, choices, args.cross_validate).to_xarray()
+        iot.save(idata, folder / POSTERIOR)
 
     from pymc_iot.reporting.page import headline
 

@@ -16,8 +16,10 @@ from pymc_iot.cli import INTERRUPTED
 from pymc_iot.errors import InputError
 
 COMMANDS = {
+    "cross-validate": "hide pairs, and score a model's predictions beside the gravity regression's",
     "demo": "fit the six-country example, and write its report",
     "fit": "fit a table of flows, and write the posterior, a summary and a report",
+    "forecast": "draw the flows to come, from a saved fit with a drift",
     "inspect": "show what a file holds, before anything is fitted",
     "predict": "say how a saved fit's flows would change under a what-if",
     "report": "write the report of a saved fit",
@@ -32,7 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
     for name, purpose in COMMANDS.items():
-        module = import_module(f"pymc_iot.cli.{name}")
+        module = import_module(f"pymc_iot.cli.{name.replace('-', '_')}")
         command = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
         module.add_arguments(command)
         command.set_defaults(run=module.run)

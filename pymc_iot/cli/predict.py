@@ -6,6 +6,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pymc_iot as iot
 from pymc_iot.atomic import atomic, check_writable
 from pymc_iot.cli.what_if_arguments import add_what_if_arguments, what_if_flags, with_files
 from pymc_iot.errors import FitWarning, InputError
@@ -23,10 +24,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("-o", "--output", metavar="FILE", help="write every pair's flow and change as CSV")
     add("--force", action="store_true", help="replace that file if it exists")
     add("--max-draws", type=int, metavar="N", help="use about this many of the posterior's draws")
+    add("--places", action="store_true", help="give each place's totals, instead of each pair's")
     add_what_if_arguments(parser)
 
 
-def _paths(args: Namespace) -> tuple[Path, Path | None]:
+def checked_paths(args: Namespace) -> tuple[Path, Path | None]:
     source = Path(args.posterior)
     source = source / "posterior.nc" if source.is_dir() else source
     if not source.is_file():
@@ -50,6 +52,7 @@ def _lines(frame: "pd.DataFrame") -> list[str]:
     sizes = frame[column].abs()
     top = frame.loc[sizes[sizes > 1e-7 * frame["flow"].max()].nlargest(_LARGEST_SHOWN).index]
     lines = [f"What if: {frame.attrs['what_if']}."] if column == "change" else []
+    lines += [f"Held: {frame.attrs['held']}."] if lines else []
     if top.empty:
         return [*lines, "No flow changes."]
     largest = top[column].abs().max()
@@ -57,7 +60,12 @@ def _lines(frame: "pd.DataFrame") -> list[str]:
     sign = "+" * (column == "change")
     rows = [["", "fitted", "what-if", "change", "90% interval"]]
     for (*strata, origin, destination), row in zip(top.index, top.to_dict("records"), strict=True):
-        name = f"{origin} -> {destination}" + "".join(f", {label}" for label in strata)
+        name = (
+            f"{destination}, {origin}"
+            if "place" in top.index.names
+            else f"{origin} -> {destination}"
+        )
+        name += "".join(f", {label}" for label in strata)
         flows = (f"{row[key]:z,.{digits}f}" for key in ("baseline", "flow"))
         value, lower, upper = (
             f"{row[column + end]:{sign}z,.{digits}f}" for end in ("", "_lower", "_upper")
@@ -77,27 +85,34 @@ def run(args: Namespace) -> int:
     if args.max_draws is not None and args.max_draws < 1:
         raise InputError(f"--max-draws must be at least 1, not {args.max_draws}.")
     what_if = what_if_flags(args)
-    source, output = _paths(args)
+    source, output = checked_paths(args)
 
-    from pymc_iot.sampling.storage import load
+    idata = load_fit(source)
+    what_if = with_files(what_if, args, idata)
+    kind = "places" if args.places else True
+    frame = iot.predict(idata, summary=kind, max_draws=args.max_draws, **what_if)
+    show(idata, frame, _lines(frame), output)
+    return 0
 
-    idata = load(source)
+
+def load_fit(source: Path) -> Any:
+    idata = iot.load(source)
     if "constant_data" not in idata.children or "flow_table" not in idata["constant_data"]:
         raise InputError(f"{source} is not a fit of flows. Give the posterior.nc that a fit wrote.")
-    what_if = with_files(what_if, args, idata)
+    return idata
 
+
+def show(idata: Any, frame: "pd.DataFrame", lines: list[str], output: Path | None) -> None:
+    """Warn if the fit has not converged, write the table, and print the lines."""
     # These import PyMC, which a mistake in the arguments should not wait for.
-    from pymc_iot.analysis.prediction import predict
-    from pymc_iot.sampling.convergence import convergence
+    from pymc_iot.reporting.study import Study
     from pymc_iot.tables import write_csv
 
-    frame: Any = predict(idata, summary=True, max_draws=args.max_draws, **what_if)
-    for problem in convergence(idata).problems:
+    for problem in Study(idata).convergence.problems:
         warnings.warn(f"{problem.finding} {problem.remedy}", FitWarning, stacklevel=1)
     if output:
         with atomic(output) as temporary:
             write_csv(frame.reset_index(), temporary, float_format="%.8g")
-    text = "\n".join([*_lines(frame), *([f"Wrote {output}"] if output else [])])
+    text = "\n".join([*lines, *([f"Wrote {output}"] if output else [])])
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
-    return 0

@@ -53,4 +53,6 @@ def read_table(args: Namespace) -> "xr.DataArray":
     """Read the flows that the parsed arguments describe."""
     from pymc_iot.tables import read_flows  # pandas would make --help slow
 
+    if drift := getattr(args, "drift", None):
+        args.by = list(dict.fromkeys([drift, *(args.by or [])]))
     return read_flows(args.flows, **{name: getattr(args, name) for name in _FLAGS})

@@ -29,6 +29,7 @@ def add_what_if_arguments(parser: ArgumentParser) -> None:
     group.add_argument("--covariates", metavar="FILE", help="new values of whole covariates")
     repeated("--outflow", "PLACE TOTAL", "set how many leave a place")
     repeated("--inflow", "PLACE TOTAL", "set how many arrive in a place")
+    repeated("--in", "STRATUM VALUE", "change the costs only there, such as: --in year 1994")
     group.add_argument(
         "--margins",
         metavar="FILE",
@@ -69,20 +70,22 @@ def what_if_flags(args: Namespace) -> dict[str, Any]:
     covariates: dict[str, Any] = {}
     for (name, *pair), value in _mapping(args.set, "--set").items():
         covariates.setdefault(name, {})[tuple(pair)] = value
-    what_if = {
+    what_if: dict[str, Any] = {
         "close": args.close,
         "scale": None if args.scale is None else _number(args.scale, "--scale", above=0),
         "scale_borders": _mapping(args.scale_border, "--scale-border", above=0),
         "scale_pairs": _mapping(args.scale_pair, "--scale-pair", above=0),
         "covariates": covariates,
     }
+    for dim, label in getattr(args, "in"):
+        what_if.setdefault("strata", {}).setdefault(dim, []).append(label)
     for side in _SIDES:
         totals = _mapping(getattr(args, side), f"--{side}", least=0)
         what_if[f"{side}s"] = {place: total for (place,), total in totals.items()} or None
     return what_if
 
 
-def _read_margins(path: str, strata: list[str]) -> dict[str, Any]:
+def read_margins(path: str, strata: list[str]) -> dict[str, Any]:
     import pandas as pd
 
     from pymc_iot.tables.writing import unguard
@@ -121,7 +124,7 @@ def with_files(what_if: dict[str, Any], args: Namespace, idata: Any) -> dict[str
     stored = idata["constant_data"].to_dataset()
     strata = [str(dim) for dim in stored["flow_table"].dims[:-2] if dim != "report"]
     if args.margins:
-        what_if |= _read_margins(args.margins, strata)
+        what_if |= read_margins(args.margins, strata)
     elif strata and (args.outflow or args.inflow):
         raise InputError(f"This fit has totals for each {strata[0]}. Give them with --margins.")
     if args.covariates:

@@ -148,7 +148,7 @@ class Assembly:
         return found
 
     def what_if(self, change: Change, closed: np.ndarray) -> dict[str, Variable]:
-        """The cost's quantities under a change, and the ``plan`` for the shares ``new_p`` and ``new_q``."""
+        """The cost's quantities under a change, and the ``plan`` for ``new_p`` and ``new_q``."""
         table = self.spec.table
         transport = replace(self.transport, cost=summing.total(self.terms, table, change))
         p, q = (pt.tensor(shape=(None,) * (1 + len(table.strata))) for _ in "pq")

@@ -32,7 +32,7 @@ class Component:
     def saved_fields(self) -> dict[str, Any]:
         """What makes it again. Priors are left out: their draws are what is saved."""
         own = {} if is_shipped(type(self)) else getattr(self, "__dict__", {})
-        names = [x.name for x in fields(self)] if is_dataclass(self) else []
+        names: list[str] = [x.name for x in fields(self)] if is_dataclass(self) else []
         return {
             x: None if x == "prior" else getattr(self, x) for x in dict.fromkeys([*names, *own])
         }
@@ -66,7 +66,7 @@ def restore(saved: Mapping[str, Any], stored: xr.Dataset) -> Any:
     return kind.from_saved({name: _decoded(x, stored) for name, x in own.items()}, stored)
 
 
-def _descendants(kind: type) -> Iterator[Any]:
+def _descendants(kind: Any) -> Iterator[Any]:
     for child in kind.__subclasses__():
         yield child
         yield from _descendants(child)

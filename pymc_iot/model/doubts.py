@@ -1,4 +1,4 @@
-"""The elements of a cost's parameters that the flows cannot determine, by their names in the model."""
+"""The elements of a cost's parameters that the flows cannot determine."""
 
 import numpy as np
 

@@ -70,7 +70,7 @@ class Fit:
     def _check_observed(self) -> None:
         if "observed_data" in self.idata.children and "flow" in self.idata["observed_data"]:
             own = self.model.rvs_to_values[self.model["flow"]].data
-            found = self.idata["observed_data"]["flow"].values
+            found = self.idata["observed_data"].to_dataset()["flow"].values
             if found.shape != own.shape or not np.allclose(found, own, rtol=1e-9, atol=0):
                 raise InputError(
                     "The flows were changed after the model was built, as by pm.observe, so its "

@@ -113,7 +113,7 @@ class Scope:
         return self.replacements.get(key)
 
     def make(self, parameter: Parameter, name: str | None = None) -> Variable:
-        """The parameter's variable. Its prior is replaced by its own name, even if `name` differs."""
+        """The parameter's variable. Its own name replaces its prior, even if `name` differs."""
         model, key = pm.modelcontext(None), parameter.name + self.suffix
         name, dims = name or key, self.dims(parameter)
         self._check_unused(name)

@@ -1,4 +1,4 @@
-"""Several sources' counts of one table: the true flow that they share, and what each of them misses."""
+"""Several sources' counts of one table: the true flow that they share, and what each misses."""
 
 from __future__ import annotations
 

@@ -87,10 +87,10 @@ def sentence(study: Study) -> str:
     if not changed:
         return f"{span}, no cost clearly changed, of the {count:,} that could."
     first, ends = found[0], found[0].draws.mean(axis=0)[[0, -1]]
+    which = f": {words.listed([x.name for x in found[:changed]])}" if changed <= 4 else ""
     return (
-        f"{span}, {changed:,} of {count:,} costs clearly changed: "
-        f"{words.listed([x.name for x in found if x.changed][:changed], 4) if changed <= 4 else 'the clearest is ' + first.name}. "
-        f"{first.name} went from {words.number(ends[0])} to {words.number(ends[1])}, a change of "
+        f"{span}, {changed:,} of {count:,} costs clearly changed{which}. The clearest, "
+        f"{first.name}, went from {words.number(ends[0])} to {words.number(ends[1])}, a change of "
         f"{words.with_interval(*first.change)}."
     )
 
@@ -170,8 +170,8 @@ def forecasts(study: Study) -> Iterator[Block]:
     draws = int(np.clip(MOST_VALUES // (STEPS * table.values.size), 100, 1000))
     future = forecast(study.idata, STEPS, max_draws=draws)
     yield Text(
-        f"The largest moves, {STEPS} steps ahead, if costs and places go on changing as much as they "
-        "have, with no trend and with covariates at their last values. pymc-iot forecast, or "
+        f"The largest moves, {STEPS} steps ahead, if costs and places go on changing as much as "
+        "they have, with no trend and with covariates at their last values. pymc-iot forecast, or "
         "iot.forecast, gives every flow, and can use totals that are already known."
     )
     sizes = (
@@ -187,7 +187,8 @@ def forecasts(study: Study) -> Iterator[Block]:
         cell = dict(zip(sizes.dims, index, strict=True))
         own, name = future.isel(cell), words.cell(sizes, index)
         first = own.isel({table.drift: 0})
-        caption = f"In {first[table.drift].item()}: {words.with_interval(*np.quantile(first, [0.5, *INTERVAL]))}."
+        estimate = words.with_interval(*np.quantile(first, [0.5, *INTERVAL]))
+        caption = f"In {first[table.drift].item()}: {estimate}."
         pictures.append(
             picture(partial(_plot_forecast, table.flows.isel(cell), own, name), study, caption)
         )

@@ -73,9 +73,9 @@ def _hidden_pairs(study: Study) -> Iterator[Block]:
         return
     yield heading("Predicting hidden pairs")
     yield Text(
-        "Pairs were hidden in turn, in both directions, and predicted from the rest: by this model, "
-        "and by the Poisson gravity regression (PPML) on the same covariates. A good model has the "
-        "smaller error, and 90% intervals that hold about 90% of the hidden flows."
+        "Pairs were hidden in turn, in both directions, and predicted from the rest: by this "
+        "model, and by the Poisson gravity regression (PPML) on the same covariates. A good model "
+        "has the smaller error, and 90% intervals that hold about 90% of the hidden flows."
     )
     rows: list[list[Cell]] = [
         [

@@ -14,7 +14,7 @@ MOST_NAMED = 5
 
 
 def _totals(study: Study, dim: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The places that have any flow, with their observed and fitted totals on the observed cells."""
+    """The places that have any flow, and their observed and fitted totals on the same cells."""
     cells = study.residuals[["observed", "fitted"]]
     sums = cells.sum([other for other in cells["observed"].dims if other != dim])
     sums = sums.isel({dim: sums["observed"].values > 0})
@@ -36,7 +36,7 @@ def _plot(idata: xr.DataTree, ax: Axes, dim: str, noun: str) -> Axes:
     places, observed, fitted = _totals(Study(idata), dim)
     fitted = fitted.clip(observed.min() / 100)
     ends = np.array([min(observed.min(), fitted.min()), max(observed.max(), fitted.max())])
-    log_axes(style.axes(ax), *ends, has_zeros=False)
+    log_axes(style.axes(ax), ends[0], ends[1], has_zeros=False)
     line = ends * [0.5, 2]
     band = ax.fill_between(
         line,

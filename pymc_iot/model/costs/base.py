@@ -174,7 +174,8 @@ class Cost(Component):
     def with_covariates(self, tables: Mapping[str, xr.DataArray]) -> Cost:
         changed = copy(self)
         for name in tables.keys() & self.saved_fields().keys():
-            old, new = getattr(self, name), tables[name]
+            old = getattr(self, name)
+            new: Any = tables[name]
             if new.ndim == 2 and not isinstance(old, xr.DataArray):
                 new = new.values if isinstance(old, np.ndarray) else new.to_pandas()
             object.__setattr__(changed, name, new)
@@ -223,7 +224,7 @@ def _is_table(value: Any) -> bool:
 def normalised(weights: Variable, moves: int, before: CostGraph | None) -> CostGraph:
     """The paper's scaling: costs sum to 1, and only then is staying penalised."""
     # Dividing by a what-if's own sum would make every other move cheaper.
-    total = weights.sum(axis=(-2, -1)) if before is None else before.normaliser
+    total: Any = weights.sum(axis=(-2, -1)) if before is None else before.normaliser
     return CostGraph(weights / total[..., None, None], PAPER_PENALTY, 1 / moves, normaliser=total)
 
 

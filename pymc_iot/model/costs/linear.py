@@ -88,7 +88,7 @@ class LinearCost(Cost):
         Parameters
         ----------
         formula : str
-            The right-hand side, in formulaic's language. There is no intercept: the margins hold it.
+            The right-hand side, in formulaic's language. The margins hold the intercept.
         data : pandas.DataFrame
             One row for each pair, or for each pair in each stratum.
         origin, destination, by : str, optional
@@ -127,7 +127,7 @@ class LinearCost(Cost):
         )
 
     def _stacks(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        """The covariates along a first axis, with and without their origin and destination effects."""
+        """The covariates, stacked, with and without their origin and destination effects."""
 
         def stacks() -> tuple[np.ndarray, np.ndarray]:
             arrays = [

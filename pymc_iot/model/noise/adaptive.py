@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from pymc_iot.model.lazy import pm, pt
-from pymc_iot.model.noise.base import SIZE_SPREAD, Noise
+from pymc_iot.model.noise.base import SIZE_SPREAD, Noise, Quasi
 from pymc_iot.model.parameter import LINKS, Parameter, named
 from pymc_iot.model.table import Table, data
 from pymc_iot.model.transport import WithLog
@@ -32,7 +32,7 @@ class Adaptive(Noise):
     """A negative binomial in the table's own resolution, which may be tighter for larger flows."""
 
     meaning: ClassVar = "skewed errors whose spread depends on the size of the flow"
-    quasi: ClassVar = "where possible"
+    quasi: ClassVar[Quasi] = "where possible"
 
     def parameters(self, table: Table) -> list[Parameter]:
         # These are one prior, since alpha is 1 / sigma**2: the unit decides only the name.
@@ -80,8 +80,10 @@ class Adaptive(Noise):
 
     def size_spread(self, table: Table) -> float:
         """Wide enough not to pull the smallest places' totals towards the others'."""
-        axes = [tuple(np.delete(np.arange(table.counted.ndim), side)) for side in (-2, -1)]
-        sums = (table.counted.sum(axis) for axis in axes)
+        sums = (
+            table.counted.sum(k).reshape(-1, n).sum(0)
+            for k, n in zip((-1, -2), table.allowed.shape, strict=True)
+        )
         return max(SIZE_SPREAD, *(2.5 * float(np.log(x[x > 0]).std()) for x in sums))
 
 

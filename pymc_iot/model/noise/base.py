@@ -19,6 +19,8 @@ from pymc_iot.model.transport import WithLog
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
+type Quasi = Literal["never", "where possible", "always"]
+
 SIZE_SPREAD = 2.0
 """The prior's spread for a place's log size: a factor of 50 either way is two deviations."""
 
@@ -41,7 +43,7 @@ class Noise(Component):
 
     on_shares: ClassVar[bool] = False
     """Whether it scores shares, as the paper does. It then allows a plan of zero."""
-    quasi: ClassVar[Literal["never", "where possible", "always"]] = "never"
+    quasi: ClassVar[Quasi] = "never"
     """When the quasi-likelihood stands in for that of the cells."""
 
     def parameters(self, table: Table) -> Sequence[Parameter]:

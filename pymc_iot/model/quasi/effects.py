@@ -67,13 +67,13 @@ class Effects:
         scale = self._sums(np.abs(weighted))
         enough = TOLERANCE**2 * dot(scale, ratio(scale, self.diagonal))
         left = self._sums(weighted - self.weights * self._pair_means(weighted))
-        effects, direction, size = np.zeros(left.shape), 0.0, np.inf
+        effects, direction, size = np.zeros(left.shape), np.zeros(()), np.full((), np.inf)
         for _ in range(MOST_STEPS):
             scaled = ratio(left, self.diagonal)
             size, earlier = dot(left, scaled), size
             if not (going := size > enough).any():
                 break
-            direction = scaled + ratio(size, np.asarray(earlier)) * direction
+            direction = scaled + ratio(size, earlier) * direction
             moved = self._normal(direction)
             length = ratio(size * going, dot(direction, moved))
             effects, left = effects + length * direction, left - length * moved

@@ -94,7 +94,8 @@ def observe(
 ) -> None:
     """Add ``flow``. It is drawn from the noise, and has the quasi-likelihood as its density."""
     table, observations = scope.table, noise.observations(scope.table)
-    evidence = scope.derive(NAME, summary.log_density(flows.settled), (), "", "coordinate")
+    density = summary.log_density(flows.settled, noise.size_spread(table))
+    evidence = scope.derive(NAME, density, (), "", "coordinate")
     stands_alone = noise.quasi != "always" and not hasattr(summary, "moments")
 
     def draw(evidence: Variable, log_mean: Variable, *rest: Variable) -> Variable:

@@ -174,14 +174,16 @@ class PairModel:
         return np.repeat(by_period, len(self.flows) // len(by_period), axis=0)
 
     def _rescale(self, factors: np.ndarray, sweeps: int) -> np.ndarray:
-        """Bring the margins to the table's, given these pair factors. Returns the mean log change."""
+        """Bring the margins to the table's, given pair factors. Returns the mean log change."""
         means = self.base * factors * self.seen
         found = balancing(means, self.flows + 1e-6 * means, sweeps)
         self.base = self.base * found[0] * found[1]
         seen = (self.seen.any(axis=k, keepdims=True) for k in (2, 1))
-        return sum(
+        rows, columns = (
             ratio(np.log(x).sum(axis=0), y.sum(axis=0)) for x, y in zip(found, seen, strict=True)
         )
+
+        return rows + columns
 
     def fit(self) -> tuple[Peak, Moments, np.ndarray]:
         """The spreads, the effects, and the mean of each cell."""

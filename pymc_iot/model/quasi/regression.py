@@ -22,7 +22,7 @@ class NotConvergedError(ArithmeticError):
 
 
 class Regression:
-    """Fits ``log mean = effects - cost(point)`` to the `seen` cells of (strata, origins, destinations).
+    """Fits ``log mean = effects - cost(point)`` to the `seen` cells of a stack of tables.
 
     The point moves from `start` along the columns of `directions` alone.
 

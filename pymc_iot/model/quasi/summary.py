@@ -8,12 +8,12 @@ comes from the errors of predictions that did not see their own pair.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import linalg
 
-from pymc_iot.model.lazy import pt
+from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.noise.adaptive import shape
 from pymc_iot.model.pairs import Pairs
 from pymc_iot.model.quasi import scatter
@@ -133,7 +133,9 @@ class Summary:
         own = (slopes - Effects(weights).fitted(slopes * weights)).reshape(cost.size, -1)
         weighted = own * weights.ravel()
         projection = whitening @ np.linalg.pinv(weighted @ own.T, 1e-12, hermitian=True) @ weighted
-        net = pt.broadcast_to(cost.net, self.table.seen.shape) if slopes.shape[1] > 1 else cost.net
+        net: Any = (
+            pt.broadcast_to(cost.net, self.table.seen.shape) if slopes.shape[1] > 1 else cost.net
+        )
         projection = projection.reshape(len(projection), -1, slopes[0].size).sum(axis=1)
         centre = projection @ cost(fit.point).ravel() + whitening @ (fit.estimate - fit.point)
         return -((pt.dot(data(projection), net.ravel()) - data(centre)) ** 2).sum() / 2
@@ -163,7 +165,7 @@ class Summary:
         columns = columns / (columns * data(weights)).sum(axis=-1, keepdims=True)
         logp = gamma(rows, by_row)
         if table.same_places and (stay := (table.seen & table.stayers).any(axis=-1)).any():
-            # Stayers are in both of a place's totals, so its moves in and out settle the difference.
+            # Stayers are in both of a place's totals, so its moves settle the difference.
             (out, by_out, _), (back, by_back, _) = (
                 total(~table.stayers, -1),
                 total(~table.stayers, -2),
@@ -176,6 +178,19 @@ class Summary:
             logp -= (data(precision) * pt.log(out / back) ** 2).sum() / 2
         return logp + gamma(columns, by_column)
 
-    def log_density(self, settled: Variable) -> Variable:
+    def _of_unseen_places(self, spread: float) -> Variable | float:
+        """The prior of sizes is wide, so a place with no data is held to be like the others."""
+        model, logp = pm.modelcontext(None), 0.0
+        for dim, axis in (("origin", -1), ("destination", -2)):
+            unseen, sums = ~self.table.seen.any(axis), self.table.counted.sum(axis)
+            unseen = unseen & unseen.all(axis=0) if self.table.drift else unseen
+            if unseen.any():
+                precision = max(np.log(sums[sums > 0]).var(), 1) ** -1 - spread**-2
+                precision /= len(unseen) if self.table.drift else 1
+                logp -= (data(precision * unseen) * model[f"{dim}_effect"] ** 2).sum() / 2
+        return logp
+
+    def log_density(self, settled: Variable, size_spread: float) -> Variable:
         """Given the mean of every cell, with any pair effects at their means."""
-        return self._of_margins(settled) + self._of_cost() + self.peak.log_likelihood()
+        margins = self._of_margins(settled) + self._of_unseen_places(size_spread)
+        return margins + self._of_cost() + self.peak.log_likelihood()

@@ -1,0 +1,50 @@
+"""Hide pairs, refit, and score the predictions beside the gravity regression's."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+import pymc_iot as iot
+from pymc_iot.atomic import atomic, check_writable
+from pymc_iot.cli.model_arguments import add_model_arguments, model_choices, show_notes
+from pymc_iot.cli.sampler_arguments import add_sampler_arguments, sampler_choices
+from pymc_iot.cli.table_arguments import add_table_arguments, read_table
+from pymc_iot.cli.values import whole
+from pymc_iot.errors import InputError
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Add the arguments of ``pymc-iot cross-validate``."""
+    add = parser.add_argument
+    add("--folds", type=whole(2), default=5, metavar="N", help="default: 5")
+    add("-o", "--output", type=Path, metavar="FILE", help="write the scores as CSV")
+    add("--force", action="store_true", help="replace that file if it exists")
+    add("--workers", type=whole(1), metavar="N", help="local processes; default: one for each core")
+    add_table_arguments(parser)
+    add_model_arguments(parser)
+    add_sampler_arguments(parser)
+
+
+def scores(args: Namespace, flows: Any, choices: dict[str, Any], folds: int) -> Any:
+    sampling = sampler_choices(args)
+    return iot.cross_validate(flows, folds=folds, workers=args.workers, **choices, **sampling)
+
+
+def run(args: Namespace) -> int:
+    """Print the scores, and write them if a file is named."""
+    if args.output:
+        if args.output.exists() and (not args.force or args.output.samefile(args.flows)):
+            raise InputError(f"{args.output} exists. Name another file, or add --force.")
+        check_writable(args.output)
+    flows = read_table(args)
+    show_notes(args.flows, flows.attrs)
+    frame = scores(args, flows, model_choices(args), args.folds)
+    print(frame.to_string(float_format="{:,.3f}".format))
+    print(f"Intervals are 90%. The largest R-hat in any fold is {frame.attrs['r_hat']:.3f}.")
+    if args.output:
+        from pymc_iot.tables import write_csv
+
+        with atomic(args.output) as temporary:
+            write_csv(frame.reset_index(), temporary, float_format="%.6g")
+        print(f"Wrote {args.output}")
+    return 0
