@@ -23,6 +23,7 @@ _HOMES = {
     "Parameter": "model.parameter",
     "PairEffects": "model.costs.pair_effects",
     "QuasiPoisson": "model.noise.adaptive",
+    "DistanceCost": "model.costs.distance",
     "GeneralCost": "model.costs.free",
     "GraphCost": "model.costs.graph",
     "LinearCost": "model.costs.linear",

@@ -6,7 +6,7 @@ from typing import Any
 
 import pymc_iot as iot
 from pymc_iot.atomic import atomic, check_writable
-from pymc_iot.cli.model_arguments import add_model_arguments, model_choices, show_notes
+from pymc_iot.cli.model_arguments import add_model_arguments, model_choices, read_places, show_notes
 from pymc_iot.cli.sampler_arguments import add_sampler_arguments, sampler_choices
 from pymc_iot.cli.table_arguments import add_table_arguments, read_table
 from pymc_iot.cli.values import whole
@@ -38,7 +38,7 @@ def run(args: Namespace) -> int:
         check_writable(args.output)
     flows = read_table(args)
     show_notes(args.flows, flows.attrs)
-    frame = scores(args, flows, model_choices(args), args.folds)
+    frame = scores(args, flows, model_choices(args, read_places(args, flows)), args.folds)
     print(frame.to_string(float_format="{:,.3f}".format))
     print(f"Intervals are 90%. The largest R-hat in any fold is {frame.attrs['r_hat']:.3f}.")
     if args.output:

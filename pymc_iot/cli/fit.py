@@ -9,7 +9,7 @@ from pymc_iot.atomic import check_writable
 from pymc_iot.cli import INTERRUPTED
 from pymc_iot.cli.cross_validate import scores
 from pymc_iot.cli.each import add_each_arguments, fit_each
-from pymc_iot.cli.model_arguments import add_model_arguments, model_choices, read_other, show_notes
+from pymc_iot.cli.model_arguments import add_model_arguments, model_choices, read_places, show_notes
 from pymc_iot.cli.outputs import CHECKPOINT, DERIVED, POSTERIOR, annotate, write_derived
 from pymc_iot.cli.sampler_arguments import add_sampler_arguments, sampler_choices
 from pymc_iot.cli.table_arguments import add_table_arguments, read_table
@@ -73,16 +73,8 @@ def run(args: Namespace) -> int:
         _check_folder(args)
     flows = read_table(args)
     show_notes(args.flows, flows.attrs)
-    choices = model_choices(args)
-    coordinates = None
-    if args.coordinates:
-        places = {*flows["origin"].values, *flows["destination"].values}
-        coordinates = read_other(iot.read_coordinates, args.coordinates, args, labels=places)
-        show_notes(args.coordinates, coordinates.attrs)
-        if lacking := sorted(places - set(coordinates.index)):
-            from pymc_iot.tables.messages import listing
-
-            raise InputError(f"{args.coordinates} lacks {listing(lacking)}. Add every place.")
+    coordinates = read_places(args, flows)
+    choices = model_choices(args, coordinates)
     folder = args.output
     for name in (POSTERIOR, *DERIVED):
         check_writable(folder / name)

@@ -18,6 +18,7 @@ _COST_FLAGS = {
     "general": (),
     "graph": ("edges", "symmetric", "decay"),
     "linear": ("covariates", "formula", "sparse"),
+    "distance": ("decay",),
     "pairs": (),
 }
 _NOISES = {
@@ -52,7 +53,11 @@ def add_model_arguments(parser: ArgumentParser) -> None:
     )
     add("--edges", metavar="FILE", help="borders: an edge list, adjacency matrix or GraphML")
     add("--symmetric", action="store_true", help="one weight for both directions of a border")
-    add("--decay", choices=["linear", "log"], help="the cost is a path's length, or its log")
+    add(
+        "--decay",
+        choices=["linear", "log", "spline"],
+        help="how the cost grows with length",
+    )
     add("--covariates", metavar="NAME", help="columns of the flows' file, or files", **SEVERAL)
     add("--formula", help="covariates from the flows' columns, as 'log(distance) + C(bloc)'")
     add(
@@ -65,7 +70,11 @@ def add_model_arguments(parser: ArgumentParser) -> None:
     add("--drift", metavar="COLUMN", help="let costs and margins move by steps along this stratum")
     add("--sparse", action="store_true", help="shrink the coefficients that are not needed")
     add("--strata", choices=["shared", "pooled"], default="shared", help="one cost, or one each")
-    add("--coordinates", metavar="FILE", help="where the places lie, for the report's map")
+    add(
+        "--coordinates",
+        metavar="FILE",
+        help="where the places lie, for distances and maps",
+    )
     add(
         "--read",
         nargs="+",
@@ -160,11 +169,25 @@ def _linear_cost(args: Namespace) -> Any:
     return iot.LinearCost(covariates, sparse=args.sparse)
 
 
+def read_places(args: Namespace, flows: Any) -> Any:
+    """The file of --coordinates, if there is one. It must hold every place of the flows."""
+    if not args.coordinates:
+        return None
+    places = {*flows["origin"].values, *flows["destination"].values}
+    coordinates = read_other(iot.read_coordinates, args.coordinates, args, labels=places)
+    show_notes(args.coordinates, coordinates.attrs)
+    if lacking := sorted(places - set(coordinates.index)):
+        from pymc_iot.tables.messages import listing
+
+        raise InputError(f"{args.coordinates} lacks {listing(lacking)}. Add every place.")
+    return coordinates
+
+
 def _pair_effects(args: Namespace) -> Any:
     return iot.PairEffects(symmetric=args.pair_effects == "symmetric")
 
 
-def _cost(args: Namespace) -> Any:
+def _cost(args: Namespace, coordinates: Any) -> Any:
     """The sum of the terms that the flags ask for."""
     asked = {
         "graph": args.edges,
@@ -173,10 +196,12 @@ def _cost(args: Namespace) -> Any:
     }
     if args.cost in ("graph", "linear") and not asked[args.cost]:
         raise InputError(f"--cost {args.cost} needs --{_COST_FLAGS[args.cost][0]}.")
+    if args.cost == "distance" and coordinates is None:
+        raise InputError("--cost distance needs --coordinates.")
     if not (kinds := [kind for kind in _COST_FLAGS if kind == args.cost or asked.get(kind)]):
         raise InputError(
-            "Choose a cost: --edges FILE for borders, --covariates for distance and the like, "
-            "--pair-effects, --cost toeplitz for places in order, or --cost general."
+            "Choose a cost: --edges FILE for borders, --cost distance with --coordinates, "
+            "--covariates, --pair-effects, --cost toeplitz for places in order, or --cost general."
         )
     for flag in (flag for flags in _COST_FLAGS.values() for flag in flags if getattr(args, flag)):
         if not any(flag in _COST_FLAGS[kind] for kind in kinds):
@@ -189,6 +214,7 @@ def _cost(args: Namespace) -> Any:
         "general": lambda _: iot.GeneralCost(),
         "graph": _graph_cost,
         "linear": _linear_cost,
+        "distance": lambda _: iot.DistanceCost(coordinates, args.decay or "log"),
         "pairs": _pair_effects,
     }
     return sum(makers[kind](args) for kind in kinds)
@@ -207,7 +233,7 @@ def _noise(args: Namespace) -> Any:
     )
 
 
-def model_choices(args: Namespace) -> dict[str, Any]:
+def model_choices(args: Namespace, coordinates: Any = None) -> dict[str, Any]:
     """The arguments of `build_model`, apart from the flows."""
     if args.solver == "exact" and args.epsilon:
         raise InputError("--epsilon is for the Sinkhorn solver. Remove it, or --solver exact.")
@@ -218,7 +244,7 @@ def model_choices(args: Namespace) -> dict[str, Any]:
             )
     plain = ("margins", "diagonal", "strata", "anchor", "penalty", "drift")
     return {name: getattr(args, name) for name in plain} | {
-        "cost": _cost(args),
+        "cost": _cost(args, coordinates),
         "solver": iot.Exact() if args.solver == "exact" else iot.Sinkhorn(args.epsilon),
         "noise": _noise(args),
         "priors": dict(args.prior),

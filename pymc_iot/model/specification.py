@@ -74,7 +74,7 @@ class Specification:
     @classmethod
     def restore(cls, stored: xr.Dataset) -> Specification:
         """Read back what `record` wrote, from a result's ``constant_data``."""
-        from pymc_iot.model.costs import graph, linear, pair_effects  # noqa: F401
+        from pymc_iot.model.costs import distance, graph, linear, pair_effects  # noqa: F401
         from pymc_iot.model.noise import adaptive, gaussian, standard  # noqa: F401
 
         settings = recorded_settings(stored)

@@ -33,8 +33,95 @@ def _combined(beta: Variable, covariates: np.ndarray) -> Variable:
     return (beta[..., None, None] * data(np.moveaxis(covariates, 0, -3))).sum(axis=-3)
 
 
+class WeightedSum(Cost):
+    """What the costs that are ``beta`` times their `covariate_tables` share."""
+
+    sparse: bool = False
+    prior: Any = None
+    takes_strata: ClassVar = True
+
+    def _names(self, table: Table) -> list[str]:
+        return self._prepared(table)[0]
+
+    def _stacks(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        """The covariates along a first axis, with and without origin and destination effects."""
+        return self._prepared(table)[1:]
+
+    def _prepared(self, table: Table) -> tuple[list[str], np.ndarray, np.ndarray]:
+        def prepare() -> tuple[list[str], np.ndarray, np.ndarray]:
+            tables = self.covariate_tables(table)
+            arrays = [table.align(x, f"The covariate {name}") for name, x in tables.items()]
+            raw = np.array(np.broadcast_arrays(*arrays))
+            raw *= table.allowed
+            centred = without_effects(raw, table.allowed)
+            centred *= table.allowed
+            return list(tables), raw, centred
+
+        return table.once((self, "stacks"), prepare)
+
+    def _checks(self, table: Table) -> covariate_checks.Checks:
+        names, values = self._names(table), self._stacks(table)[0]
+        return table.once((self, "checks"), lambda: covariate_checks.Checks(names, values, table))
+
+    def check_table(self, table: Table, replaced: Sequence[str]) -> None:
+        if message := self._checks(table).absorbed():
+            raise InputError(message)
+        if message := self._checks(table).collinear():
+            own = [x for x in replaced if x.partition("[")[0] in ("beta", *self._names(table))]
+            if not (self.sparse or self.prior is not None or own):
+                raise InputError(message)
+            warnings.warn(message, FitWarning, stacklevel=4)
+
+    def find_doubts(self, table: Table) -> list[Doubt]:
+        return self._checks(table).doubts
+
+    def parameters(self, table: Table) -> list[Parameter]:
+        raw, centred = self._stacks(table)
+        unit = 1 / centred[..., table.allowed].reshape(len(raw), -1).std(axis=1)
+
+        def prior(scope: Scope, name: str, dims: Dims) -> Variable:
+            return pm.Deterministic(name, self._scaled_beta(scope, dims) * data(unit), dims=dims)
+
+        dims, label = {"covariate": self._names(table)}, "the effects of covariates"
+        return [
+            Parameter(
+                "beta", Hierarchical(prior), label, dims, link="identity", unit=unit, covariates=raw
+            )
+        ]
+
+    def _scaled_beta(self, scope: Scope, dims: Dims) -> Variable:
+        def coordinate(name: str, kind: str, **arguments: Any) -> Variable:
+            return scope.make(
+                Parameter(name, named(kind, **arguments), "", dims, role="coordinate")
+            )
+
+        if not self.sparse:
+            return coordinate("beta_scaled", "Normal", sigma=EFFECT_SIZE)
+        # The regularised horseshoe of Piironen and Vehtari (2017), with a fixed slab.
+        prior, label = named("HalfNormal", sigma=0.2), "the size of a typical effect"
+        overall = scope.make(Parameter("shrinkage", prior, label, role="detail"))
+        local = overall * coordinate("local_shrinkage", "HalfStudentT", nu=3, sigma=1)
+        spread = EFFECT_SIZE * local / pt.sqrt(EFFECT_SIZE**2 + local**2)
+        return spread * coordinate("beta_unshrunk", "Normal")
+
+    def matrix(self, table: Table, beta: Variable) -> Variable:
+        return _combined(beta, self._stacks(table)[0])
+
+    def make_graph(
+        self,
+        table: Table,
+        values: Mapping[str, Variable],
+        change: Change = NO_CHANGE,
+        before: CostGraph | None = None,
+    ) -> CostGraph:
+        cost = self.with_covariates(change.covariates) if change.covariates else self
+        assert isinstance(cost, WeightedSum)
+        centred = _combined(values["beta"], cost._stacks(table)[1])
+        return scaled_pairs(CostGraph(cost.matrix(table, **values), centred=centred), change)
+
+
 @dataclass(frozen=True, eq=False)
-class LinearCost(Cost):
+class LinearCost(WeightedSum):
     """The cost is a weighted sum of covariates: the plan is proportional to exp(-beta . X).
 
     The parameter is ``beta``, with one entry for each ``covariate``, per unit of that covariate.
@@ -63,7 +150,6 @@ class LinearCost(Cost):
     sparse: bool = False
     prior: Any = None
     meaning: ClassVar = "a weighted sum of covariates"
-    takes_strata: ClassVar = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.covariates, Mapping) or not self.covariates:
@@ -126,79 +212,8 @@ class LinearCost(Cost):
             self, covariates={x: tables.get(str(x), y) for x, y in self.covariates.items()}
         )
 
-    def _stacks(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        """The covariates, stacked, with and without their origin and destination effects."""
-
-        def stacks() -> tuple[np.ndarray, np.ndarray]:
-            arrays = [
-                table.align(x, f"The covariate {name}") for name, x in self.covariates.items()
-            ]
-            raw = np.array(np.broadcast_arrays(*arrays)) * table.allowed
-            return raw, without_effects(raw, table.allowed) * table.allowed
-
-        return table.once((self, "stacks"), stacks)
-
-    def _checks(self, table: Table) -> covariate_checks.Checks:
-        names, values = list(map(str, self.covariates)), self._stacks(table)[0]
-        return table.once((self, "checks"), lambda: covariate_checks.Checks(names, values, table))
-
-    def check_table(self, table: Table, replaced: Sequence[str]) -> None:
-        if message := self._checks(table).absorbed():
-            raise InputError(message)
-        if message := self._checks(table).collinear():
-            own = [x for x in replaced if x.partition("[")[0] in ("beta", *self.covariates)]
-            if not (self.sparse or self.prior is not None or own):
-                raise InputError(message)
-            warnings.warn(message, FitWarning, stacklevel=4)
-
-    def find_doubts(self, table: Table) -> list[Doubt]:
-        return self._checks(table).doubts
-
-    def parameters(self, table: Table) -> list[Parameter]:
-        raw, centred = self._stacks(table)
-        unit = 1 / centred[..., table.allowed].reshape(len(raw), -1).std(axis=1)
-
-        def prior(scope: Scope, name: str, dims: Dims) -> Variable:
-            return pm.Deterministic(name, self._scaled_beta(scope, dims) * data(unit), dims=dims)
-
-        dims, label = {"covariate": list(map(str, self.covariates))}, "the effects of covariates"
-        return [
-            Parameter(
-                "beta", Hierarchical(prior), label, dims, link="identity", unit=unit, covariates=raw
-            )
-        ]
-
-    def _scaled_beta(self, scope: Scope, dims: Dims) -> Variable:
-        def coordinate(name: str, kind: str, **arguments: Any) -> Variable:
-            return scope.make(
-                Parameter(name, named(kind, **arguments), "", dims, role="coordinate")
-            )
-
-        if not self.sparse:
-            return coordinate("beta_scaled", "Normal", sigma=EFFECT_SIZE)
-        # The regularised horseshoe of Piironen and Vehtari (2017), with a fixed slab.
-        prior, label = named("HalfNormal", sigma=0.2), "the size of a typical effect"
-        overall = scope.make(Parameter("shrinkage", prior, label, role="detail"))
-        local = overall * coordinate("local_shrinkage", "HalfStudentT", nu=3, sigma=1)
-        spread = EFFECT_SIZE * local / pt.sqrt(EFFECT_SIZE**2 + local**2)
-        return spread * coordinate("beta_unshrunk", "Normal")
-
     def make_variables(self, scope: Scope) -> dict[str, Variable]:
         values, raw = super().make_variables(scope), self._stacks(scope.table)[0]
         dims = ("covariate" + scope.suffix, *scope.table.plan_dims[1 - raw.ndim :])
         pm.Data("covariates" + scope.suffix, raw, dims=dims)
         return values
-
-    def matrix(self, table: Table, beta: Variable) -> Variable:
-        return _combined(beta, self._stacks(table)[0])
-
-    def make_graph(
-        self,
-        table: Table,
-        values: Mapping[str, Variable],
-        change: Change = NO_CHANGE,
-        before: CostGraph | None = None,
-    ) -> CostGraph:
-        cost = self.with_covariates(change.covariates) if change.covariates else self
-        centred = _combined(values["beta"], cost._stacks(table)[1])
-        return scaled_pairs(CostGraph(cost.matrix(table, **values), centred=centred), change)
