@@ -27,6 +27,7 @@ from pymc_iot.model.table import Table
 MOST_VALUES = 12_000
 """The spreads are learned from about this many effects."""
 STAYERS_SPREAD = 3.0
+WIDEST = 2.0
 AUXILIARY = {
     "ties": (1.0, 0.5),
     "level": (0.0, 1.0),
@@ -50,6 +51,11 @@ class Moments(NamedTuple):
 
 def _inverse_correlation(correlation: float, directions: int) -> np.ndarray:
     return np.linalg.inv(np.eye(directions) + min(correlation, 0.999) * (1 - np.eye(directions)))
+
+
+def _capped(spread: np.ndarray) -> np.ndarray:
+    """A wider log-normal would have nearly all of its mean in draws that never occur."""
+    return (spread.clip(1e-4) ** -4 + WIDEST**-4) ** -0.25
 
 
 class PairModel:
@@ -102,14 +108,15 @@ class PairModel:
         level = (values["level"] + values["level_by_size"] * size) * ~stays
         mean = margins + values["ties"] * ties + level[:, None]
         spread = values["pair_scale"] * np.exp(values["spread_by_size"] * size)
-        spread = np.where(stays, STAYERS_SPREAD, spread).clip(1e-4, 10)
+        spread = np.where(stays, STAYERS_SPREAD, _capped(spread))
         first, steps = np.eye(self.periods)[:1], np.diff(np.eye(self.periods), axis=0)
         within = _inverse_correlation(values.get("reciprocity", 0), self.directions)
         precision = np.kron(first.T @ first, within) / spread[:, None, None] ** 2
         volatility = np.exp(values.get("step_by_size", 0) * self.actual_size[chosen])
         if self.periods > 1:
+            volatility = _capped(values["pair_step"] * volatility) / values["pair_step"]
             within = _inverse_correlation(expit(values["step_reciprocity"]), self.directions)
-            step = (values["pair_step"] * volatility).clip(1e-4, 10)
+            step = values["pair_step"] * volatility
             precision += np.kron(steps.T / self.gaps @ steps, within) / step[:, None, None] ** 2
         return mean, spread, volatility, precision
 
