@@ -34,6 +34,12 @@ def residuals(idata: xr.DataTree, random_seed: int | None = 0) -> xr.Dataset:
         ``fitted``, and the 90% predictive interval from ``lower`` to ``upper`` are in the data's
         units. ``residual`` is the observed flow's place in its predictive distribution, on a
         standard normal scale and cut off at 8 either way: positive means more flow than expected.
+
+    Examples
+    --------
+    >>> cells = iot.residuals(idata)
+    >>> int((abs(cells["residual"]) > 3).sum())  # No flow is a surprise.
+    0
     """
     fit = at_most(affordable(Fit(idata)), MOST_REPLICATES)
     table, unit = fit.table, fit.spec.noise.unit(fit.table)
@@ -107,6 +113,11 @@ def predictive_checks(idata: xr.DataTree, random_seed: int | None = 0) -> pd.Dat
         tables' values, and ``p_value`` is the share that exceed the ``observed`` one, with ties
         counted as half. Below 0.01 the ``verdict`` is "higher than the model expects", above 0.99
         "lower than the model expects", and otherwise "consistent".
+
+    Examples
+    --------
+    >>> iot.predictive_checks(idata).loc["total flow (receiver)", "verdict"]
+    'consistent'
     """
     fit = at_most(affordable(Fit(idata), 5_000_000), MOST_REPLICATES)
     table, noise, rng = fit.table, fit.spec.noise, np.random.default_rng(random_seed)

@@ -157,6 +157,11 @@ def loo(idata: xr.DataTree) -> "ELPDData":
     -----
     FitWarning
         If the estimate is unreliable for some cells.
+
+    Examples
+    --------
+    >>> iot.loo(idata).n_data_points  # Thirty moves in each of two reports.
+    60
     """
     result = _loo(Fit(idata))
     if caution := explain_pareto(result):
@@ -217,6 +222,13 @@ def compare(fits: Mapping[str, xr.DataTree]) -> pd.DataFrame:
     -----
     FitWarning
         For each model whose score is unreliable.
+
+    Examples
+    --------
+    >>> general = iot.build_model(flows, iot.GeneralCost())
+    >>> other = iot.sample(general, draws=200, tune=200, chains=2, random_seed=1, progressbar=False)
+    >>> sorted(iot.compare({"borders": idata, "general": other}).index)
+    ['borders', 'general']
     """
     import arviz_stats
 

@@ -170,6 +170,12 @@ def identifiability(idata: xr.DataTree) -> pd.DataFrame:
     -----
     FitWarning
         If sigma is so large against the cells that the fit says nothing.
+
+    Examples
+    --------
+    >>> verdicts = iot.identifiability(idata)["verdict"]
+    >>> verdicts["p[PL]"]
+    'learned'
     """
     fit = Fit(idata)
     if fit.count < FEWEST_DRAWS:

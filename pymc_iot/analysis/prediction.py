@@ -171,6 +171,14 @@ def predict(
     -----
     FitWarning
         For each caution, such as an answer that rests on costs the data did not determine.
+
+    Examples
+    --------
+    >>> shut = iot.predict(idata, close=[("DE", "PL")], summary=True, max_draws=100)
+    >>> shut.attrs["what_if"]
+    'DE<->PL closed'
+    >>> bool(shut.loc[("PL", "DE"), "change"] < 0)
+    True
     """
     if isinstance(summary, str) and summary != "places":
         raise InputError(f"summary must be True, False or 'places', not {summary!r}.")

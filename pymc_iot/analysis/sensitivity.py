@@ -111,6 +111,11 @@ def prior_sensitivity(idata: xr.DataTree) -> pd.DataFrame:
     ----------
     N. Kallioinen, T. Paananen, P.-C. Bürkner and A. Vehtari (2024), "Detecting and diagnosing
     prior and likelihood sensitivity with power-scaling".
+
+    Examples
+    --------
+    >>> sensitivity = iot.prior_sensitivity(idata)
+    >>> sensitive = sensitivity[sensitivity["prior"] >= 0.05]
     """
     fit = scoring_draws(Fit(idata), 20_000_000)
     priors, frames = log_priors(fit), _draws(fit)

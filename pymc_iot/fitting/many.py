@@ -143,6 +143,15 @@ def sample_many(
     pandas.DataFrame
         Indexed by name, in the order given. ``status`` is "done", "skipped" or "failed". ``path``
         is the file to give to `load`, or None if the fit failed; ``error`` then says why.
+
+    Examples
+    --------
+    >>> cost = iot.GraphCost(borders)
+    >>> models = {x: iot.build_model(flows.sel(report=x), cost) for x in ["receiver", "sender"]}
+    >>> runs = iot.sample_many(models, "fits", workers=1, draws=50, tune=50, chains=1)
+    >>> runs["status"].tolist()
+    ['done', 'done']
+    >>> short = iot.load(runs.loc["sender", "path"])
     """
     _check_models(models)
     if workers is not None and client is not None:

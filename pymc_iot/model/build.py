@@ -253,6 +253,12 @@ def build_model(
     -------
     pymc.Model
         A plain model. Its observed variable is ``flow``. To fit another table, build another.
+
+    Examples
+    --------
+    >>> model = iot.build_model(flows, iot.GraphCost(borders))
+    >>> model.observed_RVs
+    [flow]
     """
     spec = specify(
         flows,

@@ -185,6 +185,11 @@ def cost_matrix(
     -------
     xarray.DataArray
         With dims (chain, draw, origin, destination), and the strata if the cost varies by them.
+
+    Examples
+    --------
+    >>> iot.cost_matrix(idata, max_draws=100).dims
+    ('chain', 'draw', 'origin', 'destination')
     """
     fit = Fit(idata, max_draws=max_draws)
     if term is not None:
@@ -206,6 +211,12 @@ def plan(idata: xr.DataTree, max_draws: int | None = None) -> xr.DataArray:
     -------
     xarray.DataArray
         With dims (chain, draw, [strata], origin, destination). It sums to 1 in each stratum.
+
+    Examples
+    --------
+    >>> shares = iot.plan(idata, max_draws=100).mean(["chain", "draw"])
+    >>> shares.to_series().idxmax(), round(float(shares.sum()), 6)
+    (('PL', 'DE'), 1.0)
     """
     return Fit(idata, max_draws=max_draws).compute("plan")
 

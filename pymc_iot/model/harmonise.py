@@ -31,6 +31,12 @@ def harmonise(idata: xr.DataTree, prob: float = 0.9, random_seed: int | None = 0
     xarray.Dataset
         ``mean``, ``median``, ``lower`` and ``upper`` in the data's units, and ``reports``, the
         number of observations of the cell. An excluded diagonal is NaN.
+
+    Examples
+    --------
+    >>> cell = iot.harmonise(idata).sel(origin="PL", destination="DE")
+    >>> bool(cell["lower"] < cell["median"] < cell["upper"]), int(cell["reports"])
+    (True, 2)
     """
     if not 0 < prob < 1:
         raise InputError(f"prob must lie between 0 and 1, not {prob}.")

@@ -37,6 +37,13 @@ class Exact(Solver):
     """The plan of least cost. Most of its cells are zero, so it needs `Gaussian` noise.
 
     It has no gradient, and is sampled by block Metropolis.
+
+    Examples
+    --------
+    >>> one_report = flows.sel(report="receiver")
+    >>> paper = iot.build_model(one_report, iot.GraphCost(borders), iot.Exact(), iot.Gaussian(0.04))
+    >>> sorted(variable.name for variable in paper.free_RVs)
+    ['f', 'u', 'v']
     """
 
     entropic: ClassVar[bool] = False
@@ -55,6 +62,11 @@ class Sinkhorn(Solver):
     epsilon : float, optional
         How widely flows spread beyond the cheapest routes, in units of cost. By default it is
         learned, from a log-normal prior centred on half of a typical cost.
+
+    Examples
+    --------
+    >>> one_report = flows.sel(report="receiver")
+    >>> model = iot.build_model(one_report, iot.GraphCost(borders), iot.Sinkhorn(0.04))
     """
 
     epsilon: float | None = None

@@ -78,7 +78,7 @@ def linprog(
 
     Examples
     --------
-    >>> linprog([-3, -2], A_ub=[[1, 1], [1, 0]], b_ub=[4, 3]).eval()
+    >>> iot.ops.linprog([-3, -2], A_ub=[[1, 1], [1, 0]], b_ub=[4, 3]).eval()
     array([3., 1.])
     """
     c = pt.as_tensor_variable(c)

@@ -77,7 +77,7 @@ def shortest_paths(weights: Any, edges: Any, n_nodes: Any = None) -> Variable:
 
     Examples
     --------
-    >>> shortest_paths([1, 2, 4], [(0, 1), (1, 2), (2, 0)]).eval()
+    >>> iot.ops.shortest_paths([1, 2, 4], [(0, 1), (1, 2), (2, 0)]).eval()
     array([[0., 1., 3.],
            [6., 0., 2.],
            [4., 5., 0.]])

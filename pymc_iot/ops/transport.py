@@ -146,7 +146,7 @@ def emd(p: Any, q: Any, C: Any) -> Variable:
 
     Examples
     --------
-    >>> emd([0.5, 0.5], [0.25, 0.75], [[0, 1], [1, 0]]).eval()
+    >>> iot.ops.emd([0.5, 0.5], [0.25, 0.75], [[0, 1], [1, 0]]).eval()
     array([[0.25, 0.25],
            [0.  , 0.5 ]])
     """
@@ -178,7 +178,7 @@ def sinkhorn(p: Any, q: Any, C: Any, epsilon: Any) -> Variable:
 
     Examples
     --------
-    >>> sinkhorn([0.5, 0.5], [0.5, 0.5], [[0, 1], [1, 0]], 1.0).eval().round(3)
+    >>> iot.ops.sinkhorn([0.5, 0.5], [0.5, 0.5], [[0, 1], [1, 0]], 1.0).eval().round(3)
     array([[0.366, 0.134],
            [0.134, 0.366]])
     """

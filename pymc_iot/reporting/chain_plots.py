@@ -74,6 +74,11 @@ def plot_prior_posterior(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = iot.plot_prior_posterior(idata, var_name="p")
+    >>> ax.figure.savefig("prior_posterior.svg")
     """
     study = Study(idata)
     array, prior = _variable(study, var_name), study.group("prior")
@@ -158,6 +163,11 @@ def plot_running_means(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = iot.plot_running_means(idata, var_name="f")
+    >>> ax.figure.savefig("running_means.svg")
     """
     study = Study(idata)
     if var_name is None:
@@ -224,6 +234,11 @@ def plot_misfit(idata: xr.DataTree, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = iot.plot_misfit(idata)
+    >>> ax.figure.savefig("misfit.svg")
     """
     study = Study(idata)
     label, values, warmup = _misfit(study)

@@ -188,6 +188,12 @@ def plot_network(idata: xr.DataTree, ax: Axes | None = None, *, coordinates: Any
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> places = iot.read_coordinates(iot.example_path("six_countries_coordinates.csv"))
+    >>> ax = iot.plot_network(idata, coordinates=places)
+    >>> ax.figure.savefig("network.svg")
     """
     study = Study(idata)
     places, positions = study.table.places, given_positions(study, coordinates)

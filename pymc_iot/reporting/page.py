@@ -107,6 +107,11 @@ def report(
     -------
     pathlib.Path
         The file written.
+
+    Examples
+    --------
+    >>> iot.report(idata, "report.html", what_if={"close": [("DE", "PL")], "max_draws": 200}).name
+    'report.html'
     """
     study = Study(idata)
     check_writable(path)

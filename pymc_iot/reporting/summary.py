@@ -38,6 +38,12 @@ def summary(idata: xr.DataTree) -> pd.DataFrame:
         ``lower_90`` and ``upper_90``, ArviZ's ``r_hat``, ``ess_bulk`` and ``ess_tail``, and the
         ``contraction`` and ``verdict`` of `identifiability`. What is not known is NaN: R-hat of one
         chain or of a constant, and the last two for a model written by hand.
+
+    Examples
+    --------
+    >>> row = iot.summary(idata).loc["p[PL]"]
+    >>> bool(row["lower_90"] < row["mean"] < row["upper_90"])
+    True
     """
     study = Study(idata)
     table = pd.concat([moments(array) for array in study.shown.values()])

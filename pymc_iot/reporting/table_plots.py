@@ -109,6 +109,11 @@ def plot_cost(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = iot.plot_cost(idata)
+    >>> ax.figure.savefig("cost.svg")
     """
     study = Study(idata)
     costs = study.estimates("net_cost")
@@ -141,6 +146,11 @@ def plot_residuals(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = iot.plot_residuals(idata, select={"report": "sender"})
+    >>> ax.figure.savefig("residuals.svg")
     """
     matrix, note = one_matrix(Study(idata).residuals["residual"], select)
     ax = style.axes(ax)
@@ -188,6 +198,11 @@ def plot_fit(idata: xr.DataTree, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = iot.plot_fit(idata)
+    >>> ax.figure.savefig("fit.svg")
     """
     cells = Study(idata).residuals
     seen = cells["residual"].notnull().values

@@ -108,6 +108,12 @@ def find_map(
     -------
     xarray.Dataset
         Every free and deterministic variable, with the log-density in the attribute ``lp``.
+
+    Examples
+    --------
+    >>> best = iot.find_map(model, starts=1)
+    >>> best["p"].idxmax().item()  # The country that sends most.
+    'PL'
     """
     model = pm.modelcontext(model)
     gradient = uses_gradient(model, method, "gradient", [])

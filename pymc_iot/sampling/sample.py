@@ -144,6 +144,14 @@ def sample(
     xarray.DataTree
         As from `pymc.sample`. With Metropolis, ``sample_stats`` has each block's acceptance rate
         (``accept_u``, ...) and scale, ``failed_solves`` and, for Gaussian noise, ``misfit``.
+
+    Examples
+    --------
+    A run this short only shows the call. The defaults are long enough for most tables.
+
+    >>> short = iot.sample(model, draws=100, tune=100, chains=2, random_seed=1, progressbar=False)
+    >>> short["posterior"]["p"].shape
+    (2, 100, 6)
     """
     model = chosen_model(model)
     if not 0 < target_accept < 1:

@@ -17,6 +17,12 @@ def save(idata: xr.DataTree, path: PathLike) -> None:
     idata : xarray.DataTree
     path : path
         Such as ``"posterior.nc"``. Open it with `load` or `xarray.open_datatree`.
+
+    Examples
+    --------
+    >>> iot.save(idata, "posterior.nc")
+    >>> iot.load("posterior.nc").identical(idata)
+    True
     """
     marked = idata.copy()
     marked.attrs = {"format_version": FORMAT_VERSION} | idata.attrs
@@ -40,6 +46,12 @@ def load(path: PathLike) -> xr.DataTree:
     ------
     InputError
         If the file is not a result, or comes from a newer release.
+
+    Examples
+    --------
+    >>> iot.save(idata, "posterior.nc")
+    >>> iot.load("posterior.nc")["posterior"].sizes["chain"]
+    4
     """
     path = Path(path) / "posterior.nc" if Path(path).is_dir() else Path(path)
     if not path.is_file():

@@ -57,6 +57,12 @@ def read_coordinates(
     ------
     InputError
         If the file is faulty or ambiguous.
+
+    Examples
+    --------
+    >>> places = iot.read_coordinates(iot.example_path("six_countries_coordinates.csv"))
+    >>> places.loc["DE"].tolist()
+    [10.4, 51.2]
     """
     options = Options(sheet=sheet, encoding=encoding, decimal=decimal, flows=False)
     wanted = set(map(str, () if labels is None else labels))

@@ -49,6 +49,13 @@ def read_covariates(
     ------
     InputError
         If the file is faulty or ambiguous.
+
+    Examples
+    --------
+    >>> pairs = pd.DataFrame({"origin": ["A", "B"], "destination": ["B", "A"], "km": [120, 125]})
+    >>> pairs.to_csv("pairs.csv", index=False)
+    >>> iot.read_covariates("pairs.csv", "km")["km"].sel(origin="B", destination="A").item()
+    125.0
     """
     layout = {k: v for k, v in locals().items() if k not in ("path", "columns")}
     found, source = read_pairs(path, given_options(layout | {"value": columns}, flows=False))

@@ -17,6 +17,11 @@ def example_path(name: str) -> Path:
     Returns
     -------
     pathlib.Path
+
+    Examples
+    --------
+    >>> iot.example_path("six_countries.csv").read_text().splitlines()[0]
+    'origin,destination,receiver,sender'
     """
     package = Path(__file__).resolve().parents[1]
     # A wheel carries the folder inside the package, and a checkout beside it.

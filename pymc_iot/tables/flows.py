@@ -80,6 +80,12 @@ def read_flows(
     ------
     InputError
         If the file is faulty or ambiguous. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> flows = iot.read_flows(iot.example_path("six_countries.csv"), value=["receiver", "sender"])
+    >>> flows.sel(origin="CZ", destination="DE").values
+    array([9218.,  560.])
     """
     options = given_options({k: v for k, v in locals().items() if k != "path"}, flows=True)
     found, source = read_pairs(path, options)

@@ -69,6 +69,12 @@ def read_graph(
     ------
     InputError
         If the file is faulty or ambiguous.
+
+    Examples
+    --------
+    >>> borders = iot.read_graph(iot.example_path("six_countries_borders.csv"))
+    >>> sorted(borders["PL"])
+    ['CZ', 'DE']
     """
     options = Options(
         origin=origin,

@@ -41,6 +41,12 @@ class ToeplitzCost(FreeWeights):
     ----------
     prior : optional
         The prior of ``f``, in any form that `build_model` takes. By default uniform on [0, 1].
+
+    Examples
+    --------
+    >>> model = iot.build_model(flows, iot.ToeplitzCost())
+    >>> len(model.coords["offset"])  # Five steps up the list of places, and five down.
+    10
     """
 
     prior: Any = None
@@ -70,6 +76,12 @@ class GeneralCost(FreeWeights):
     ----------
     prior : optional
         The prior of ``f``, in any form that `build_model` takes. By default uniform on [0, 1].
+
+    Examples
+    --------
+    >>> model = iot.build_model(flows, iot.GeneralCost())
+    >>> len(model.coords[model.named_vars_to_dims["f"][0]])  # One for each move.
+    30
     """
 
     prior: Any = None

@@ -43,6 +43,12 @@ class GraphCost(FreeWeights):
     prior : optional
         The prior of ``f``, in any form that `build_model` takes. By default uniform on [0, 1] with
         Gaussian noise, and otherwise log-normal with a learned ``edge_spread``.
+
+    Examples
+    --------
+    >>> model = iot.build_model(flows, iot.GraphCost(borders, symmetric=True))
+    >>> len(model.coords["edge"])  # One weight for each border.
+    6
     """
 
     graph: nx.Graph

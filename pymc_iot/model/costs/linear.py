@@ -144,6 +144,13 @@ class LinearCost(WeightedSum):
     A covariate that the margins absorb is refused. So are collinear ones, unless `sparse` or
     `prior` is given, when they bring a warning, as does one that separates the zero flows.
     A pair that has neither a flow nor a covariate in some stratum is left out of that stratum.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> cost = iot.LinearCost({"neighbours": nx.to_pandas_adjacency(borders)})
+    >>> iot.build_model(flows, cost).coords["covariate"]
+    ('neighbours',)
     """
 
     covariates: Mapping[str, Any]

@@ -32,6 +32,13 @@ class Gaussian(Noise):
     ----------
     sigma : float, optional
         The standard deviation, as a share of the table's total. By default it is learned.
+
+    Examples
+    --------
+    Noise of 0.04 on the table's shares, as in the paper:
+
+    >>> one_report = flows.sel(report="receiver")
+    >>> paper = iot.build_model(one_report, iot.GraphCost(borders), iot.Exact(), iot.Gaussian(0.04))
     """
 
     sigma: float | None = None

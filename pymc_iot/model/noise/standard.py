@@ -25,6 +25,12 @@ class Poisson(Noise):
 
     Real flows nearly always vary more than this, and then the intervals are far too narrow:
     `QuasiPoisson` gives the same estimate with honest ones, in any unit.
+
+    Examples
+    --------
+    >>> model = iot.build_model(flows, iot.GraphCost(borders), noise=iot.Poisson())
+    >>> "alpha" in model.named_vars  # The mean fixes the variance.
+    False
     """
 
     meaning: ClassVar = "counts that vary by chance alone"
@@ -63,6 +69,12 @@ class NegativeBinomial(Noise):
     alpha : float, optional
         Large flows stray from their mean by a share of about ``1 / sqrt(alpha)``. By default it is
         learned, for each report.
+
+    Examples
+    --------
+    >>> model = iot.build_model(flows, iot.GraphCost(borders), noise=iot.NegativeBinomial())
+    >>> "alpha" in model.named_vars
+    True
     """
 
     alpha: float | None = None
@@ -99,6 +111,12 @@ class LogNormal(Noise):
         The standard deviation of the log flows. By default it is learned, for each report.
     zeros : {"refuse", "censored"}, default "refuse"
         Treat a zero as an error, or read it as a flow below the smallest one recorded.
+
+    Examples
+    --------
+    >>> model = iot.build_model(flows, iot.GraphCost(borders), noise=iot.LogNormal())
+    >>> "sigma" in model.named_vars
+    True
     """
 
     sigma: float | None = None

@@ -134,6 +134,17 @@ def metropolis(
     -------
     pymc.step_methods.CompoundStep
         It records ``accept_u``, ``scale_u`` and ``failed_solves_u``, and so on for each block.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> one_report = flows.sel(report="receiver")
+    >>> paper = iot.build_model(one_report, iot.GraphCost(borders), iot.Exact(), iot.Gaussian(0.04))
+    >>> with paper:
+    ...     step = iot.metropolis()
+    ...     short = pm.sample(50, tune=50, step=step, chains=1, random_seed=1, progressbar=False)
+    >>> "accept_f" in short["sample_stats"]
+    True
     """
     model = pm.modelcontext(model)
     space = Space(model, box=True, allow_discrete=True)
