@@ -27,9 +27,12 @@ class Pairs:
         self.exists = self.cells != self.cells[:, :1]
         self.exists[:, 0] = True
 
+    def _flat(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(*values.shape[:-2], self.reverse.size)
+
     def gather(self, values: np.ndarray) -> np.ndarray:
         """From (..., origins, destinations) to (..., pairs, 2), with zero for a lacking reverse."""
-        return values.reshape(*values.shape[:-2], -1)[..., self.cells] * self.exists
+        return self._flat(values)[..., self.cells] * self.exists
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """The reverse of `gather`, with zero in the cells that are not allowed."""
@@ -40,7 +43,7 @@ class Pairs:
 
     def with_reverse(self, values: np.ndarray) -> np.ndarray:
         """Each cell plus its reverse, or twice itself."""
-        return values + values.reshape(*values.shape[:-2], -1)[..., self.reverse]
+        return values + self._flat(values)[..., self.reverse]
 
     def folds(self, count: int, seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Deal the pairs with a `seen` cell into folds of one size. Other cells are in fold -1."""
