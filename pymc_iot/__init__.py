@@ -35,6 +35,8 @@ _HOMES = {
     "NegativeBinomial": "model.noise.standard",
     "Poisson": "model.noise.standard",
     "build_model": "model.build",
+    "build_matching": "model.matching.build",
+    "attraction": "analysis.attraction",
     "simulate": "model.simulate",
     "cost_matrix": "model.fit",
     "plan": "model.fit",

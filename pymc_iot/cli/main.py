@@ -21,6 +21,7 @@ COMMANDS = {
     "fit": "fit a table of flows, and write the posterior, a summary and a report",
     "forecast": "draw the flows to come, from a saved fit with a drift",
     "inspect": "show what a file holds, before anything is fitted",
+    "match": "fit a file of couples: which traits attract each other",
     "predict": "say how a saved fit's flows would change under a what-if",
     "report": "write the report of a saved fit",
 }

@@ -55,9 +55,8 @@ def run(args: Namespace) -> int:
     from pymc_iot.sampling.storage import load
 
     idata = load(source)
-    places = Study(idata).table.places
     if args.coordinates:  # now that the places are known, from the column that holds them
-        coordinates = read_coordinates(args.coordinates, labels=places)
+        coordinates = read_coordinates(args.coordinates, labels=Study(idata).table.places)
     asked = any(what_if.values()) or args.covariates or args.margins
     report(idata, output, coordinates, what_if=with_files(what_if, args, idata) if asked else None)
     print(headline(idata))

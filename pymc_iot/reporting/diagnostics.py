@@ -40,7 +40,7 @@ def _sampler_facts(study: Study) -> Iterator[tuple[str, str]]:
         yield "Failed solves", f"{failed_solves(study):,}"
 
 
-def _chains(study: Study) -> Iterator[Block]:
+def chains(study: Study) -> Iterator[Block]:
     yield Text(
         "The sampler explores the answers that fit the data in independent runs, called chains. "
         f"R-hat compares the chains, and should be at most {MOST_R_HAT}. The effective sample size "
@@ -167,5 +167,5 @@ def _score(study: Study) -> Iterator[Block]:
 
 
 def diagnostics(study: Study) -> Iterator[Block]:
-    for part in (_chains, _borders, _priors, _score):
+    for part in (chains, _borders, _priors, _score):
         yield from part(study)

@@ -11,7 +11,9 @@ import xarray as xr
 from pymc_iot import __version__
 from pymc_iot.analysis.contraction import PRIOR_DRIVEN, UNDETERMINED
 from pymc_iot.atomic import PathLike, atomic, check_writable
-from pymc_iot.reporting import drift_findings, provenance, totals
+from pymc_iot.errors import InputError
+from pymc_iot.model.matching.build import is_matching_fit
+from pymc_iot.reporting import drift_findings, matching, provenance, totals
 from pymc_iot.reporting.blocks import Block, Pictures, Text
 from pymc_iot.reporting.diagnostics import diagnostics
 from pymc_iot.reporting.explorer.bundle import explorer, scripts
@@ -25,7 +27,7 @@ from pymc_iot.reporting.trust import assess
 
 def headline(idata: xr.DataTree) -> str:
     """Whether the fit can be trusted and what to do if not, as lines for a terminal."""
-    trust = assess(Study(idata))
+    trust = (matching.trust if is_matching_fit(idata) else assess)(Study(idata))
     lines = [f"Can this fit be trusted? {trust.answer}", trust.reason]
     for remedy, found in trust.by_remedy.items():
         lines += [f"- {finding}" for finding in found]
@@ -33,7 +35,20 @@ def headline(idata: xr.DataTree) -> str:
     return "\n".join(lines)
 
 
+def _template() -> jinja2.Template:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("pymc_iot.reporting"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    ).get_template("report.html")
+
+
 def _render(study: Study, coordinates: Any, what_if: Mapping[str, Any] | None) -> str:
+    if is_matching_fit(study.idata):
+        if coordinates is not None or what_if:
+            raise InputError("A fit of couples has no map or what-if. Leave those arguments out.")
+        return _template().render(**matching.contents(study), version=__version__)
     coordinates = given_coordinates(study, coordinates)
     positions = given_positions(study, coordinates)
     answer = ask(study, what_if)
@@ -58,14 +73,8 @@ def _render(study: Study, coordinates: Any, what_if: Mapping[str, Any] | None) -
         ("data", "What was read", list(provenance.what_was_read(study))),
         ("again", "Run it again", list(provenance.run_again(study))),
     ]
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("pymc_iot.reporting"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-    )
     date = str(study.attrs.get("created_at", ""))[:10]
-    return environment.get_template("report.html").render(
+    return _template().render(
         title=f"The costs behind {provenance.source(study) or 'a table of flows'}",
         subtitle=provenance.extent(study) + (f". Fitted on {date}." if date else ""),
         trust=trust,
@@ -93,7 +102,7 @@ def report(
     Parameters
     ----------
     idata : xarray.DataTree
-        The result of sampling a model from `build_model`, with `sample` or `pymc.sample`.
+        The result of sampling a model from `build_model` or `build_matching`.
     path : path
         Such as ``"report.html"``. An earlier file stays whole until the new one replaces it.
     coordinates : DataFrame, mapping or path, optional

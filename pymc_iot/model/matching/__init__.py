@@ -1,0 +1,1 @@
+"""Matching markets: continuous traits, and agents who stay unmatched."""

@@ -1,0 +1,61 @@
+"""Read chosen columns of a file that has a row for each couple, or for each type of agent."""
+
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+
+import numpy as np
+import pandas as pd
+
+from pymc_iot.tables.formats.files import Readable, open_grid
+from pymc_iot.tables.layouts.header import likely_header
+from pymc_iot.tables.layouts.numbers import read_categories, read_numbers
+from pymc_iot.tables.layouts.pair_list import check_row_lengths
+from pymc_iot.tables.messages import quote, quoted
+from pymc_iot.tables.options import Options
+
+
+class Records:
+    """A file's rows under one row of headings, indexed by their numbers in the file."""
+
+    def __init__(self, path: Readable, options: Options) -> None:
+        self.grid, self.options = open_grid(path, options), options
+        header = likely_header(self.grid)
+        self.grid.set_aside(self.grid.filled_rows(0, header), "above the headings")
+        self.names, self.rows = self.grid.row(header), self.grid.filled_rows(header + 1)
+        if not len(self.rows):
+            raise self.grid.source.error("it has no rows under its headings. Export it again.")
+        check_row_lengths(self.grid, self.rows, self.names)
+
+    def matching(self, patterns: Sequence[str], flag: str) -> list[str]:
+        """The headings that these names, or patterns such as ``wife_*``, stand for."""
+        chosen = []
+        for pattern in patterns:
+            found = [x for x in self.names if x and (x == pattern or fnmatchcase(x, pattern))]
+            if not found:
+                raise self.grid.source.error(
+                    f"{flag} {quote(pattern)} matches no column of {quoted(self.names, 30)}."
+                )
+            chosen += found
+        return list(dict.fromkeys(chosen))
+
+    def _position(self, name: str) -> int:
+        if self.names.count(name) > 1:
+            raise self.grid.source.error(f"two columns are named {quote(name)}. Rename one.")
+        return self.names.index(name)
+
+    def texts(self, name: str) -> np.ndarray:
+        return self.grid.texts[self.grid.codes[self.rows, self._position(name)]]
+
+    def numbers(self, name: str) -> np.ndarray:
+        columns = np.full(len(self.rows), self._position(name))
+        return read_numbers(self.grid, self.rows, columns, self.options)
+
+    def frame(self, names: Sequence[str]) -> pd.DataFrame:
+        """Each column as numbers or as categories, with NaN for its gaps."""
+        columns = {}
+        for name in names:
+            levels = read_categories(self.grid, self.rows, self._position(name), self.options)
+            columns[name] = self.numbers(name) if levels is None else pd.Categorical(levels)
+        frame = pd.DataFrame(columns, self.rows + self.grid.first_row)
+        frame.attrs.update(self.grid.source.attrs().items())
+        return frame
