@@ -28,11 +28,13 @@ MOST_VALUES = 12_000
 """The spreads are learned from about this many effects."""
 STAYERS_SPREAD = 3.0
 WIDEST = 2.0
+BENDS = (0.0, 0.5, 0.85)
+"""The level and the spread are lines in the log size that bend at these quantiles of it, so that
+the many small flows do not speak for the large ones."""
 AUXILIARY = {
-    "ties": (1.0, 0.5),
+    "ties": (1.0, 0.3),
     "level": (0.0, 1.0),
-    "level_by_size": (0.0, 0.2),
-    "spread_by_size": (0.0, 0.15),
+    **{f"{name}_{k}": (0.0, 0.15) for name in ("level", "spread") for k in range(len(BENDS))},
     "step_by_size": (0.0, 0.15),
     "step_reciprocity": (0.0, 1.5),
 }
@@ -81,6 +83,8 @@ class PairModel:
         self.effects = np.zeros((len(pairs.cells), self.periods, self.directions))
         self.expected = base * np.exp(predicted.sum(axis=0))
         self.size = self._log_size(self.expected)
+        knots = np.quantile(self.size[~self.stays], BENDS)
+        self.lines = (self.size[:, None] - knots).clip(0) - (-knots).clip(0)
 
     def _by_pair(self, cells: np.ndarray) -> np.ndarray:
         gathered = self.pairs.gather(cells)
@@ -103,11 +107,14 @@ class PairModel:
 
     def _prior(self, values: dict[str, float], chosen: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each pair's mean, spread, relative step, and precision matrix."""
-        size, stays = self.size[chosen], self.stays[chosen]
-        margins, ties = self.predicted[:, chosen]
-        level = (values["level"] + values["level_by_size"] * size) * ~stays
+        stays, (margins, ties) = self.stays[chosen], self.predicted[:, chosen]
+        level, spread = (
+            self.lines[chosen] @ [values[f"{name}_{k}"] for k in range(len(BENDS))]
+            for name in ("level", "spread")
+        )
+        level = (values["level"] + level) * ~stays
         mean = margins + values["ties"] * ties + level[:, None]
-        spread = values["pair_scale"] * np.exp(values["spread_by_size"] * size)
+        spread = values["pair_scale"] * np.exp(spread)
         spread = np.where(stays, STAYERS_SPREAD, _capped(spread))
         first, steps = np.eye(self.periods)[:1], np.diff(np.eye(self.periods), axis=0)
         within = _inverse_correlation(values.get("reciprocity", 0), self.directions)
@@ -192,8 +199,8 @@ class PairModel:
 
         return rows + columns
 
-    def fit(self) -> tuple[Peak, Moments, np.ndarray]:
-        """The spreads, the effects, and the mean of each cell."""
+    def fit(self, noise: np.ndarray) -> tuple[Peak, Moments, np.ndarray]:
+        """The spreads, the effects, and each cell's mean. The search starts from this noise."""
         panel, floor = len(self.flows) > 1, self.table.resolution / 2
         for _ in range(10 if panel else 0):
             # Other strata show how the margins move, better than the regression without pairs did.
@@ -208,6 +215,8 @@ class PairModel:
         most = max(300, MOST_VALUES // (2 * len(self.flows)))
         chosen = informed[sample_by_size(self._log_size(self.expected)[informed], most)]
         start = np.zeros(self.coordinates.size + len(AUXILIARY) - 2 * (self.periods == 1))
+        # From the prior's centre, it can end where pair effects explain the zeros, and badly.
+        start[: noise.size] = noise
         self._load()
         peak = climb(lambda x: self._mode(self._values(x), chosen)[0], self.coordinates, start)
         moments = self._moments(self._values(peak.mode))

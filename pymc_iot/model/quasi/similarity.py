@@ -12,6 +12,8 @@ from pymc_iot.model.quasi.effects import balancing, ratio
 from pymc_iot.model.table import Table
 
 FOLDS = 5
+GAIN = 8
+"""The variance of ties against that of a cell. The weight of what they predict is learned."""
 REVERSE = 0.7
 """How far what is learned about moves one way carries over to moves the other way."""
 
@@ -78,7 +80,7 @@ class Ties:
             ties = 0.2 * (alike[0] @ x @ alike[1] + peers[0] @ x @ peers[1])
             ties += 0.1 * (near[0] @ x + x @ near[1])
             ties = ties + REVERSE * ties.T if self.table.same_places else ties
-            return ties + np.tensordot(np.tensordot(trends, x), trends, 1)
+            return GAIN * ties + np.tensordot(np.tensordot(trends, x), trends, 1)
 
         def system(x: np.ndarray) -> np.ndarray:
             return x + (root * covariance(root * x.reshape(root.shape))).ravel()

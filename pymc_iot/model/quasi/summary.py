@@ -111,7 +111,7 @@ class Summary:
         model = PairModel(
             table, self.pairs, symmetric, coordinates, self.flows, self.mean, predicted
         )
-        self.peak, moments, self.mean = model.fit()
+        self.peak, moments, self.mean = model.fit(self.peak.mode)
         self.moments: Moments = moments
         self.anchor = cost
 
