@@ -33,7 +33,8 @@ def after(idata: xr.DataTree, extras: bool = True) -> None:
     if not extras:
         return
     fit = None
-    if is_transport_fit(idata):
+    is_large = bool(idata.attrs.get("large_table"))
+    if is_transport_fit(idata) and not is_large:
         try:
             fit = Fit(idata)
         except InputError as error:
@@ -47,7 +48,7 @@ def after(idata: xr.DataTree, extras: bool = True) -> None:
     if QUASI_LIKELIHOOD in fit.draws and "log_likelihood" in idata.children:
         # The sampler stored one number for the whole table, and ArviZ needs one for each cell.
         idata["log_likelihood"] = fit.compute("log_likelihood").to_dataset(name="flow")
-    if fit.table.sources or fit.table.has_gaps:
+    if (fit.table.sources or fit.table.has_gaps) and not fit.table.is_large:
         idata["harmonised"] = harmonise(idata)
     if (ratio := total_misfit(fit)) is not None:
         logger.warning(

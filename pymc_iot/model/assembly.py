@@ -14,6 +14,7 @@ from pymc_iot.model.costs.pair_effects import CONDITIONED
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.margins import MARGINS
 from pymc_iot.model.priors import is_improper
+from pymc_iot.model.quasi import gravity
 from pymc_iot.model.quasi import likelihood as quasi
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.specification import Specification
@@ -89,6 +90,8 @@ class Assembly:
             noise.observe(fitted, self.noise_values, scope)
         else:
             quasi.observe(summary, noise, flows, self.noise_values, scope)
+        if scope.stored is None and self._net is not None:
+            gravity.remember(spec, scope, self._net, summary)
         self.quantities |= self._of_cost(self.transport) | {
             "plan": flows.plan.value,
             "expected": flows.expected.value * data(noise.unit(table)),
@@ -107,7 +110,7 @@ class Assembly:
         spec, scope, table = self.spec, self.scope, self.spec.table
         waiting: dict[int, Any] = {k: x for k, x in enumerate(spec.terms) if x.is_per_pair}
         net = None if others is None else others.net(table)
-        net = net / epsilon if others is not None and others.size is not None else net
+        self._net = net = net / epsilon if others is not None and others.size is not None else net
 
         def inputs() -> tuple[Any, ...]:
             own = {self.model[x.name]: x.link for x in spec.noise.parameters(table)}

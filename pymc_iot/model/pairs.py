@@ -1,7 +1,11 @@
 """The cells of a table, taken two at a time: a move and its reverse."""
 
+from collections.abc import Iterator
+from functools import cached_property
+
 import numpy as np
 
+from pymc_iot.kernels.blocks import Rows, each_block, row_blocks
 from pymc_iot.model.table import Table
 
 
@@ -15,17 +19,63 @@ class Pairs:
     """
 
     def __init__(self, table: Table) -> None:
-        self.shape = table.allowed.shape
+        self.shape, self._allowed = table.allowed.shape, table.allowed
         row = {place: k for k, place in enumerate(table.origins)}
         column = {place: k for k, place in enumerate(table.destinations)}
-        rows = np.array([row.get(place, -1) for place in table.destinations])
-        columns = np.array([column.get(place, -1) for place in table.origins])[:, None]
-        own = np.arange(table.allowed.size).reshape(self.shape)
-        self.reverse = np.where((rows < 0) | (columns < 0), own, rows * self.shape[1] + columns)
-        first = table.allowed & (own <= self.reverse)
-        self.cells = np.column_stack([own[first], self.reverse[first]])
-        self.exists = self.cells != self.cells[:, :1]
-        self.exists[:, 0] = True
+        self._rows = np.array([row.get(place, -1) for place in table.destinations])
+        self._columns = np.array([column.get(place, -1) for place in table.origins])
+        self._square = table.same_places
+        if self._square:
+            self._first = np.triu(table.allowed)
+        else:
+            self._first = table.allowed & (
+                np.arange(table.allowed.size).reshape(self.shape) <= self.reverse
+            )
+        self.count = int(np.count_nonzero(self._first))
+
+    def _reversed(self, cells: np.ndarray) -> np.ndarray:
+        origin, destination = np.divmod(cells, self.shape[1])
+        rows, columns = self._rows[destination], self._columns[origin]
+        return np.where((rows < 0) | (columns < 0), cells, rows * self.shape[1] + columns)
+
+    @cached_property
+    def reverse(self) -> np.ndarray:
+        return self._reversed(np.arange(self._allowed.size)).reshape(self.shape)
+
+    @cached_property
+    def _firsts(self) -> np.ndarray:
+        return np.flatnonzero(self._first)
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        return np.column_stack([self._firsts, self._reversed(self._firsts)])
+
+    @cached_property
+    def exists(self) -> np.ndarray:
+        return (self.cells != self.cells[:, :1]) | [True, False]
+
+    def position(self, cells: np.ndarray) -> np.ndarray:
+        """Which pair each of these allowed cells belongs to."""
+        return np.searchsorted(self._firsts, np.minimum(cells, self._reversed(cells)))
+
+    def among(self, cells: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The position and the cells of each pair that has one of these cells."""
+        for k in np.unique(self.position(cells)):
+            yield k, np.unique([self._firsts[k], self._reversed(self._firsts[k])])
+
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """The sum over each pair of `gather`, without the indices that it takes."""
+        if not self._square:
+            return self.gather(values).sum(axis=-1)
+
+        def both_ways(at: Rows) -> np.ndarray:
+            rows = np.arange(self.shape[0])[at[1]]
+            both = values[at][..., rows[0] :] + values.mT[at][..., rows[0] :]
+            both[..., rows - rows[0], rows - rows[0]] /= 2
+            first = self._first[at][:, rows[0] :].ravel()
+            return both.reshape(*both.shape[:-2], first.size).compress(first, axis=-1)
+
+        return np.concatenate(each_block(both_ways, row_blocks(self.shape)), axis=-1)
 
     def _flat(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(*values.shape[:-2], self.reverse.size)

@@ -47,8 +47,11 @@ class Specification:
     def record(self, scope: Scope) -> None:
         """Put the table and the choices into the model, so that any sampler's result has them."""
         model, table, flows = pm.modelcontext(None), self.table, self.table.flows
-        pm.Data("flow_table", np.nan_to_num(table.values), dims=flows.dims)
-        pm.Data("flow_known", flows.notnull().values.astype("int8"), dims=flows.dims)
+        known = ~np.isnan(table.values)
+        stayed = (table.values[..., ~table.allowed] > 0).any()
+        filled = np.where(known, table.values, 0.0) if stayed else table.counted
+        pm.Data("flow_table", filled, dims=flows.dims, borrow=True)
+        pm.Data("flow_known", known.astype("int8"), dims=flows.dims)
         if (absent := table.allowed & ~table.present).any():
             pm.Data("flow_absent", absent.astype("int8"), dims=table.plan_dims)
         terms = [component.record(term) for term in self.terms]

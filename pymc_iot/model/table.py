@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_iot.errors import InputError
+from pymc_iot.kernels.blocks import LARGE
 from pymc_iot.tables.labelled import cell_name, labelled
 from pymc_iot.tables.messages import listing
 
@@ -21,7 +22,11 @@ def data(values: Any, dtype: str = "float64") -> Variable:
     """Numbers that enter the graph as inputs, so that other numbers reuse the compiled code."""
     from pymc_iot.ops.fixed import fixed
 
-    return fixed(np.array(values, dtype, order="C"))
+    if np.size(values) <= LARGE:
+        return fixed(np.array(values, dtype, order="C"))
+    if (values := np.ascontiguousarray(values)).dtype == bool:
+        return fixed(values).astype(dtype)
+    return fixed(values.astype(dtype, copy=False))
 
 
 def resolution(values: np.ndarray) -> float:
@@ -81,7 +86,10 @@ class Table:
         self.sources = tuple(flows["report"].values.tolist()) if "report" in flows.dims else ()
         self.strata = tuple(str(dim) for dim in flows.dims[bool(self.sources) : -2])
         self.places = list(dict.fromkeys(self.origins + self.destinations))
-        self.stayers = np.equal.outer(self.origins, self.destinations)
+        code = {place: k for k, place in enumerate(self.places)}
+        self.stayers = np.equal.outer(
+            range(len(self.origins)), [code[x] for x in self.destinations]
+        )
         self._check_values()
 
         # Two different sets can share a label by chance, so there only empty cells are left out.
@@ -133,6 +141,10 @@ class Table:
         return (*self.strata, "origin", "destination")
 
     @property
+    def is_large(self) -> bool:
+        return self.allowed.size > LARGE
+
+    @cached_property
     def has_gaps(self) -> bool:
         return bool((self.present & ~self.observed).any())
 
@@ -141,24 +153,36 @@ class Table:
         """The cells of the true table that some source observed."""
         return self.observed.any(axis=0) if self.sources else self.observed
 
+    @property
+    def positive(self) -> np.ndarray:
+        """The flows that are not zero."""
+        return self.counted[self.counted > 0]
+
     @cached_property
     def typical(self) -> float:
         """The median of the flows that are not zero."""
-        return float(np.median(self.counted[self.counted > 0]))
+        return float(np.median(self.positive))
 
     @cached_property
     def resolution(self) -> float:
         """What one count is worth: 1 for counts, and next to nothing for measured amounts."""
-        return resolution(self.counted[self.counted > 0])
+        return resolution(self.positive)
 
     @cached_property
     def is_counts(self) -> bool:
-        return bool((self.counted == np.round(self.counted)).all())
+        return not (self.positive % 1).any()
 
     @cached_property
     def pair_names(self) -> np.ndarray:
         """``DE->PL`` for each origin and destination."""
         return np.array([[f"{o}->{d}" for d in self.destinations] for o in self.origins], object)
+
+    def largest(self, count: int) -> list[np.ndarray]:
+        """The positions, in order, of the origins and of the destinations with most flow."""
+        flows = self.counted.reshape(-1, *self.allowed.shape)
+        sizes = [flows.sum(axis=(0, 2)), flows.sum(axis=(0, 1))]
+        sizes = [sizes[0] + sizes[1]] * 2 if self.same_places else sizes
+        return [np.sort(np.argsort(-x, kind="stable")[:count]) for x in sizes]
 
     def cell_names(self, mask: np.ndarray) -> list[str]:
         """Labels such as ``sender|2010|DE->PL`` for the marked cells."""
@@ -194,7 +218,8 @@ class Table:
                     f"{what} lacks the {dim} {listing(lacking)}; it has {listing(position)}. "
                     "Tables are matched by label, so give it the labels of the flows."
                 )
-            array = array.isel({dim: [position[str(label)] for label in wanted]})
+            if (order := [position[str(label)] for label in wanted]) != list(range(len(position))):
+                array = array.isel({dim: order})
             array = array.assign_coords({dim: wanted})
         return self.like_plan(array) if array.ndim > 2 else array
 
@@ -211,12 +236,13 @@ class Table:
         """
         array = self.matched(values, name)
         used = self.present.any(axis=tuple(range(self.present.ndim - array.ndim)))
-        for index in np.argwhere(used & ~np.isfinite(array.values))[:1]:
+        if (lacking := used & ~np.isfinite(array.values)).any():
+            index = np.argwhere(lacking)[0]
             raise InputError(
                 f"{name} has no finite value for {cell_name(array, index)}. Fill it in, or drop "
                 "the place."
             )
-        return np.where(used, array.values, array.values[used].mean())
+        return np.where(used, array.values, array.values.mean(where=used))
 
     def by_cell(self, variable: Variable, dims: tuple[str, ...]) -> Variable:
         """A variable with some of the table's dims, shaped to broadcast against it."""

@@ -15,11 +15,13 @@ MOST_R_HAT = 1.01
 LEAST_ESS = 400
 MOST_DIVERGENT = 0.005
 FEWEST_DRAWS = 8
+MOST_PARETO_K = 0.7
+MOST_SHIFT = 0.25
 
 
 @dataclass(frozen=True)
 class Problem:
-    kind: Literal["partial", "too short", "one chain", "divergent"]
+    kind: Literal["partial", "too short", "one chain", "divergent", "not normal"]
     finding: str
     remedy: str
 
@@ -62,6 +64,22 @@ def _diagnostics(posterior: xr.Dataset) -> pd.DataFrame:
     return pd.concat(frames)
 
 
+def approximation_problems(posterior: xr.Dataset) -> list[Problem]:
+    """Laplace's draws are independent, so what can be wrong is their distribution or number."""
+    k, shift = (posterior.attrs[x] for x in ("pareto_k", "importance_shift"))
+    problems = []
+    if k > MOST_PARETO_K or shift > MOST_SHIFT:
+        why = f"its importance weights move a mean by {shift:.2f} standard deviations"
+        if k > MOST_PARETO_K:
+            why = f"the Pareto k of its importance weights is {k:.2f}, above {MOST_PARETO_K}"
+        finding = f"The Laplace approximation is not to be trusted here: {why}."
+        problems.append(Problem("not normal", finding, "Use method 'nuts'."))
+    if (count := posterior.sizes["chain"] * posterior.sizes["draw"]) < LEAST_ESS:
+        finding = f"{count} draws are too few to check the approximation: {LEAST_ESS} are wanted."
+        problems.append(Problem("too short", finding, "Take more draws."))
+    return problems
+
+
 def convergence(idata: xr.DataTree, hidden: Iterable[str] = ()) -> Convergence:
     """Check R-hat, effective sample size and divergences against the usual limits.
 
@@ -70,6 +88,9 @@ def convergence(idata: xr.DataTree, hidden: Iterable[str] = ()) -> Convergence:
     posterior = idata["posterior"].to_dataset()
     if set(posterior) - (hidden := set(hidden)):
         posterior = posterior.drop_vars(hidden, errors="ignore")
+    if posterior.attrs.get("method") == "laplace":
+        nothing = pd.DataFrame([], pd.Index([], str), ["r_hat", "ess_bulk", "ess_tail"], float)
+        return Convergence(nothing, 0, approximation_problems(posterior))
     stats = idata["sample_stats"].to_dataset() if "sample_stats" in idata else xr.Dataset()
     table = _diagnostics(posterior)
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0

@@ -1,81 +1,20 @@
 """The posterior's mode."""
 
-import warnings
-from collections.abc import Callable
-
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
-from pymc_iot.errors import FitWarning
 from pymc_iot.ops.evaluation import evaluate
 from pymc_iot.sampling import results
 from pymc_iot.sampling.checkpoint import Checkpoint
+from pymc_iot.sampling.climbing import highest_point
 from pymc_iot.sampling.metropolis.sampler import Metropolis
-from pymc_iot.sampling.nuts.sampler import differentiated, finite_logp
-from pymc_iot.sampling.nuts.whitening import whitening
+from pymc_iot.sampling.nuts.sampler import differentiated
 from pymc_iot.sampling.resources import usable_cores
 from pymc_iot.sampling.run import Schedule
 from pymc_iot.sampling.sample import Seed, count, seed_sequence, uses_gradient
 from pymc_iot.sampling.space import Space
-
-type Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
-
-LARGEST_HESSIAN = 2500
-ROUNDS = 40
-SETTLED = 1e-4
-"""A round that raises the log-density by less than this ends the search."""
-
-
-def _descend(objective: Objective, x: np.ndarray, basis: np.ndarray | None) -> np.ndarray:
-    def moved(z: np.ndarray) -> np.ndarray:
-        return x + (z if basis is None else basis @ z)
-
-    def along(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = objective(moved(z))
-        return value, gradient if basis is None else gradient @ basis
-
-    options = {"maxiter": 300 if x.size <= LARGEST_HESSIAN else 3000, "ftol": 1e-15, "maxls": 50}
-    return moved(minimize(along, np.zeros(x.size), jac=True, method="L-BFGS-B", options=options).x)
-
-
-def _climb(objective: Objective, x: np.ndarray) -> tuple[np.ndarray, bool]:
-    """L-BFGS, restarted in whitened coordinates: flows of very different size defeat it alone."""
-    x = _descend(objective, x, None)
-    for _ in range(ROUNDS):
-        before = objective(x)[0]
-        small = x.size <= LARGEST_HESSIAN
-        x = _descend(objective, x, whitening(lambda y: objective(y)[1], x, 1e-8) if small else None)
-        if before - objective(x)[0] < SETTLED + 1e-12 * abs(before):
-            return x, True
-    return x, False
-
-
-def _by_gradient(
-    space: Space, seed: np.random.SeedSequence, starts: int
-) -> tuple[np.ndarray, float]:
-    density = differentiated(space, jacobian=False)
-    logp, rng = finite_logp(density), np.random.default_rng(seed)
-    points = [space.start(rng, logp) for _ in range(starts)]
-    # L-BFGS stops at an infinite value, but backs away from a large one.
-    wall = 1e6 + 1e3 * max(abs(logp(x)) for x in points)
-
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        found = density(x)
-        usable = np.isfinite(found).all() and -found[0] < wall
-        return (-found[0], -found[2:]) if usable else (wall, np.zeros(x.size))
-
-    x, settled = max((_climb(objective, x) for x in points), key=lambda found: logp(found[0]))
-    if not settled:
-        warnings.warn(
-            "The search for the mode was still climbing when it stopped. The posterior may have "
-            "no mode, as when a pooled spread can shrink to zero. Sample it instead.",
-            FitWarning,
-            stacklevel=4,
-        )
-    return x, logp(x)
 
 
 def find_map(
@@ -90,6 +29,8 @@ def find_map(
 
     A mode says nothing of uncertainty, and where the data leave a quantity undetermined its value
     here is arbitrary. In a model with a learned spread, the mode is a poor summary.
+    A large table with free margins and a linear cost takes the path of ``method="laplace"`` in
+    `sample`, in which the margins' wide priors do not pull on the cost.
 
     Parameters
     ----------
@@ -121,7 +62,8 @@ def find_map(
     starts, sweeps = count(starts, "starts", 1), count(sweeps, "sweeps", 1)
     with threadpool_limits(1):
         if gradient:
-            x, logp = _by_gradient(space, seed, starts)
+            density = differentiated(space, jacobian=False)
+            x, logp = highest_point(space, density, np.random.default_rng(seed), starts)
         else:
             schedule = Schedule(0, sweeps, 1, starts, usable_cores(), progressbar=False)
             sampler = Metropolis(space, schedule, seed, jacobian=False)

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_iot.errors import FitWarning
 from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.kernels.blocks import LARGE
 from pymc_iot.ops.evaluation import evaluate, evaluate_draws
 from pymc_iot.ops.forward import draw_forward
 from pymc_iot.sampling.run import Draws
@@ -55,7 +56,11 @@ def dataset(
     result = xr.Dataset(variables)
     labels = {dim: model.coords.get(str(dim)) for dim in result.dims}
     return result.assign_coords(
-        {d: np.arange(result.sizes[d]) if x is None else _labels(x) for d, x in labels.items()}
+        {
+            dim: np.arange(result.sizes[dim]) if x is None else _labels(x)
+            for dim, x in labels.items()
+            if x is not None or result.sizes[dim] <= LARGE or dim in leading
+        }
     )
 
 

@@ -21,6 +21,9 @@ from pymc_iot.tables.pairs import frame_matrix
 
 PLACE_DIMS = ("origin", "destination")
 
+MOST_COPIED = 1_000_000
+"""A larger table of floats is used where it lies."""
+
 _TEXT_REMEDY = (
     "{what} must hold numbers, with NaN for gaps. For categories, use "
     'LinearCost.from_formula("C({name})", frame), where frame has a row for each pair.'
@@ -147,7 +150,7 @@ def labelled(table: Any, what: str, *, flows: bool | None = None) -> xr.DataArra
     first = ["report"] if "report" in array.dims else []
     array = array.reset_coords(drop=True).transpose(*first, ..., *PLACE_DIMS)
     try:
-        array = array.astype(np.float64)
+        array = array.astype(np.float64, copy=array.size <= MOST_COPIED)
     except (TypeError, ValueError) as error:
         if not flows:
             name = what.removeprefix("The covariate ")

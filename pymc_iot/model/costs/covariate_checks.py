@@ -11,6 +11,7 @@ from pymc_iot.model.table import Table, resolution
 from pymc_iot.tables.messages import listing
 
 NEGLIGIBLE = 1e-7
+SCREENED_PLACES = 200
 ROUNDING = 1e-4
 """A covariate whose own part is this small against its spread has only rounding left."""
 
@@ -26,9 +27,32 @@ class Checks:
 
     def __init__(self, names: list[str], values: np.ndarray, table: Table) -> None:
         self.names, self.values, self.table = np.array(names), values, table
-        self.flat = values[..., table.allowed].reshape(len(values), -1)
+        self.clear = table.is_large and self._clear_in_part()
+
+    @cached_property
+    def flat(self) -> np.ndarray:
+        return self.values[..., self.table.allowed].reshape(len(self.values), -1)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
         spread = np.maximum(self.flat.std(axis=1), 1e-6 * np.abs(self.flat).max(axis=1))
-        self.spread = np.where(spread > 0, spread, 1)
+        return np.where(spread > 0, spread, 1)
+
+    def _clear_in_part(self) -> bool:
+        """Whether the flows among the largest places already determine every coefficient."""
+        part = (..., *np.ix_(*self.table.largest(SCREENED_PLACES)))
+        values, positive = self.values[part], self.table.counted[part] > 0
+        positive = positive.any(axis=0) if self.table.sources else positive
+        positive = positive.reshape(-1, *positive.shape[-2:])
+        values = values.reshape(len(values), -1, *positive.shape[1:])
+        own = [
+            without_effects(values[:, k % values.shape[1]], cells)[:, cells]
+            for k, cells in enumerate(positive)
+        ]
+        spread = values.std(axis=(1, 2, 3))[:, None]
+        if not (spread > 1e-6 * np.abs(values).max(axis=(1, 2, 3))[:, None]).all():
+            return False
+        return bool(positive.any()) and not len(_null_directions((np.hstack(own) / spread).T, 0.05))
 
     def _residuals(self, cells: np.ndarray) -> np.ndarray:
         """Each standardised covariate less the effects fitted on each stratum's `cells`."""
@@ -54,7 +78,9 @@ class Checks:
 
     def absorbed(self) -> str | None:
         """A message that names the covariates which are an origin plus a destination effect."""
-        if not (culprits := [k for k in range(len(self.names)) if self._only_rounding(k)]):
+        if self.clear or not (
+            culprits := [k for k in range(len(self.names)) if self._only_rounding(k)]
+        ):
             return None
         table = self.table
         remedy = "Leave it out, or use a covariate of the pair, such as a product."
@@ -72,19 +98,26 @@ class Checks:
             f"the flows say nothing about its coefficient. {remedy}"
         )
 
+    def tangled(self) -> np.ndarray:
+        """Which covariates can be made from each other."""
+        null = np.zeros((0, len(self.names))) if self.clear else _null_directions(self._own.T)
+        return np.abs(null).max(axis=0, initial=0) > 1e-4
+
     def collinear(self) -> str | None:
         """A message that names the covariates which can be made from each other."""
-        if not len(null := _null_directions(self._own.T)):
+        if not (culprits := self.tangled()).any():
             return None
         return (
-            f"{listing(self.names[np.abs(null).max(axis=0) > 1e-4])}: collinear once the margins "
+            f"{listing(self.names[culprits])}: collinear once the margins "
             "are allowed for, so the flows cannot tell their coefficients apart. Leave out "
-            f"{len(null)} of them."
+            f"{len(_null_directions(self._own.T))} of them."
         )
 
     @cached_property
     def doubts(self) -> list[Doubt]:
         """The covariates that only zeros inform."""
+        if self.clear:
+            return []
         table = self.table
         positive = table.counted.any(axis=0) if table.sources else table.counted > 0
         if (positive == table.seen).all():

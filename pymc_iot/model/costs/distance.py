@@ -14,6 +14,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from pymc_iot.errors import InputError
+from pymc_iot.kernels.blocks import Rows, by_blocks
 from pymc_iot.model.costs.linear import WeightedSum
 from pymc_iot.model.table import Table
 from pymc_iot.tables import read_coordinates
@@ -92,16 +93,20 @@ class DistanceCost(WeightedSum):
         return np.column_stack(unit).round(14)  # So that 180 east is 180 west.
 
     def _distances(self, table: Table) -> np.ndarray:
-        lengths = cdist(self._points(table.origins), self._points(table.destinations))
-        if self.geographic:
-            lengths /= 2
-            np.arcsin(lengths.clip(max=1, out=lengths), out=lengths)
-            lengths *= 2 * EARTH_RADIUS
-        apart = lengths > 0
-        if not apart.any():
+        origins, destinations = self._points(table.origins), self._points(table.destinations)
+
+        def between(at: Rows) -> np.ndarray:
+            chords = cdist(origins[at[1]], destinations)
+            if not self.geographic:
+                return chords
+            return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chords / 2, 1))
+
+        lengths = by_blocks(between, table.allowed.shape)
+        if not lengths.any():
             raise InputError("The coordinates put every place at one point. Correct them.")
-        rows, columns = np.nonzero(~apart)
-        near = [lengths.min(axis, where=apart, initial=np.inf) for axis in (1, 0)]
+        rows, columns = np.divmod(np.flatnonzero(lengths == 0), lengths.shape[1])
+        lengths[rows, columns] = np.inf
+        near = [lengths.min(axis) for axis in (1, 0)]
         lengths[rows, columns] = np.minimum(near[0][rows], near[1][columns]) / 2
         return lengths
 

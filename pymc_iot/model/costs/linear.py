@@ -51,11 +51,13 @@ class WeightedSum(Cost):
         def prepare() -> tuple[list[str], np.ndarray, np.ndarray]:
             tables = self.covariate_tables(table)
             arrays = [table.align(x, f"The covariate {name}") for name, x in tables.items()]
-            raw = np.array(np.broadcast_arrays(*arrays))
+            raw = arrays[0][None] if len(arrays) == 1 else np.array(np.broadcast_arrays(*arrays))
+            names = list(tables)
+            del tables, arrays
             raw *= table.allowed
             centred = without_effects(raw, table.allowed)
             centred *= table.allowed
-            return list(tables), raw, centred
+            return names, raw, centred
 
         return table.once((self, "stacks"), prepare)
 
@@ -77,7 +79,8 @@ class WeightedSum(Cost):
 
     def parameters(self, table: Table) -> list[Parameter]:
         raw, centred = self._stacks(table)
-        unit = 1 / centred[..., table.allowed].reshape(len(raw), -1).std(axis=1)
+        flat = centred.reshape(len(raw), -1)  # Its mean is zero, as are the cells left out.
+        unit = np.sqrt(flat.shape[1] * table.allowed.mean() / np.vecdot(flat, flat))
 
         def prior(scope: Scope, name: str, dims: Dims) -> Variable:
             return pm.Deterministic(name, self._scaled_beta(scope, dims) * data(unit), dims=dims)
@@ -222,5 +225,5 @@ class LinearCost(WeightedSum):
     def make_variables(self, scope: Scope) -> dict[str, Variable]:
         values, raw = super().make_variables(scope), self._stacks(scope.table)[0]
         dims = ("covariate" + scope.suffix, *scope.table.plan_dims[1 - raw.ndim :])
-        pm.Data("covariates" + scope.suffix, raw, dims=dims)
+        pm.Data("covariates" + scope.suffix, raw, dims=dims, borrow=True)
         return values

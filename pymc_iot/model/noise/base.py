@@ -150,6 +150,8 @@ class Noise(Component):
         scored = self.scored(table)
         if scored.all() or not array.ndim:
             return array
+        if table.is_large:  # Positions would take eight times the room of a mask.
+            return pt.broadcast_to(array, scored.shape)[data(scored, "bool")]
         lengths = [
             1 if one else n for one, n in zip(array.type.broadcastable, scored.shape, strict=True)
         ]
@@ -158,10 +160,14 @@ class Noise(Component):
 
     def observations(self, table: Table) -> dict[str, Any]:
         """The arguments ``observed`` and ``dims`` of the variable ``flow``."""
-        values, scored = table.counted / self.unit(table), self.scored(table)
+        unit, scored = self.unit(table), self.scored(table)
+        values = table.counted if (unit == 1).all() else table.counted / unit
         if scored.all():
             return {"observed": values, "dims": table.flows.dims}
-        pm.modelcontext(None).add_coord("cell", table.cell_names(scored))
+        if table.is_large:  # Their labels would take gigabytes.
+            pm.modelcontext(None).add_coord("cell", length=int(scored.sum()))
+        else:
+            pm.modelcontext(None).add_coord("cell", table.cell_names(scored))
         return {"observed": values[scored], "dims": "cell"}
 
     def cell_likelihood(

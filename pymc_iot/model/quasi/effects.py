@@ -1,40 +1,121 @@
 """Origin, destination and pair effects, fitted without ever forming their design matrix.
 
-Arrays here have the shape (strata, origins, destinations).
+Tables here have the shape (strata, origins, destinations). Effects, and sums, have origins and
+then destinations along their last axis.
 """
 
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
+
+from pymc_iot.kernels.blocks import (
+    LARGE,
+    WHOLE,
+    Rows,
+    by_blocks,
+    each_block,
+    joined_margins,
+    margins_of,
+    row_blocks,
+)
 
 type Pooling = Callable[[np.ndarray], np.ndarray]
 """Sums the cells that share a pair effect, over the axis of strata."""
 
 TOLERANCE = 1e-9
 MOST_STEPS = 2000
+PATIENCE = 12
+"""A large solve that takes more steps than this is given a new preconditioner."""
 
 
-def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+def ratio(top: np.ndarray | float, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
     top, bottom = np.broadcast_arrays(top, bottom)
     return np.divide(top, bottom, out=np.full(top.shape, float(otherwise)), where=bottom > 0)
 
 
-def balancing(means: np.ndarray, flows: np.ndarray, sweeps: int) -> tuple[np.ndarray, np.ndarray]:
-    """Factors for rows and for columns that bring the means' sums towards the flows'."""
-    outflows, inflows = flows.sum(axis=2, keepdims=True), flows.sum(axis=1, keepdims=True)
-    columns = np.ones(inflows.shape)
+def scaling(means: np.ndarray, sums: np.ndarray, sweeps: int) -> tuple[np.ndarray, np.ndarray]:
+    """Sinkhorn's factors for rows and for columns, which bring the means' sums towards these."""
+    outflows, inflows = sums[:, : means.shape[1], None], sums[:, None, means.shape[1] :]
+    rows, columns = np.ones(outflows.shape), np.ones(inflows.shape)
+
+    def sweep(at: Rows) -> np.ndarray:
+        rows[at] = ratio(outflows[at], means[at] @ columns.mT, 1.0)
+        return rows[at].mT @ means[at]
+
     for _ in range(sweeps):
-        rows = ratio(outflows, means @ columns.mT, 1.0)
-        columns = ratio(inflows, rows.mT @ means, 1.0)
+        columns = ratio(inflows, np.sum(each_block(sweep, row_blocks(means.shape)), axis=0), 1.0)
     return rows, columns
 
 
-class Effects:
-    """Weighted least squares on the effects, by conjugate gradients."""
+def balancing(means: np.ndarray, flows: np.ndarray, sweeps: int) -> tuple[np.ndarray, np.ndarray]:
+    """`scaling`, towards the flows' sums."""
+    return scaling(means, margins_of(flows.__getitem__, [WHOLE]), sweeps)
 
-    def __init__(self, weights: np.ndarray, pooling: Pooling | None = None) -> None:
+
+def in_cells(effects: np.ndarray, origins: int, at: Rows = WHOLE) -> np.ndarray:
+    return effects[..., :origins, None][at] + effects[..., None, origins:]
+
+
+def crossed(weights: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """For a stack of effects, each place's weighted sum of those at the other end."""
+    rows, columns = np.split(effects.swapaxes(0, 1), [weights.shape[1]], axis=-1)
+
+    def both(at: Rows) -> tuple[np.ndarray, np.ndarray]:
+        return columns @ weights[at].mT, rows[..., at[1]] @ weights[at]
+
+    return joined_margins(each_block(both, row_blocks(weights.shape))).swapaxes(0, 1)
+
+
+class Schur:
+    """Solves the effects' normal equations roughly, by a Cholesky factor in single precision.
+
+    Where flows are local, whole regions are only loosely tied, and plain iterations take hundreds
+    of steps. The factor still serves when the weights have changed a little.
+    """
+
+    def __init__(self, weights: np.ndarray, sums: np.ndarray) -> None:
+        rows, columns = np.split(ratio(1, np.sqrt(sums)), [weights.shape[1]], axis=-1)
+
+        def scaled(at: Rows) -> np.ndarray:
+            # Subnormal products are slow.
+            return np.maximum(weights[at] * rows[..., None][at] * columns[:, None], 1e-12)
+
+        self.cross = by_blocks(scaled, weights.shape, np.empty(weights.shape, np.float32))
+        self.factors = []
+        for cross in self.cross:
+            left = linalg.blas.ssyrk(-1.0, cross.T)
+            left[np.diag_indices_from(left)] += 1 + 1e-4
+            self.factors.append(linalg.cholesky(left, overwrite_a=True, check_finite=False))
+
+    def __call__(self, left: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        scales = ratio(1, np.sqrt(sums))
+        found = left * scales
+        for index in np.ndindex(found.shape[:2]):
+            cross, factor = self.cross[index[1]], self.factors[index[1]]
+            if size := np.abs(found[index]).max():
+                a, b = np.split((found[index] / size).astype(np.float32), [len(cross)])
+                b = linalg.blas.strsv(factor, linalg.blas.strsv(factor, b - a @ cross, trans=1))
+                found[index] = size * np.concatenate([a - cross @ b, b])
+        return found * scales
+
+
+class Effects:
+    """Weighted least squares on the effects, by conjugate gradients.
+
+    `sums` are the weights' own, if known, and `schur` comes from an earlier solve like this one.
+    """
+
+    def __init__(
+        self,
+        weights: np.ndarray,
+        pooling: Pooling | None = None,
+        sums: np.ndarray | None = None,
+        schur: Schur | None = None,
+    ) -> None:
         self.weights, self.pooling, self.origins = weights, pooling, weights.shape[1]
-        self.sums = self.diagonal = self._sums(weights)
+        self.sums = self.diagonal = self._sums(weights) if sums is None else sums
+        self.schur = schur
         if pooling is not None:
             self.pooled = pooling(weights)
             left = self.sums - self._sums(weights * ratio(weights, self.pooled))
@@ -44,42 +125,44 @@ class Effects:
     def _sums(cells: np.ndarray) -> np.ndarray:
         return np.concatenate([cells.sum(axis=-1), cells.sum(axis=-2)], axis=-1)
 
-    def _cells(self, effects: np.ndarray) -> np.ndarray:
-        return effects[..., : self.origins, None] + effects[..., None, self.origins :]
-
     def _pair_means(self, weighted: np.ndarray) -> np.ndarray | float:
         return 0.0 if self.pooling is None else ratio(self.pooling(weighted), self.pooled)
 
-    def _normal(self, effects: np.ndarray) -> np.ndarray:
-        if self.pooling is not None:
-            cells = self._cells(effects)
-            return self._sums(self.weights * (cells - self._pair_means(self.weights * cells)))
-        rows, columns = np.split(effects.swapaxes(0, 1), [self.origins], axis=-1)
-        crossed = np.concatenate([columns @ self.weights.mT, rows @ self.weights], axis=-1)
-        return self.sums * effects + crossed.swapaxes(0, 1)
+    def normal(self, effects: np.ndarray) -> np.ndarray:
+        """The weighted sums of each of a stack of effects."""
+        if self.pooling is None:
+            return self.sums * effects + crossed(self.weights, effects)
+        cells = in_cells(effects, self.origins)
+        return self._sums(self.weights * (cells - self._pair_means(self.weights * cells)))
 
-    def fitted(self, weighted: np.ndarray) -> np.ndarray:
-        """The effects that best fit each of a stack of tables, given those times the weights."""
+    def from_sums(self, left: np.ndarray, negligible: np.ndarray) -> np.ndarray:
+        """The reverse of `normal`, to within errors in the sums of about `negligible`."""
 
         def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
             return (a * b).sum(axis=(1, 2), keepdims=True)
 
-        scale = self._sums(np.abs(weighted))
-        enough = TOLERANCE**2 * dot(scale, ratio(scale, self.diagonal))
-        left = self._sums(weighted - self.weights * self._pair_means(weighted))
+        may_factor = self.pooling is None and self.weights[0].size > LARGE
+        enough = dot(negligible, ratio(negligible, self.diagonal))
         effects, direction, size = np.zeros(left.shape), np.zeros(()), np.full((), np.inf)
-        for _ in range(MOST_STEPS):
+        patience = PATIENCE if self.schur else PATIENCE // 2
+        for step in range(MOST_STEPS):
             scaled = ratio(left, self.diagonal)
-            size, earlier = dot(left, scaled), size
-            if not (going := size > enough).any():
+            if not (going := dot(left, scaled) > enough).any():
                 break
+            if may_factor and step == patience:
+                self.schur = None  # The old one goes before the new one is made.
+                self.schur, size = Schur(self.weights, self.sums), np.full((), np.inf)
+            scaled = scaled if self.schur is None else self.schur(left * going, self.sums)
+            size, earlier = dot(left, scaled), size
             direction = scaled + ratio(size, earlier) * direction
-            moved = self._normal(direction)
+            moved = self.normal(direction)
             length = ratio(size * going, dot(direction, moved))
             effects, left = effects + length * direction, left - length * moved
-        cells = self._cells(effects)
-        return (
-            cells
-            if self.pooling is None
-            else cells + self._pair_means(weighted - self.weights * cells)
-        )
+        return effects
+
+    def fitted(self, weighted: np.ndarray) -> np.ndarray:
+        """The effects that best fit each of a stack of tables, given those times the weights."""
+        left = self._sums(weighted - self.weights * self._pair_means(weighted))
+        effects = self.from_sums(left, TOLERANCE * self._sums(np.abs(weighted)))
+        cells = in_cells(effects, self.origins)
+        return cells + self._pair_means(weighted - self.weights * cells)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_iot.kernels.blocks import WHOLE, Rows, each_block, row_blocks
 from pymc_iot.model.lazy import pt
 from pymc_iot.model.parameter import LINKS, prior_shape
 from pymc_iot.model.table import data
@@ -54,11 +55,16 @@ class Linearised:
     ) -> None:
         self.net, self.coordinates, self.shape = net, coordinates, shape
         self.size, self.is_linear = coordinates.size, False
-        self._at_zero, self._slopes = self(origin := np.zeros(self.size)), self.slopes(origin)
-        probe = np.random.default_rng(0).normal(size=self.size)
-        predicted = np.tensordot(probe, self._slopes, 1)
-        error = np.abs(self(probe) - self._at_zero - predicted).max()
-        self.is_linear = bool(error <= 1e-7 * np.abs(predicted).max())
+        self._at_zero = self(np.zeros(self.size))
+        self._slopes = self._evaluated(np.eye(self.size)) - self._at_zero
+        probed = self(probe := np.random.default_rng(0).normal(size=self.size))
+
+        def sizes(at: Rows) -> tuple[float, float]:
+            predicted = np.tensordot(probe, self._slopes[at], 1)
+            return np.abs(probed[at] - self._at_zero[at] - predicted).max(), np.abs(predicted).max()
+
+        error, size = np.max(each_block(sizes, row_blocks(probed.shape)), axis=0)
+        self.is_linear = bool(error <= 1e-7 * size < np.inf)
 
     def _evaluated(self, points: np.ndarray) -> np.ndarray:
         from pymc_iot.ops.evaluation import evaluate, evaluate_draws
@@ -71,10 +77,11 @@ class Linearised:
             costs = np.broadcast_to(costs, (len(points), *self.shape))
         return costs.reshape(len(points), -1, *self.shape[-2:])
 
-    def __call__(self, point: np.ndarray) -> np.ndarray:
+    def __call__(self, point: np.ndarray, at: Any = WHOLE) -> np.ndarray:
+        """The cost in some rows."""
         if self.is_linear:
-            return self._at_zero + np.tensordot(point, self._slopes, 1)
-        return self._evaluated(point[None])[0]
+            return self._at_zero[at] + np.einsum("k,k...->...", point, self._slopes[at])
+        return self._evaluated(point[None])[0][at]
 
     def slopes(self, point: np.ndarray) -> np.ndarray:
         """With the coordinates on a first axis."""

@@ -8,11 +8,13 @@ comes from the errors of predictions that did not see their own pair.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import linalg
 
+from pymc_iot.kernels.blocks import by_blocks
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.noise.adaptive import shape
 from pymc_iot.model.pairs import Pairs
@@ -56,7 +58,7 @@ class Summary:
         self.flows = table.counted.reshape(-1, *table.allowed.shape)
         self.seen = table.seen.reshape(self.flows.shape)
         self.noise = Coordinates(noise_inputs, WIDEST)
-        self.influence = np.zeros((len(self.pairs.cells), cost.size))
+        self.influence = np.zeros((self.pairs.count, cost.size))
         self.implied = np.zeros((cost.size,) * 2)
 
         start = directions = None
@@ -81,8 +83,7 @@ class Summary:
     def _add(self, fit: Regression) -> Regression:
         """Take in a regression, which holds still whatever earlier ones have estimated."""
         influence = fit.influence(self.pairs)
-        means = fit.left_out(self.pairs, influence)[fit.seen]
-        self.peak = scatter.noise_peak(self.table, self.noise, self.flows[fit.seen], means)
+        self.peak = scatter.noise_peak(self.table, self.noise, *fit.left_out(self.pairs, influence))
         carried = np.eye(self.cost.size) - fit.basis @ fit.basis.T @ fit.information
         implied = fit.basis @ fit.implied_covariance(self._variance(fit.mean)) @ fit.basis.T
         self.influence = self.influence @ carried.T + influence @ fit.basis.T
@@ -93,7 +94,8 @@ class Summary:
         return scatter.values_at(self.noise, self.peak.mode)
 
     def _variance(self, mean: np.ndarray) -> np.ndarray:
-        return scatter.variance(self.table, mean, self._noise_values())
+        values = self._noise_values()
+        return by_blocks(lambda at: scatter.variance(self.table, mean[at], values), mean.shape)
 
     def _fit_pairs(self, symmetric: bool, coordinates: Coordinates) -> None:
         table, count = self.table, self.seen.sum(axis=0)
@@ -149,9 +151,11 @@ class Summary:
 
         def total(cells: np.ndarray, axis: int) -> tuple[Variable, np.ndarray, np.ndarray]:
             """Each place's fitted total over the table's, and that total's precision as a ratio."""
-            sums = (mean * cells).sum(axis)
-            by_chance = sums / np.where((table.counted * cells).any(axis), step, smallest)
-            precision = np.maximum(ratio(sums**2, (variance * cells).sum(axis)), least)
+            sums, counted, noise = (
+                (x if cells.all() else x * cells).sum(axis) for x in (mean, table.counted, variance)
+            )
+            by_chance = sums / np.where(counted > 0, step, smallest)
+            precision = np.maximum(ratio(sums**2, noise), least)
             own = (fitted if cells.all() else fitted * data(cells)).sum(axis) + data(sums == 0)
             return own / data(sums + (sums == 0)), np.minimum(precision, by_chance), sums
 
@@ -163,7 +167,7 @@ class Summary:
         # The rows have counted the grand total, so the columns count only as shares of it.
         weights = ratio(sums, sums.sum(axis=-1, keepdims=True), 1 / sums.shape[-1])
         columns = columns / (columns * data(weights)).sum(axis=-1, keepdims=True)
-        logp = gamma(rows, by_row)
+        logp, precision = gamma(rows, by_row), 0 * by_row
         if table.same_places and (stay := (table.seen & table.stayers).any(axis=-1)).any():
             # Stayers are in both of a place's totals, so its moves settle the difference.
             (out, by_out, _), (back, by_back, _) = (
@@ -176,6 +180,7 @@ class Summary:
                 by_column * ~stay,
             )
             logp -= (data(precision) * pt.log(out / back) ** 2).sum() / 2
+        self.precisions = by_row, by_column, precision  # Laplace draws the totals from these.
         return logp + gamma(columns, by_column)
 
     def _of_unseen_places(self, spread: float) -> Variable | float:
@@ -193,4 +198,9 @@ class Summary:
     def log_density(self, settled: Variable, size_spread: float) -> Variable:
         """Given the mean of every cell, with any pair effects at their means."""
         margins = self._of_margins(settled) + self._of_unseen_places(size_spread)
-        return margins + self._of_cost() + self.peak.log_likelihood()
+        return margins + self.of_parameters
+
+    @cached_property
+    def of_parameters(self) -> Variable | float:
+        """The factors that the margins do not enter."""
+        return self._of_cost() + self.peak.log_likelihood()

@@ -57,7 +57,7 @@ def differentiated(space: Space, jacobian: bool, weight: Any = None) -> NativeFu
         return NativeFunction(space.inputs, [prior + likelihood, failures], space.example, True)
 
 
-def finite_logp(density: NativeFunction) -> Callable[[np.ndarray], float]:
+def finite_logp(density: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], float]:
     """The log-density alone, and minus infinity wherever a gradient method could not go."""
 
     def logp(x: np.ndarray) -> float:

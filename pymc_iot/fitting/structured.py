@@ -1,0 +1,117 @@
+"""The Laplace approximation of a gravity model, with its margins eliminated."""
+
+import time
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.gradient import grad
+
+from pymc_iot.fitting.totals import Totals
+from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.model.quasi.gravity import EFFECTS, Gravity
+from pymc_iot.ops.evaluation import Program, evaluate, evaluate_draws
+from pymc_iot.sampling import laplace, results
+from pymc_iot.sampling import sample as general
+from pymc_iot.sampling.climbing import Density, highest_point
+from pymc_iot.sampling.resources import check_memory
+from pymc_iot.sampling.run import Draws, Schedule
+from pymc_iot.sampling.space import Space
+
+DRAWS, LARGE_DRAWS = 1000, 250
+MOST_CLIMBED = 20_000
+"""With more cells, `find_map` leaves the general search for this path."""
+_OF_MARGINS = {*EFFECTS, "intercept", "p", "q", "total", "quasi_likelihood"}
+
+
+class Reduced:
+    """The posterior of the cost's and the noise's parameters alone, under the model's priors."""
+
+    def __init__(self, model: pm.Model, gravity: Gravity, jacobian: bool) -> None:
+        own = object.__new__(type(model))  # PyMC's own copy would make new variables.
+        own.__dict__ |= model.__dict__
+        own.free_RVs = [x for x in model.free_RVs if x.name not in _OF_MARGINS]
+        own.deterministics = [x for x in model.deterministics if x.name not in _OF_MARGINS]
+        own.observed_RVs = []
+        self.gravity, self.space = gravity, Space(own, box=False)
+        evidence, self.coordinates = self.space.express(
+            [gravity.evidence, gravity.coordinates.symbolic()]
+        )
+        self.logp = self.space.log_density(jacobian)[0] + evidence
+
+    def density(self) -> Density:
+        space = self.space
+        program = Program(space.inputs, [self.logp, *grad(self.logp, space.inputs)])
+
+        def density(x: np.ndarray) -> np.ndarray:
+            value, *slopes = program(*space.unpack(x).values())
+            return np.concatenate([[value, 0.0], *map(np.ravel, slopes)])
+
+        return density
+
+    def moves(self, points: np.ndarray) -> np.ndarray:
+        """How far each point lies from the regression's, in the cost's coordinates."""
+        return evaluate_draws([self.coordinates], self.space.unpack(points))[0] - self.gravity.point
+
+    def checked_logp(self, points: np.ndarray) -> np.ndarray:
+        (quadratic,) = evaluate_draws([self.logp], self.space.unpack(points))
+        return quadratic + self.gravity.remainder(self.moves(points))
+
+
+def _unconstrained(model: pm.Model, effects: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    forward = [model.rvs_to_transforms[model[x]].forward(pt.constant(effects[x])) for x in EFFECTS]
+    return effects | dict(zip(EFFECTS, evaluate(forward), strict=True))
+
+
+def sample(model: pm.Model, gravity: Gravity, given: dict[str, Any]) -> xr.DataTree:
+    """`given` holds the arguments of the general `sample`."""
+    began, is_large = time.monotonic(), gravity.table.is_large
+    usual = LARGE_DRAWS if is_large else DRAWS
+    draws = general.count(usual if given["draws"] is None else given["draws"], "draws", 1)
+    schedule = Schedule(draws, 0, 1, general.count(given["chains"], "chains", 1), 1, False)
+    check_memory(2 * gravity.effects.size, draws, schedule.chains)
+    seed = general.seed_sequence(given["random_seed"])
+    rng, reduced = np.random.default_rng(seed), Reduced(model, gravity, jacobian=True)
+    space, density = reduced.space, reduced.density()
+    normal = laplace.normal_at(density, highest_point(space, density, rng, 1)[0])
+    run = laplace.draw(normal, schedule, rng, reduced.checked_logp)
+    points, shape = run.kept.positions.reshape(-1, space.size), run.kept.positions.shape[:2]
+    totals = Totals(gravity, reduced.moves(points), rng)
+    found = totals.effects() | (totals.margins() if is_large else {})
+    del totals
+    run.attrs |= {
+        "method": "laplace",
+        "margins_eliminated": 1,
+        "large_table": int(is_large),
+        "random_seed": str(seed.entropy),
+        "sampling_time": time.monotonic() - began,
+    }
+    if not is_large:
+        found = _unconstrained(model, found) | {x.name: points[:, x.cells] for x in space.blocks}
+        space = Space(model, box=False)
+        parts = [found[x.name].reshape(*shape, -1) for x in space.blocks]
+        run.kept = Draws(np.concatenate(parts, axis=-1), run.kept.stats)
+    idata = general.assemble(space, schedule, run, rng, given["extras"])
+    if is_large:
+        arrays = {name: x.reshape(*shape, *x.shape[1:]) for name, x in found.items()}
+        margins = results.dataset(model, arrays, SAMPLE_DIMS)
+        idata["posterior"] = idata["posterior"].to_dataset().assign(margins)
+        observed = {"flow": model.rvs_to_values[model["flow"]].data}
+        idata["observed_data"] = results.dataset(model, observed)
+    return idata
+
+
+def find_map(model: pm.Model, gravity: Gravity) -> xr.Dataset:
+    reduced = Reduced(model, gravity, jacobian=False)
+    space = reduced.space
+    point = highest_point(space, reduced.density(), np.random.default_rng(0), 1)[0]
+    totals = Totals(gravity, reduced.moves(point[None]), None)
+    effects = {name: x[0, ...] for name, x in totals.effects().items()}
+    outputs = results.recorded(space)
+    found = dict(zip(outputs, evaluate(list(outputs.values()), space.unpack(point)), strict=True))
+    found |= effects | {name: x[0] for name, x in totals.margins().items()}
+    values = {model.rvs_to_values[model[x]]: y for x, y in _unconstrained(model, effects).items()}
+    (logp,) = evaluate([model.logp(jacobian=False)], values | space.unpack(point))
+    return results.dataset(model, found).assign_attrs(lp=float(logp), method="gradient")

@@ -1,0 +1,134 @@
+"""Draw a gravity model's effects, by drawing each place's totals and scaling the table to them."""
+
+import numpy as np
+
+from pymc_iot.model.quasi.effects import ratio
+from pymc_iot.model.quasi.gravity import Gravity
+
+SWEEPS, FEWEST_SWEEPS = 12, 3
+MOST_WORK = 2e10
+"""Sweeps times draws times cells."""
+MOST_KEPT = 5_000_000
+"""Up to this many draws times cells, each draw is scaled with its own cost."""
+GRID = np.sinh(np.linspace(-3.5, 3.5, 281))
+
+
+def _centred(values: np.ndarray, origins: int) -> np.ndarray:
+    sides = np.split(values, [origins], axis=-1)
+    return np.concatenate([x - x.mean(axis=-1, keepdims=True) for x in sides], axis=-1)
+
+
+def _log_factors(gravity: Gravity, count: int, rng: np.random.Generator | None) -> np.ndarray:
+    """Each place's log total less the regression's: (strata, draws, places), or else its mode.
+
+    The density is a gamma likelihood times the effect's prior, which is all that an empty row has.
+    """
+    precision, prior = gravity.precisions, gravity.spread**-2
+    mode = np.zeros(precision.shape)
+    for _ in range(100):
+        effects = _centred(gravity.effects + mode, gravity.mean.shape[1])
+        curvature = precision * np.exp(mode) + prior
+        mode += ((-precision * np.expm1(mode) - prior * effects) / curvature).clip(-1, 1)
+    if rng is None:
+        return mode[:, None]
+    steps = GRID / np.sqrt(curvature)[..., None]
+    logp = precision[..., None] * (steps - np.exp(mode)[..., None] * np.expm1(steps.clip(max=50)))
+    density = np.exp(logp - prior * steps * (effects[..., None] + steps / 2))
+    mass = np.cumsum((density[..., 1:] + density[..., :-1]) * np.diff(GRID), axis=-1)
+    found = np.empty((*mode.shape, count))
+    for at in np.ndindex(mode.shape):
+        below = np.append(0, mass[at])
+        found[at] = mode[at] + np.interp(rng.random(count) * below[-1], below, steps[at])
+    return found.mT
+
+
+def _times(factors: np.ndarray, tables: np.ndarray) -> np.ndarray:
+    """Column sums after scaling the rows, of one table for all draws or of one for each."""
+    return factors @ tables if tables.ndim == 3 else (factors[..., None, :] @ tables)[..., 0, :]
+
+
+class Totals:
+    """Factors on the regression's rows and columns, for each row of `moves` in the coordinates.
+
+    Poisson totals are drawn afresh in each sweep, which makes the sweeps a Gibbs sampler. A
+    quasi-likelihood's are independent, so they are drawn once. With no `rng`, they are the modes.
+    """
+
+    def __init__(
+        self, gravity: Gravity, moves: np.ndarray, rng: np.random.Generator | None
+    ) -> None:
+        self.gravity, self.moves, mean = gravity, moves, gravity.mean
+        self.dtype = np.float32 if gravity.table.is_large and rng else np.float64
+        self.unit = mean.sum(axis=(1, 2), keepdims=True, where=self._seen) / mean.shape[1]
+        weights = self._cells(self._seen)
+        sent, received = (weights.sum(x, float).astype(self.dtype)[:, None] for x in (2, 1))
+        targets = np.exp(_log_factors(gravity, len(moves), rng), dtype=self.dtype)
+        by_row, by_column = np.split(targets, [mean.shape[1]], axis=-1)
+        is_counts, balances = gravity.cells is not None, gravity.balances
+        if balances is not None:
+            stay = np.diagonal(weights, axis1=-2, axis2=-1)[:, None]
+            usual = ratio(sent - stay, received - stay, 1)
+            noise = rng.standard_normal(by_row.shape) if rng else 0.0
+            wanted = usual * np.exp(noise * ratio(1, np.sqrt(balances))[:, None])
+        elif not is_counts:
+            by_column = by_column * ((by_row @ sent.mT) / (by_column @ received.mT))
+        if gravity.slopes is not None and mean.size * len(moves) <= MOST_KEPT:
+            shifts = np.einsum("dk,ksij->sdij", -moves, gravity.slopes).clip(-50, 50)
+            weights = weights[:, None] * np.exp(shifts)
+        stay = np.diagonal(weights, axis1=-2, axis2=-1).reshape(len(mean), -1, min(mean.shape[1:]))
+
+        def towards(target: np.ndarray, fitted: np.ndarray, sums: np.ndarray) -> np.ndarray:
+            return target * np.divide(sums, fitted, out=np.ones_like(fitted), where=fitted > 0)
+
+        rows, columns = by_row, np.ones_like(by_column)
+        out = sent
+        for _ in range(int(np.clip(MOST_WORK / mean.size / len(moves), FEWEST_SWEEPS, SWEEPS))):
+            if is_counts and rng:
+                by_row, by_column = (x[:, rng.permutation(len(moves))] for x in (by_row, by_column))
+            back = _times(rows, weights)
+            scaled = towards(by_column, back, received)
+            if balances is not None:
+                now = ratio(rows * (out - stay * columns), columns * (back - stay * rows), 1)
+                balanced = columns * np.sqrt(ratio(now, wanted, 1).clip(1e-2, 1e2))
+                scaled = np.where(balances[:, None] > 0, balanced, scaled).astype(self.dtype)
+            out = _times(columns := scaled, weights.mT)
+            rows = towards(by_row, out, sent)
+        self.rows, self.columns = rows, columns
+
+    @property
+    def _seen(self) -> np.ndarray:
+        return self.gravity.table.seen.reshape(self.gravity.mean.shape)
+
+    def _cells(self, mask: np.ndarray) -> np.ndarray:
+        cells = np.zeros(mask.shape, self.dtype)
+        np.divide(self.gravity.mean, self.unit, out=cells, where=mask, casting="same_kind")
+        cells[cells < np.finfo(self.dtype).tiny * 1e8] = 0  # Subnormal numbers are very slow.
+        return cells
+
+    def _by_draw(self, values: np.ndarray) -> np.ndarray:
+        strata = self.gravity.table.seen.shape[:-2]
+        return values.swapaxes(0, 1).reshape(len(self.moves), *strata, *values.shape[2:])
+
+    def effects(self) -> dict[str, np.ndarray]:
+        """The model's variables, with a leading axis of draws."""
+        gravity = self.gravity
+        effects = np.einsum("dk,ksn->sdn", self.moves, gravity.effect_slopes)
+        effects += gravity.effects[:, None]
+        a, b = np.split(effects, [self.rows.shape[-1]], axis=-1)
+        level = np.zeros(a.shape[:-1])
+        for side, factors in ((a, self.rows), (b, self.columns)):
+            side += np.log(factors)
+            level += (centre := side.mean(axis=-1))
+            side -= centre[..., None]
+        found = {"origin_effect": a, "destination_effect": b, "intercept": level}
+        return {name: self._by_draw(x) for name, x in found.items()}
+
+    def margins(self) -> dict[str, np.ndarray]:
+        """The shares and the total, to first order in the cost, with no exponentials."""
+        cells = self._cells(self.gravity.table.present.reshape(self.gravity.mean.shape))
+        p = (self.rows * (self.columns @ cells.mT)).astype(float)
+        q = (self.columns * (self.rows @ cells)).astype(float)
+        total = p.sum(axis=-1) * self.unit[..., 0]
+        for shares in (p, q):
+            shares /= shares.sum(axis=-1, keepdims=True)
+        return {"p": self._by_draw(p), "q": self._by_draw(q), "total": self._by_draw(total)}
