@@ -10,14 +10,12 @@ import xarray as xr
 
 from pymc_iot.fitting import finish, structured
 from pymc_iot.model.quasi.gravity import Gravity, gravity_of, table_of
+from pymc_iot.model.quasi.tilt import MOST_FOR_NUTS
 from pymc_iot.sampling import optimise
 from pymc_iot.sampling import sample as general
 from pymc_iot.sampling.results import optional
 
 logger = logging.getLogger(__name__)
-
-MOST_FOR_NUTS = 500_000
-"""With more cells than this, NUTS takes hours."""
 
 
 def takes_hours(model: pm.Model) -> bool:

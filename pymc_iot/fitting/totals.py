@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_iot.model.quasi.effects import ratio
 from pymc_iot.model.quasi.gravity import Gravity
+from pymc_iot.model.quasi.tilt import centred
 
 SWEEPS, FEWEST_SWEEPS = 12, 3
 MOST_WORK = 2e10
@@ -11,11 +12,6 @@ MOST_WORK = 2e10
 MOST_KEPT = 5_000_000
 """Up to this many draws times cells, each draw is scaled with its own cost."""
 GRID = np.sinh(np.linspace(-3.5, 3.5, 281))
-
-
-def _centred(values: np.ndarray, origins: int) -> np.ndarray:
-    sides = np.split(values, [origins], axis=-1)
-    return np.concatenate([x - x.mean(axis=-1, keepdims=True) for x in sides], axis=-1)
 
 
 def _log_factors(gravity: Gravity, count: int, rng: np.random.Generator | None) -> np.ndarray:
@@ -26,7 +22,7 @@ def _log_factors(gravity: Gravity, count: int, rng: np.random.Generator | None) 
     precision, prior = gravity.precisions, gravity.spread**-2
     mode = np.zeros(precision.shape)
     for _ in range(100):
-        effects = _centred(gravity.effects + mode, gravity.mean.shape[1])
+        effects = centred(gravity.effects + mode, gravity.mean.shape[1])
         curvature = precision * np.exp(mode) + prior
         mode += ((-precision * np.expm1(mode) - prior * effects) / curvature).clip(-1, 1)
     if rng is None:

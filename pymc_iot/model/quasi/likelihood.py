@@ -12,9 +12,11 @@ from pymc_iot.model.costs.base import Cost
 from pymc_iot.model.lazy import pm, pt, pytensor
 from pymc_iot.model.margins import Flows, Margins
 from pymc_iot.model.noise.base import Noise
+from pymc_iot.model.quasi.gravity import EFFECTS
 from pymc_iot.model.quasi.linearised import Coordinates, Linearised
 from pymc_iot.model.quasi.regression import NotConvergedError
 from pymc_iot.model.quasi.summary import Summary
+from pymc_iot.model.quasi.tilt import tilt
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table
 from pymc_iot.model.transport import WithLog
@@ -95,6 +97,8 @@ def observe(
     """Add ``flow``. It is drawn from the noise, and has the quasi-likelihood as its density."""
     table, observations = scope.table, noise.observations(scope.table)
     density = summary.log_density(flows.settled, noise.size_spread(table))
+    if not hasattr(summary, "moments") and not scope.replaced & set(EFFECTS):
+        density += tilt(summary, noise.size_spread(table))
     evidence = scope.derive(NAME, density, (), "", "coordinate")
     stands_alone = noise.quasi != "always" and not hasattr(summary, "moments")
 
