@@ -203,6 +203,10 @@ def forecast(
     fit, steps = Fit(idata), count(steps, "steps", 1)
     if not (table := fit.table).drift:
         raise InputError("A forecast needs a model that drifts. Fit one with drift= (--drift).")
+    if table.singles is not None:
+        raise InputError(
+            "The numbers available are not forecast. Give them to predict, as outflows and inflows."
+        )
     if not isinstance(covariates, Mapping | None):
         raise InputError("covariates must be a mapping, such as {'tariff': table}.")
     future = _future(table, steps)

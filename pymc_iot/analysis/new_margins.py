@@ -76,10 +76,13 @@ class NewMargins:
         )
         self.described = []
         sides = {"outflows from": table.origins, "inflows to": table.destinations}
-        for (words, places), totals in zip(sides.items(), self.given, strict=True):
+        if table.singles is not None:
+            words = ("numbers available of the origins", "numbers available of the destinations")
+            sides = dict(zip(words, sides.values(), strict=True))
+        for (side, places), totals in zip(sides.items(), self.given, strict=True):
             named = np.isfinite(totals).reshape(-1, len(places)).any(axis=0)
             if named.any():
-                self.described.append(f"new {words} {listing(np.array(places)[named])}")
+                self.described.append(f"new {side} {listing(np.array(places)[named])}")
 
     def apply(self, outflows: np.ndarray, inflows: np.ndarray) -> list[np.ndarray]:
         """Each draw's margins, in the data's units, from those that it had."""

@@ -3,12 +3,14 @@
 import logging
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_iot.analysis import availability
 from pymc_iot.analysis.changes import CostChanges, chosen_strata
 from pymc_iot.analysis.draws import INTERVAL, affordable, term
 from pymc_iot.analysis.identifiability import drowned
@@ -78,7 +80,11 @@ def _by_pair(fit: Fit, baseline: np.ndarray, flows: np.ndarray, chosen: np.ndarr
 
 
 def _by_place(
-    fit: Fit, baseline: np.ndarray, flows: np.ndarray, chosen: np.ndarray
+    fit: Fit,
+    baseline: np.ndarray,
+    flows: np.ndarray,
+    chosen: np.ndarray,
+    available: list[np.ndarray],
 ) -> pd.DataFrame:
     table = fit.table
     kinds = {
@@ -93,12 +99,18 @@ def _by_place(
             found[..., k, [table.places.index(x) for x in places]] = cells.sum(axis, where=mask)
         return found
 
-    before, after = totals(baseline), totals(flows)
+    if available:
+        before, after = map(partial(availability.by_place, fit), (baseline, flows), available)
+        names = list(availability.TOTALS)
+        exists = [np.isin(table.places, x) for x in (table.origins, table.destinations)]
+        rows = np.repeat(exists, 2, axis=0)
+    else:
+        before, after = totals(baseline), totals(flows)
+        names, rows = list(kinds), totals(table.present) > 0
     statistics, percent = _statistics(before, after), 100 * (after / before.clip(1e-300) - 1)
     bounds = np.quantile(percent, [0.5, *INTERVAL], axis=0)
     statistics |= zip(("percent", "percent_lower", "percent_upper"), bounds, strict=True)
-    rows = (totals(table.present) > 0) & chosen[..., None, None]
-    return _frame(fit, statistics, rows, total=list(kinds), place=table.places)
+    return _frame(fit, statistics, rows & chosen[..., None, None], total=names, place=table.places)
 
 
 def predict(
@@ -119,7 +131,8 @@ def predict(
 
     The transport problem is solved again for each draw. Every place's outflow and inflow are held
     unless new ones are given, so a dearer route sends people elsewhere, and does not keep them at
-    home. Changes can be combined.
+    home. Changes can be combined. In a fit with unmatched agents, `outflows` and `inflows` are the
+    numbers available, which are the table's own unless given, and the number of matches responds.
 
     Parameters
     ----------
@@ -160,7 +173,8 @@ def predict(
         ``baseline``, ``flow`` and ``change``, and the 90% intervals ``flow_lower``,
         ``flow_upper``, ``change_lower`` and ``change_upper``. That of places adds the median
         ``percent`` change and its interval. Each has the attributes ``what_if``, ``held``,
-        ``draws`` and ``cautions``, a list of sentences.
+        ``draws`` and ``cautions``, a list of sentences. With unmatched agents, the places' totals
+        are those matched and unmatched, and the attribute ``matches`` has the change in all.
 
     Raises
     ------
@@ -191,11 +205,18 @@ def predict(
     fit = affordable(whole) if max_draws is None else whole
     if fit.count < whole.count:
         logger.info("Using %d of %d draws. For more, set max_draws.", fit.count, whole.count)
-    flows = baseline = term(fit, "expected")
+    available = [] if fit.table.singles is None else [availability.available(fit)]
+    available += [availability.replaced(x, margins.given) for x in available]
+    flows = baseline = (
+        availability.matches(fit, available[0]) if available else term(fit, "expected")
+    )
     described, cautions = changes.described + margins.described, []
     if described:
-        flows, rerouted = _solve(fit, baseline, changes, margins), None
-        flows[:, ~chosen] = baseline[:, ~chosen]
+        if available:
+            flows = availability.matches(fit, available[1], changes)
+        else:
+            flows = _solve(fit, baseline, changes, margins)
+        flows[:, ~chosen], rerouted = baseline[:, ~chosen], None
         if margins.described or changes.closed.any():
             rerouted = np.abs(flows.mean(axis=0) - baseline.mean(axis=0))
         everything = whole if max_draws is None else Fit(idata)
@@ -203,10 +224,15 @@ def predict(
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
     what_if = "; ".join(described) + where if described else "no change"
-    attrs = {"what_if": what_if, "held": HELD, "draws": fit.count}
+    attrs: dict[str, Any] = {"what_if": what_if, "held": HELD, "draws": fit.count}
+    if available:
+        matches = availability.total(baseline[:, chosen], flows[:, chosen])
+        attrs |= {"held": availability.HELD, "matches": matches}
     result: xr.DataArray | pd.DataFrame
-    if summary:
-        result = (_by_place if summary == "places" else _by_pair)(fit, baseline, flows, chosen)
+    if summary == "places":
+        result = _by_place(fit, baseline, flows, chosen, available)
+    elif summary:
+        result = _by_pair(fit, baseline, flows, chosen)
     else:
         result = fit.label(flows, fit.table.plan_dims).rename("flow")
     result.attrs = attrs | {"cautions": cautions}

@@ -41,6 +41,7 @@ class Quantities:
     def __init__(self, fit: Fit) -> None:
         table = fit.table
         self.allowed, self.entropic = table.allowed, fit.spec.solver.entropic
+        self.whole = table.singles is not None
         self.log_decay = any(term.logs_lengths() for term in fit.spec.terms)
         # Effects fitted on the observed cells keep a gap's cost out of every other cell's.
         seen = table.seen.reshape(-1, *table.allowed.shape).any(axis=0)
@@ -57,7 +58,7 @@ class Quantities:
     ) -> dict[str, np.ndarray]:
         """The quantities of a batch. An excluded cell's net cost is zero."""
         cost = cost * self.allowed
-        net = without_effects(cost, self.cells) * self.allowed
+        net = (cost if self.whole else without_effects(cost, self.cells)) * self.allowed
         net[np.abs(net) < ROUNDING * np.abs(cost).max(axis=(-2, -1), keepdims=True)] = 0.0
         unit = by_draw(smoothing, net)
         if not self.entropic:
@@ -125,7 +126,8 @@ def quantities(
     -------
     xarray.Dataset
         ``net_cost`` is the cost less its origin and destination effects, divided by epsilon: a pair
-        has ``exp(-net_cost)`` times the flow that the sizes of its ends would give it. For a graph
+        has ``exp(-net_cost)`` times the flow that the sizes of its ends would give it. With
+        unmatched agents nothing is taken out, and ``-2 * net_cost`` is the surplus. For a graph
         cost, ``round_trip`` is the cheapest way across each ``border`` and back, in the same unit.
         With log decay it is a length, where the average route is 1. With the exact solver, the
         unit is the root mean square of the net costs. Each has its ``units`` as an attribute, and

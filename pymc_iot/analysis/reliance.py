@@ -81,7 +81,7 @@ def reliance(fit: Fit, changes: CostChanges, rerouted: np.ndarray | None) -> lis
     """
     structure, cautions = Structure(fit), list(changes.cautions)
     pairs = _doubtful_pairs(structure, changes, None) if changes.described else []
-    if pairs is None and rerouted is None:
+    if pairs is None and rerouted is None and fit.table.singles is None:
         cautions.append(
             "This changes no flow: it leaves each net cost as it was, and every place's outflow "
             "and inflow are held. If fewer would move at all, give new outflows or inflows."

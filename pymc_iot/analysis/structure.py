@@ -8,6 +8,7 @@ directions is not determined, however narrow its posterior is.
 
 from collections.abc import Callable, Iterable, Iterator
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -62,6 +63,9 @@ class Structure:
         self.shapes = {name: x.shape[1:] for name, x in values.items()}
         self.size = sum(prod(shape) for shape in self.shapes.values())
         self.effects = [effects_rank(x) for x in self.seen.reshape(-1, *self.seen.shape[-2:])]
+        self.singles, self.strata = fit.table.singles, list(np.ndindex(self.seen.shape[:-2]))
+        if self.singles is not None:  # Each observed number of singles pays for its own effect.
+            self.effects = [self.singles.free_rank(self.seen[k], k) for k in self.strata]
 
         count = min(MOST_POINTS, fit.count, MOST_WORK // max(1, self.size * self.seen.size))
         self.checked = count > 0 and self.size <= MOST_PARAMETERS
@@ -89,6 +93,11 @@ class Structure:
         strata = self.seen.reshape(-1, *self.seen.shape[-2:])
         net = net.reshape(len(net), -1, *strata.shape[1:])
         net = np.broadcast_to(net, (len(net), *strata.shape))
+        if self.singles is not None:
+            layers = zip(net.swapaxes(0, 1), strata, self.strata, strict=True)
+            return np.hstack(
+                [self.singles.visible(x, cells, k)[:, cells] for x, cells, k in layers]
+            )
         parts = [
             (x if (cells == self.derive.cells).all() else without_effects(x, cells))[:, cells]
             for x, cells in zip(net.swapaxes(0, 1), strata, strict=True)
@@ -123,7 +132,9 @@ class Structure:
     @property
     def margins_visible(self) -> np.ndarray:
         """For each stratum, whether the observed cells link every origin and destination."""
-        whole = effects_rank(self.fit.table.allowed)
+        whole: Any = effects_rank(self.fit.table.allowed)
+        if self.singles is not None:
+            whole = (~self.singles.seen).sum(axis=-1).ravel()
         return np.equal(self.effects, whole).reshape(self.seen.shape[:-2])
 
     @property
@@ -147,6 +158,13 @@ class Structure:
             not fit.spec.solver.entropic
         )
         scales = min(scaled, len(sized)) * (strata if self.varies else 1)
+        if self.singles is not None:
+            singles, rank = int(self.singles.seen.sum()), self.cost_rank
+            return {
+                "equations": int(cells.sum()) + singles,
+                "unknowns": self.singles.seen.size + self.size - scales,
+                "rank": None if rank is None else rank + singles + sum(self.effects),
+            }
         learned = fit.assembly.margins.learned
         rank = None
         if fit.spec.solver.entropic and self.cost_rank is not None:

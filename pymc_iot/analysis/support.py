@@ -9,6 +9,7 @@ from pymc_iot.analysis.contraction import SOME_SUPPORT
 from pymc_iot.analysis.structure import Structure
 from pymc_iot.model.doubts import doubts
 from pymc_iot.model.fit import Fit
+from pymc_iot.model.matching.singles import VARIABLES
 
 
 def _cost_support(structure: Structure) -> dict[str, np.ndarray]:
@@ -26,6 +27,11 @@ def _cost_support(structure: Structure) -> dict[str, np.ndarray]:
             # Unchecked, so only an observed cell's own net cost is vouched for.
             seen = structure.seen.reshape(-1, *derive.cells.shape)
             cells = seen.all(axis=0) if structure.varies else seen.any(axis=0)
+            if (singles := fit.table.singles) is not None:
+                rows, columns = (
+                    x.reshape(len(seen), -1).all(0) for x in singles.sides(singles.seen)
+                )
+                cells = cells & np.outer(rows, columns)
             share = (cells | ~derive.allowed) * 1.0 if name == "net_cost" else np.zeros(())
         support[name] = share
     for name in structure.shapes:
@@ -52,6 +58,13 @@ def supports(structure: Structure) -> dict[str, np.ndarray]:
     support["p"] = support["q"] = np.asarray(total * (not one_sided))[..., None]
     support["total"] = total * (not table.sources)
     of_costs = [name for name in support if name not in ("p", "q", "total")]
+    if table.singles is not None:
+        # Singles that were not observed show only through the whole cost of their matches.
+        shown = table.seen * support["net_cost"]
+        for name, seen, axis in zip(
+            VARIABLES, table.singles.sides(table.singles.seen), (-1, -2), strict=True
+        ):
+            support[name] = np.maximum(seen, shown.max(axis) * structure.margins_visible[..., None])
     # Saturated costs leave nothing to tell the noise by; with several reports, the pairs' noise.
     confounded = ("pairs" if table.sources else "noise") if structure.saturated else None
     for name, parameter in fit.declared.items():

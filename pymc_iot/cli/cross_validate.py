@@ -38,7 +38,7 @@ def run(args: Namespace) -> int:
         check_writable(args.output)
     flows = read_table(args)
     show_notes(args.flows, flows.attrs)
-    frame = scores(args, flows, model_choices(args, read_places(args, flows)), args.folds)
+    frame = scores(args, flows, model_choices(args, flows, read_places(args, flows)), args.folds)
     print(frame.to_string(float_format="{:,.3f}".format))
     print(f"Intervals are 90%. The largest R-hat in any fold is {frame.attrs['r_hat']:.3f}.")
     if args.output:

@@ -31,7 +31,10 @@ def _builders(flows: Any, choices: dict[str, Any], column: str) -> dict[str, Any
     for label in flows[dim].values:
         terms = [_in_stratum(term, dim, label) for term in choices["cost"].summands()]
         table = flows.sel({dim: label}, drop=True)
-        builders[str(label)] = partial(iot.build_model, table, **choices | {"cost": sum(terms)})
+        own: dict[str, Any] = {"cost": sum(terms)}
+        if singles := choices["unmatched"]:
+            own["unmatched"] = [x[x.index.isin([str(label)], dim)].droplevel(dim) for x in singles]
+        builders[str(label)] = partial(iot.build_model, table, **choices | own)
     return builders
 
 

@@ -74,7 +74,7 @@ def run(args: Namespace) -> int:
     flows = read_table(args)
     show_notes(args.flows, flows.attrs)
     coordinates = read_places(args, flows)
-    choices = model_choices(args, coordinates)
+    choices = model_choices(args, flows, coordinates)
     folder = args.output
     for name in (POSTERIOR, *DERIVED):
         check_writable(folder / name)

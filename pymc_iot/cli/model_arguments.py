@@ -4,6 +4,7 @@ import inspect
 import logging
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -91,9 +92,8 @@ def add_model_arguments(parser: ArgumentParser) -> None:
     add("--alpha", type=positive, help="fix the negative binomial's dispersion")
     add("--zeros", choices=["refuse", "censored"], help="what log-normal noise makes of a zero")
     add("--margins", choices=["uniform", "observed", "free"], help="by default, as suits the noise")
-    add(
-        "--diagonal", choices=["exclude", "include"], default="exclude", help="model stayers or not"
-    )
+    add("--diagonal", choices=["exclude", "include"], help="model stayers or not")
+    add("--unmatched", metavar="FILE", help="how many of each type, on each side, stayed single")
     add("--penalty", type=positive, help="the cost of staying, when stayers are excluded")
     add(
         "--reporter",
@@ -233,14 +233,24 @@ def _noise(args: Namespace) -> Any:
     )
 
 
-def model_choices(args: Namespace, coordinates: Any = None) -> dict[str, Any]:
+def _unmatched(args: Namespace, flows: Any) -> Any:
+    from pymc_iot.tables.unmatched import read_unmatched
+
+    if not args.unmatched:
+        return None
+    sides = {"origin": args.origin, "destination": args.destination}
+    return read_other(partial(read_unmatched, flows), args.unmatched, args, **sides)
+
+
+def model_choices(args: Namespace, flows: Any, coordinates: Any = None) -> dict[str, Any]:
     """The arguments of `build_model`, apart from the flows."""
     if args.solver == "exact" and args.epsilon:
         raise InputError("--epsilon is for the Sinkhorn solver. Remove it, or --solver exact.")
     for file, *_ in args.read:
-        if file not in (args.edges, args.coordinates, *args.covariates):
+        if file not in (args.edges, args.coordinates, args.unmatched, *args.covariates):
             raise InputError(
-                f"--read {file}: name a file of --edges, --covariates or --coordinates."
+                f"--read {file}: name a file of --edges, --covariates, --coordinates or "
+                "--unmatched."
             )
     plain = ("margins", "diagonal", "strata", "anchor", "penalty", "drift")
     return {name: getattr(args, name) for name in plain} | {
@@ -249,4 +259,5 @@ def model_choices(args: Namespace, coordinates: Any = None) -> dict[str, Any]:
         "noise": _noise(args),
         "priors": dict(args.prior),
         "reporters": dict(args.reporter),
+        "unmatched": _unmatched(args, flows),
     }

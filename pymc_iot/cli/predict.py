@@ -53,6 +53,11 @@ def _lines(frame: "pd.DataFrame") -> list[str]:
     top = frame.loc[sizes[sizes > 1e-7 * frame["flow"].max()].nlargest(_LARGEST_SHOWN).index]
     lines = [f"What if: {frame.attrs['what_if']}."] if column == "change" else []
     lines += [f"Held: {frame.attrs['held']}."] if lines else []
+    if lines and (matches := frame.attrs.get("matches")):
+        lines.append(
+            "Matches in all: {baseline:,.0f}, and a change of {change:+z,.0f} "
+            "({change_lower:+z,.0f} to {change_upper:+z,.0f}).".format(**matches)
+        )
     if top.empty:
         return [*lines, "No flow changes."]
     largest = top[column].abs().max()

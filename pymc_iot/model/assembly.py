@@ -88,6 +88,7 @@ class Assembly:
         fitted = flows.expected if coverage is None else flows.expected.times(coverage)
         if summary is None:
             noise.observe(fitted, self.noise_values, scope)
+            self.margins.observe(noise, self.noise_values, scope)
         else:
             quasi.observe(summary, noise, flows, self.noise_values, scope)
         if scope.stored is None and self._net is not None:
@@ -155,5 +156,5 @@ class Assembly:
         table = self.spec.table
         transport = replace(self.transport, cost=summing.total(self.terms, table, change))
         p, q = (pt.tensor(shape=(None,) * (1 + len(table.strata))) for _ in "pq")
-        plan = transport.solve_again(p, q, closed, self.margins.solved)
+        plan = self.margins.solve_again(transport, p, q, closed)
         return self._of_cost(transport) | {"plan": plan, "new_p": p, "new_q": q}

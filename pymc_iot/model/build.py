@@ -16,6 +16,8 @@ from pymc_iot.model.costs.base import Cost
 from pymc_iot.model.doubts import doubts
 from pymc_iot.model.lazy import pm
 from pymc_iot.model.margins import MARGINS
+from pymc_iot.model.matching.level import with_level
+from pymc_iot.model.matching.singles import singles_of
 from pymc_iot.model.noise.adaptive import Adaptive
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.noise.gaussian import Gaussian
@@ -42,6 +44,7 @@ def _default_noise(table: Table, solver: Solver) -> Noise:
     elif (
         table.is_counts
         or table.sources
+        or table.singles is not None
         or not np.allclose(np.nansum(table.values, axis=(-2, -1)), 1, atol=1e-3)
     ):
         return Adaptive()
@@ -53,7 +56,6 @@ def _default_noise(table: Table, solver: Solver) -> Noise:
 
 def _arranged(flows: Any, cost: Cost, diagonal: str, drift: str | None) -> Table:
     """The table in the order that the model needs, less the pairs that do not exist."""
-    flows = labelled(flows, "flows")
     flows = flows if drift is None else in_order(flows, drift)
     if any(term.follows_order for term in cost.summands()):
         orders = {dim: natural_order(flows[dim].values) for dim in PLACE_DIMS}
@@ -73,6 +75,14 @@ def _arranged(flows: Any, cost: Cost, diagonal: str, drift: str | None) -> Table
         first,
     )
     return Table(flows, diagonal, drift, absent)
+
+
+def _usual_diagonal(flows: Any, unmatched: Any) -> str:
+    """Two partners of one age are a match like any other, unless the table has none."""
+    if unmatched is None:
+        return "exclude"
+    alike = np.equal.outer(flows["origin"].values, flows["destination"].values)
+    return "include" if (flows.values[..., alike] > 0).any() else "exclude"
 
 
 def _check_kind(value: Any, kind: type, name: str, example: str) -> None:
@@ -137,7 +147,7 @@ def _explain(spec: Specification, scope: Scope) -> None:
         lacking = table.present.any(axis=axis) & ~table.seen.any(axis=axis)
         lacking = lacking.all(axis=0) if table.drift else lacking  # Neighbours fill in the rest.
         unseen = lacking.reshape(-1, len(labels)).any(axis=0)
-        if unseen.any():
+        if unseen.any() and table.singles is None:
             warnings.warn(
                 f"No flow {dim} {listing(np.array(labels)[unseen])} was observed"
                 f"{' in some stratum' if table.strata else ''}, so the size of those flows, and "
@@ -154,18 +164,28 @@ def specify(
     noise: Noise | None = None,
     margins: str | None = None,
     *,
-    diagonal: str = "exclude",
+    diagonal: str | None = None,
     strata: str = "shared",
     reporters: Mapping[str, str | None] | None = None,
     anchor: str | None = None,
     penalty: float | None = None,
     drift: str | None = None,
+    unmatched: Any = None,
 ) -> Specification:
     """The arguments of `build_model`, with their defaults filled in."""
     _check_kind(cost, Cost, "cost", "ToeplitzCost() or GraphCost(graph)")
     solver = Sinkhorn() if solver is None else solver
     _check_kind(solver, Solver, "solver", "Exact() or Sinkhorn()")
+    flows = labelled(flows, "flows")
+    diagonal = _usual_diagonal(flows, unmatched) if diagonal is None else diagonal
     table = _arranged(flows, cost, diagonal, drift)
+    if unmatched is not None:
+        if margins not in (None, "free", "unmatched"):
+            raise InputError(
+                f"With unmatched agents the margins cannot be {margins!r}. Leave them out."
+            )
+        table.singles, margins = singles_of(unmatched, table), "unmatched"
+        cost = with_level(cost, table)
     noise = _default_noise(table, solver) if noise is None else noise
     _check_kind(noise, Noise, "noise", "Gaussian() or NegativeBinomial()")
     if margins is None:
@@ -201,13 +221,14 @@ def build_model(
     noise: Noise | None = None,
     margins: str | None = None,
     *,
-    diagonal: str = "exclude",
+    diagonal: str | None = None,
     strata: str = "shared",
     priors: Mapping[str, Any] | None = None,
     reporters: Mapping[str, str | None] | None = None,
     anchor: str | None = None,
     penalty: float | None = None,
     drift: str | None = None,
+    unmatched: Any = None,
 ) -> pm.Model:
     """Build the PyMC model of a table of flows.
 
@@ -226,8 +247,9 @@ def build_model(
     margins : {"uniform", "observed", "free"}, optional
         The paper's priors on u and v, the table's own sums, or an effect for each origin and
         destination. By default "uniform" with Gaussian noise, and otherwise "free".
-    diagonal : {"exclude", "include"}, default "exclude"
-        Whether the cells whose origin is their destination are modelled.
+    diagonal : {"exclude", "include"}, optional
+        Whether the cells whose origin is their destination are modelled. By default they are not,
+        unless `unmatched` is given and they hold matches.
     strata : {"shared", "pooled"}, default "shared"
         Whether strata have one cost, or each its own near a common one.
     priors : mapping, optional
@@ -248,6 +270,11 @@ def build_model(
     drift : str, optional
         An ordered stratum, such as ``"year"`` or ``"age"``, along which the cost's parameters and
         the margins move by learned steps. The parameters gain that dim.
+    unmatched : pair of pandas.Series, optional
+        How many of each origin, and of each destination, stayed single: by label, and by stratum
+        if there are any. The matches are then ``sqrt(single_i * single_j) * exp(-cost_ij)``, as in
+        Choo and Siow (2006), so the joint surplus is ``-2 * cost``, and covariates may be constant
+        or one-sided. A built-in cost that holds no constant gains one, ``cost_level``.
 
     Returns
     -------
@@ -272,6 +299,7 @@ def build_model(
         anchor=anchor,
         penalty=penalty,
         drift=drift,
+        unmatched=unmatched,
     )
     spec.noise.check_table(spec.table)
     assembly = assemble(spec, Scope(spec.table, priors))

@@ -1,15 +1,18 @@
-"""The three ways to treat the margins. Each turns a cost into flows, and names p and q."""
+"""The ways to treat the margins. Each turns a cost into flows, and names p and q."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
 from pymc_iot.errors import InputError
 from pymc_iot.model.costs.free import UNIT_UNIFORM
-from pymc_iot.model.lazy import pm, pt
-from pymc_iot.model.noise.base import Noise
+from pymc_iot.model.lazy import ops, pm, pt
+from pymc_iot.model.matching.singles import VARIABLES
+from pymc_iot.model.noise.base import SIZE_SPREAD, Noise
+from pymc_iot.model.noise.standard import LogNormal, Poisson
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.solvers import Solver
@@ -64,6 +67,15 @@ class Margins:
 
     def flows(self, transport: Transport, noise: Noise, scope: Scope) -> Flows:
         raise NotImplementedError
+
+    def observe(self, noise: Noise, values: Mapping[str, Variable], scope: Scope) -> None:
+        """Add any observations besides the flows."""
+
+    def solve_again(
+        self, transport: Transport, p: Variable, q: Variable, closed: np.ndarray
+    ) -> Variable:
+        """The plan of a what-if."""
+        return transport.solve_again(p, q, closed, self.solved)
 
 
 class Uniform(Margins):
@@ -181,4 +193,103 @@ class Free(Margins):
         return Flows(shares, shares.times(pt.log(total)[..., None, None]), settled)
 
 
-MARGINS: dict[str, Margins] = {"uniform": Uniform(), "observed": Observed(), "free": Free()}
+class Unmatched(Margins):
+    """Choo and Siow's: matches are sqrt(s_i t_j) exp(-C_ij), where s and t stay unmatched.
+
+    Any s and t are the equilibrium of some numbers available, so fitting needs no solve.
+    """
+
+    meaning = "agents may stay single, and matches are sqrt(singles x singles) x exp(-cost)"
+    solved = False
+
+    def check(self, table: Table, solver: Solver) -> None:
+        if table.singles is None:
+            raise InputError("These margins need the singles, as unmatched= (--unmatched).")
+        if not solver.entropic:
+            raise InputError("Unmatched agents need the Sinkhorn solver. Leave out the exact one.")
+        if table.sources:
+            raise InputError(
+                "Unmatched agents need one table, counted as they were. Choose one report: "
+                f"flows.sel(report={table.sources[0]!r}), or --value {table.sources[0]}."
+            )
+
+    def flows(self, transport: Transport, noise: Noise, scope: Scope) -> Flows:
+        from pymc_iot.ops.shares import normalise
+
+        table, singles, logs = scope.table, scope.table.singles, []
+        assert singles is not None
+        if noise.on_shares:
+            raise InputError(
+                "Gaussian noise scales the matches to sum to 1, which hides how many stay "
+                "unmatched. Leave out noise= (--noise)."
+            )
+        for name, (_, dim, _), own in zip(
+            VARIABLES, SIDES, singles.sides(singles.values), strict=True
+        ):
+            centre = np.log(own + table.resolution / 2)
+            spread = np.where(np.isnan(own), np.hypot(SIZE_SPREAD, np.nanstd(centre)), SIZE_SPREAD)
+            centre = np.where(np.isnan(own), np.nanmean(centre), centre)
+            prior = named("LogNormal", mu=data(centre), sigma=data(spread))
+            label = f"the number unmatched of each {dim}"
+            logs.append(pt.log(scope.make(Parameter(name, prior, label, (*table.strata, dim)))))
+        logits = (logs[0][..., :, None] + logs[1][..., None, :]) / 2
+        logits += data(np.where(table.usable, 0, -1e30)) - transport.in_log_flow(
+            transport.cost.matrix
+        )
+        plan, log_total = normalise(logits)
+        for name, dim, axis in SIDES:
+            _share(scope, name, dim, plan.sum(axis))
+        total = scope.derive("total", pt.exp(log_total), table.strata, LABELS["total"])
+        expected = WithLog(plan * total[..., None, None], logits)
+        return Flows(WithLog(plan, logits - log_total[..., None, None]), expected, expected.value)
+
+    @staticmethod
+    def _check_noise(noise: Noise, table: Table) -> None:
+        singles, kind = table.singles, type(noise).__name__
+        assert singles is not None
+        if any(set(x.dims) - set(table.strata) for x in noise.parameters(table)):
+            raise InputError(f"{kind} noise varies by place, so it has no value for the unmatched.")
+        if noise.is_discrete(table) and noise.quasi == "never" and not isinstance(noise, Poisson):
+            remedy = f"{kind} noise needs whole numbers. Leave out noise= (--noise)."
+            singles.refuse(table, singles.counted % 1 > 0, remedy)
+        if isinstance(noise, LogNormal) and not noise.limit(table):
+            remedy = "Log-normal noise cannot give a zero. Leave out noise= (--noise)."
+            singles.refuse(table, singles.values == 0, remedy)
+
+    def observe(self, noise: Noise, values: Mapping[str, Variable], scope: Scope) -> None:
+        """The variable ``unmatched``, which has the noise of the flows."""
+        model, table, singles = pm.modelcontext(None), scope.table, scope.table.singles
+        assert singles is not None
+        self._check_noise(noise, table)
+        mean = pt.concatenate([model[name] for name in VARIABLES], axis=-1)
+        seen = data(np.flatnonzero(singles.seen), "int64")
+        own = [pt.broadcast_to(x[..., 0], mean.shape) if x.ndim else x for x in values.values()]
+
+        def draw(mean: Variable, *rest: Variable) -> Variable:
+            return noise.recorded(table, mean, **dict(zip(values, rest, strict=False)))
+
+        def logp(count: Variable, mean: Variable, *rest: Variable) -> Variable:
+            given = dict(zip(values, rest, strict=True))
+            return noise.cell_likelihood(table, count, WithLog(mean, pt.log(mean)), **given)
+
+        model.add_coord("unmatched_type", singles.names(table)[singles.seen].tolist())
+        inputs = (x.ravel()[seen] if x.ndim else x for x in (mean, *own))
+        observed = singles.values[singles.seen]
+        pm.CustomDist(
+            "unmatched", *inputs, dist=draw, logp=logp, observed=observed, dims="unmatched_type"
+        )
+
+    def solve_again(
+        self, transport: Transport, p: Variable, q: Variable, closed: np.ndarray
+    ) -> Variable:
+        """The matches, given the numbers available."""
+        barred = np.where(transport.table.usable & ~closed, 0, np.inf)
+        return ops.unbalanced(p, q, transport.in_log_flow(transport.cost.matrix) + data(barred))
+
+
+MARGINS: dict[str, Margins] = {
+    "uniform": Uniform(),
+    "observed": Observed(),
+    "free": Free(),
+    "unmatched": Unmatched(),
+}

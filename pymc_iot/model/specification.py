@@ -16,6 +16,7 @@ from pymc_iot.formats import FORMAT_VERSION, check_format
 from pymc_iot.model import component
 from pymc_iot.model.costs.base import Cost, CostSum
 from pymc_iot.model.lazy import pm
+from pymc_iot.model.matching.singles import Singles
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.solvers import Solver
@@ -54,6 +55,8 @@ class Specification:
         pm.Data("flow_known", known.astype("int8"), dims=flows.dims)
         if (absent := table.allowed & ~table.present).any():
             pm.Data("flow_absent", absent.astype("int8"), dims=table.plan_dims)
+        if table.singles is not None:
+            table.singles.record(table)
         terms = [component.record(term) for term in self.terms]
         settings = {
             "cost": terms[0] if len(terms) == 1 else {"kind": "CostSum", "terms": terms},
@@ -78,6 +81,7 @@ class Specification:
     def restore(cls, stored: xr.Dataset) -> Specification:
         """Read back what `record` wrote, from a result's ``constant_data``."""
         from pymc_iot.model.costs import distance, graph, linear, pair_effects  # noqa: F401
+        from pymc_iot.model.matching import level  # noqa: F401
         from pymc_iot.model.noise import adaptive, gaussian, standard  # noqa: F401
 
         settings = recorded_settings(stored)
@@ -94,13 +98,11 @@ class Specification:
             component.restore(x, _as_if_alone(stored, y))
             for x, y in zip(saved, suffixes, strict=True)
         ]
+        flows = flows.assign_attrs(settings["table"])
+        table = Table(flows, settings["diagonal"], settings["drift"], absent)
+        table.singles = Singles.restore(stored)
         return cls(
-            Table(
-                flows.assign_attrs(settings["table"]),
-                settings["diagonal"],
-                settings["drift"],
-                absent,
-            ),
+            table,
             terms[0] if len(terms) == 1 else CostSum(terms),
             **{name: component.restore(settings[name], stored) for name in ("solver", "noise")},
             **{name: settings[name] for name in _OPTIONS},

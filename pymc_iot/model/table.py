@@ -17,6 +17,8 @@ from pymc_iot.tables.messages import listing
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
+    from pymc_iot.model.matching.singles import Singles
+
 
 def data(values: Any, dtype: str = "float64") -> Variable:
     """Numbers that enter the graph as inputs, so that other numbers reuse the compiled code."""
@@ -64,7 +66,12 @@ class Table:
         but has the strata only if they differ.
     observed : ndarray of bool, shaped like `flows`
         The allowed cells that hold a number.
+    singles : Singles or None
+        The agents who stayed unmatched. With them the flows show the whole cost, and not only
+        what is left beside origin and destination effects.
     """
+
+    singles: Singles | None = None
 
     def __init__(
         self, flows: Any, diagonal: str = "exclude", drift: str | None = None, absent: Any = False

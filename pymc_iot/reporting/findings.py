@@ -2,7 +2,14 @@
 
 from collections.abc import Iterator
 
-from pymc_iot.reporting import cost_findings, drift_findings, flow_findings, source_findings, words
+from pymc_iot.reporting import (
+    cost_findings,
+    drift_findings,
+    flow_findings,
+    source_findings,
+    unmatched_findings,
+    words,
+)
 from pymc_iot.reporting.blocks import (
     Block,
     Bullets,
@@ -24,6 +31,10 @@ _DERIVED = {"round_trip": "Round trips across borders", "net_cost": "Net costs o
 
 
 def _sentences(study: Study) -> Iterator[str]:
+    if study.table.singles is not None:
+        yield from unmatched_findings.sentences(study)
+        yield flow_findings.gap_sentence(study)
+        return
     yield from cost_findings.parameter_sentences(study)
     if study.table.drift:
         yield drift_findings.sentence(study)
@@ -38,6 +49,8 @@ def _sentences(study: Study) -> Iterator[str]:
 
 def _pictures(study: Study, positions: Positions | None) -> Pictures:
     cost = "Purple moves are cheaper than is usual for their two ends, and orange ones dearer."
+    if study.table.singles is not None:
+        return Pictures([picture(plot_cost, study, unmatched_findings.PURPLE)])
     pictures = [picture(plot_cost, study, cost)]
     if border_ends(study) or positions or len(study.table.places) <= MOST_UNMAPPED:
         caption = "Lines join each place to its two cheapest partners. Darker is cheaper."
@@ -87,10 +100,12 @@ def findings(study: Study, positions: Positions | None) -> Iterator[Block]:
         "with 90% probability."
     )
     yield _pictures(study, positions)
+    yield from unmatched_findings.section(study)
     yield from cost_findings.effects(study)
     if study.table.drift:
         yield from drift_findings.paths(study)
-    yield from cost_findings.pairs(study)
+    if study.table.singles is None:
+        yield from cost_findings.pairs(study)
     if border_ends(study):
         yield from cost_findings.borders(study)
     if "coverage" in study.posterior:

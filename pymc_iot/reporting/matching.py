@@ -42,14 +42,18 @@ def _settings(study: Study) -> dict[str, Any]:
 
 
 def _affinity(idata: xr.DataTree) -> tuple[xr.DataArray, np.ndarray, np.ndarray]:
-    """The draws, their medians and intervals, and how sure each sign is."""
     draws = idata["posterior"]["affinity"].transpose("chain", "draw", *DIMS)
+    return draws, *_signs(draws)
+
+
+def _signs(draws: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """Medians and intervals, and how sure each sign is."""
     numbers = median_and_interval(draws)
     # Among many entries some look clear by chance, so "sure" allows for their number.
     scores = np.abs(draws.values.mean((0, 1))) / draws.values.std((0, 1)).clip(1e-300)
     clear = numbers[..., 1] * numbers[..., 2] > 0
     sure = clear & (scores > stats.norm.isf(SIGNIFICANT / 2 / scores.size))
-    return draws, numbers, np.select([sure, clear], [SURE, LIKELY], UNSURE)
+    return numbers, np.select([sure, clear], [SURE, LIKELY], UNSURE)
 
 
 def _plot_affinity(idata: xr.DataTree, ax: Axes) -> Axes:
@@ -162,12 +166,10 @@ def _dimensions(found: xr.Dataset) -> Iterator[Block]:
         rows: list[tuple[float, list[Cell]]] = [
             (
                 -abs(x[0]),
-                [side, str(name), words.estimate(*x), LIKELY if x[1] * x[2] > 0 else UNSURE],
+                [side, str(name), words.estimate(*x), str(sign)],
             )
             for side, dim in zip(("left", "right"), DIMS, strict=True)
-            for name, x in zip(
-                one[dim].values, median_and_interval(one[f"{side}_loading"]), strict=True
-            )
+            for name, x, sign in zip(one[dim].values, *_signs(one[f"{side}_loading"]), strict=True)
         ]
         ordered = [row for _, row in sorted(rows, key=lambda row: row[0])]
         yield Listing(["Side", "Trait", "Weight (90% interval)", "Sign"], ordered, "llrl", shown=6)

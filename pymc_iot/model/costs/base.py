@@ -52,6 +52,8 @@ class CostGraph:
     """The part that comes from paths across borders."""
 
     def net(self, table: Table) -> Variable:
+        if table.singles is not None:
+            return self.matrix
         if self.centred is not None:
             return self.centred
         return without_effects_symbolic(self.matrix, table.allowed)

@@ -27,7 +27,7 @@ class Checks:
 
     def __init__(self, names: list[str], values: np.ndarray, table: Table) -> None:
         self.names, self.values, self.table = np.array(names), values, table
-        self.clear = table.is_large and self._clear_in_part()
+        self.clear = table.is_large and table.singles is None and self._clear_in_part()
 
     @cached_property
     def flat(self) -> np.ndarray:
@@ -36,6 +36,8 @@ class Checks:
     @cached_property
     def spread(self) -> np.ndarray:
         spread = np.maximum(self.flat.std(axis=1), 1e-6 * np.abs(self.flat).max(axis=1))
+        if self.table.singles is not None:  # A constant counts too.
+            spread = np.sqrt((self.flat**2).mean(axis=1))
         return np.where(spread > 0, spread, 1)
 
     def _clear_in_part(self) -> bool:
@@ -61,7 +63,12 @@ class Checks:
         values = np.expand_dims(values, tuple(range(1, 1 + residuals.ndim - values.ndim)))
         values = np.broadcast_to(values, residuals.shape)
         for index in np.ndindex(cells.shape[:-2]):
-            residuals[:, *index] = without_effects(values[:, *index], cells[index])
+            if self.table.singles is None:
+                residuals[:, *index] = without_effects(values[:, *index], cells[index])
+            else:
+                residuals[:, *index] = self.table.singles.visible(
+                    values[:, *index], cells[index], index
+                )
         return residuals
 
     @cached_property
@@ -70,6 +77,8 @@ class Checks:
 
     def _only_rounding(self, k: int) -> bool:
         """Whether what the margins leave of a covariate is the rounding of its last digit."""
+        if self.table.singles is not None:
+            return bool(np.abs(self._own[k]).max() < NEGLIGIBLE)
         left = self._own[k].std()
         if left < ROUNDING or left > 0.05:
             return bool(left < ROUNDING)
@@ -83,6 +92,11 @@ class Checks:
         ):
             return None
         table = self.table
+        if table.singles is not None:
+            return (
+                f"{listing(self.names[culprits])}: zero on the observed cells, or set only for "
+                "types whose singles were not observed, so nothing shows its effect. Leave it out."
+            )
         remedy = "Leave it out, or use a covariate of the pair, such as a product."
         if (
             np.nansum(table.values[..., ~table.allowed])
@@ -127,6 +141,7 @@ class Checks:
             return []
         # A place with no flow at all is explained by its own margin.
         active = table.seen & positive.any(-1, keepdims=True) & positive.any(-2, keepdims=True)
+        active = active if table.singles is None else table.seen
         doubts = [self._idle(active), self._separating(null, residuals[:, active & ~positive])]
         return [doubt for doubt in doubts if doubt is not None]
 

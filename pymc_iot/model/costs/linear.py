@@ -15,6 +15,7 @@ from pymc_iot.model.centring import without_effects
 from pymc_iot.model.costs import covariate_checks
 from pymc_iot.model.costs.base import NO_CHANGE, Change, Cost, CostGraph, Doubt, scaled_pairs
 from pymc_iot.model.lazy import pm, pt
+from pymc_iot.model.matching import level
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table, data
@@ -55,6 +56,8 @@ class WeightedSum(Cost):
             names = list(tables)
             del tables, arrays
             raw *= table.allowed
+            if table.singles is not None:
+                return names, raw, raw
             centred = without_effects(raw, table.allowed)
             centred *= table.allowed
             return names, raw, centred
@@ -81,6 +84,8 @@ class WeightedSum(Cost):
         raw, centred = self._stacks(table)
         flat = centred.reshape(len(raw), -1)  # Its mean is zero, as are the cells left out.
         unit = np.sqrt(flat.shape[1] * table.allowed.mean() / np.vecdot(flat, flat))
+        if table.singles is not None:
+            unit = level.units(raw[..., table.allowed].reshape(len(raw), -1))[0]
 
         def prior(scope: Scope, name: str, dims: Dims) -> Variable:
             return pm.Deterministic(name, self._scaled_beta(scope, dims) * data(unit), dims=dims)

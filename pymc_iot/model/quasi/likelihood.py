@@ -17,6 +17,7 @@ from pymc_iot.model.quasi.linearised import Coordinates, Linearised
 from pymc_iot.model.quasi.regression import NotConvergedError
 from pymc_iot.model.quasi.summary import Summary
 from pymc_iot.model.quasi.tilt import tilt
+from pymc_iot.model.quasi.unmatched import UnmatchedSummary
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table
 from pymc_iot.model.transport import WithLog
@@ -39,6 +40,8 @@ def obstacle(
     """Why the quasi-likelihood will not do for a cost with this many parameters, if it will not."""
     if table.sources:
         return "the table has several reports"
+    if table.singles is not None and any(term.is_per_pair for term in terms):
+        return "the cost has pair effects, and agents may stay unmatched"
     if margins.solved:
         return "the margins are not free"
     if doubts := [x for term in terms for x in term.find_doubts(table) if x.bounded]:
@@ -77,8 +80,9 @@ def summarise(
     reason = obstacle(table, terms, margins, size, noise.quasi == "always")
     if reason is None:
         coordinates = Coordinates({model[name]: link for name, link in scope.cost_inputs.items()})
+        kind: Any = Summary if table.singles is None else UnmatchedSummary
         try:
-            return Summary(table, Linearised(net, coordinates, table.seen.shape), *make_inputs())
+            return kind(table, Linearised(net, coordinates, table.seen.shape), *make_inputs())
         except NotConvergedError:
             raise InputError(
                 "The Poisson regression that the noise rests on did not converge. Check that the "
@@ -97,7 +101,7 @@ def observe(
     """Add ``flow``. It is drawn from the noise, and has the quasi-likelihood as its density."""
     table, observations = scope.table, noise.observations(scope.table)
     density = summary.log_density(flows.settled, noise.size_spread(table))
-    if not hasattr(summary, "moments") and not scope.replaced & set(EFFECTS):
+    if table.singles is None and not (hasattr(summary, "moments") or scope.replaced & set(EFFECTS)):
         density += tilt(summary, noise.size_spread(table))
     evidence = scope.derive(NAME, density, (), "", "coordinate")
     stands_alone = noise.quasi != "always" and not hasattr(summary, "moments")

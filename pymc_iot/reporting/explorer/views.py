@@ -6,6 +6,7 @@ import xarray as xr
 
 from pymc_iot.reporting.explorer.what_if import Answer
 from pymc_iot.reporting.study import Study, from_data
+from pymc_iot.reporting.unmatched_findings import PURPLE
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,11 @@ def views(study: Study, answer: Answer) -> list[View]:
 
     costs = study.estimates("net_cost")
     verdict = Column("Verdict", costs["verdict"].where(costs["mean"].notnull()))
+    purple = "Purple moves are cheaper than is usual for their two ends, and orange ones dearer."
     found.append(
         View(
             "Costs",
-            "Purple moves are cheaper than is usual for their two ends, and orange ones dearer. "
+            f"{purple if study.table.singles is None else PURPLE} "
             "Grey ones were not learned from the data, so do not quote them.",
             [_estimate("Net cost", costs, "mean"), verdict, observed, fitted],
             "cost",

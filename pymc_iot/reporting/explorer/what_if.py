@@ -133,11 +133,17 @@ def what_if_findings(answer: Answer) -> Iterator[Block]:
             for x in largest
         ]
         yield Listing(["Move", "As fitted", "Change"], rows, "lrr", 0 if answer.cautions else 6)
+        held = (
+            "Each place's outflow and inflow are held unless the what-if sets them, so flows shift "
+            "between routes."
+        )
+        if matches := changes.attrs.get("matches"):
+            held = "The numbers available are held unless the what-if sets them."
+            change = (matches[f"change{end}"] for end in ("", "_lower", "_upper"))
+            yield Text(f"The number of matches changes by {words.with_interval(*change)}.")
         part = f"These are {len(rows)} of {len(changes):,}. " if len(rows) < len(changes) else ""
         yield note(
-            f"{part}The largest changes come first, from {changes.attrs['draws']:,} draws. Each "
-            "place's outflow and inflow are held unless the what-if sets them, so flows shift "
-            "between routes."
+            f"{part}The largest changes come first, from {changes.attrs['draws']:,} draws. {held}"
         )
     if answer.remark:
         yield note(answer.remark)

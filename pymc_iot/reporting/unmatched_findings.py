@@ -1,0 +1,70 @@
+"""What a fit with unmatched agents says about the surplus, and about who stays single."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pymc_iot.model.matching.level import NAME as LEVEL
+from pymc_iot.model.matching.singles import VARIABLES, by_type
+from pymc_iot.reporting import words
+from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, Text, heading
+from pymc_iot.reporting.cost_findings import as_rows
+from pymc_iot.reporting.study import FROM_DATA, LEARNED, Study, median_and_interval
+
+PURPLE = (
+    "Purple pairs gain by matching, and orange ones lose: "
+    "the surplus is \N{MINUS SIGN}2 times this cost."
+)
+
+
+def _coefficients(study: Study) -> Iterator[tuple[str, tuple[str, str], str]]:
+    for name in [LEVEL] * (LEVEL in study.posterior) + list(study.coefficients):
+        rows: list[Any] = list(as_rows(study.estimates(name))[:MOST_ROWS].itertuples())
+        for x in rows:
+            label = f"{name} {x.name}".strip() if name == LEVEL else x.name
+            yield label, words.estimate(-2 * x.mean, -2 * x.upper, -2 * x.lower), x.verdict
+
+
+def sentences(study: Study) -> Iterator[str]:
+    for name, (middle, interval), verdict in list(_coefficients(study))[:8]:
+        found = f"{middle} ({interval})" + ("" if verdict == LEARNED else f", only {verdict}")
+        found = found if verdict in FROM_DATA else f"{verdict}, so do not quote it"
+        term = "constant" if name == LEVEL else f"coefficient of “{name}”"
+        yield f"In the joint surplus of a match, the {term} is {found}."
+
+
+def _surplus(study: Study) -> Iterator[Block]:
+    yield heading("The joint surplus")
+    yield Text(
+        "Matches are the square root of the two sides' numbers of singles, times exp(-cost). So "
+        "what a couple gains over staying single is minus twice its cost. Here a net cost is the "
+        "whole cost, and a multiple of flow holds the numbers of singles still."
+    )
+    if rows := [list[Cell](row) for row in _coefficients(study)]:
+        yield Listing(["Covariate", "Surplus for each unit", "Verdict"], rows, "lrl")
+
+
+def section(study: Study) -> Iterator[Block]:
+    if (singles := study.table.singles) is None:
+        return
+    yield from _surplus(study)
+    if not set(VARIABLES) <= set(study.posterior):
+        return
+    table = study.table
+    fitted = np.concatenate([median_and_interval(study.posterior[x]) for x in VARIABLES], axis=-2)
+    columns = (singles.names(table), by_type(table.counted), singles.values)
+    rows: list[list[Cell]] = [
+        [str(name), words.recorded(matched), words.recorded(single), words.estimate(*own)]
+        for name, matched, single, own in zip(
+            *(x.ravel()[:MOST_ROWS] for x in columns), fitted.reshape(-1, 3), strict=False
+        )
+    ]
+    yield heading("Who stays unmatched")
+    yield Text(
+        f"The table has {words.recorded(table.counted.sum())} matches. "
+        + "{} on the origins' side and {} on the destinations' were recorded as unmatched.".format(
+            *(words.recorded(x.sum()) for x in singles.sides(singles.counted))
+        )
+    )
+    yield Listing(["Type", "Matched", "Unmatched", "As fitted"], rows, "lrrr", shown=0)
