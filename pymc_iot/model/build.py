@@ -17,7 +17,7 @@ from pymc_iot.model.doubts import doubts
 from pymc_iot.model.lazy import pm
 from pymc_iot.model.margins import MARGINS
 from pymc_iot.model.matching.level import with_level
-from pymc_iot.model.matching.singles import singles_of
+from pymc_iot.model.matching.singles import existing_types, singles_of
 from pymc_iot.model.noise.adaptive import Adaptive
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.noise.gaussian import Gaussian
@@ -177,6 +177,7 @@ def specify(
     solver = Sinkhorn() if solver is None else solver
     _check_kind(solver, Solver, "solver", "Exact() or Sinkhorn()")
     flows = labelled(flows, "flows")
+    flows = flows if unmatched is None else existing_types(flows, unmatched)
     diagonal = _usual_diagonal(flows, unmatched) if diagonal is None else diagonal
     table = _arranged(flows, cost, diagonal, drift)
     if unmatched is not None:

@@ -97,7 +97,8 @@ class Singles:
         return cls(np.where(values < 0, np.nan, values), stored.sizes["origin"])
 
 
-def _as_series(given: Any, dims: tuple[str, ...], what: str) -> pd.Series:
+def _as_series(given: Any, dims: tuple[str, ...]) -> pd.Series:
+    what = f"unmatched, for the {dims[-1]}s,"
     if isinstance(given, xr.DataArray) and given.ndim:
         given = given.to_series()
     if not isinstance(given, pd.Series | Mapping):
@@ -121,7 +122,7 @@ def _key(labels: Any) -> str:
 
 def _side(given: Any, dim: str, table: Table) -> np.ndarray:
     dims, what = (*table.strata, dim), f"unmatched, for the {dim}s,"
-    series = _as_series(given, dims, what)
+    series = _as_series(given, dims)
     series.index = pd.Index([_key(x) for x in series.index])
     if len(twice := series.index[series.index.duplicated()]):
         raise InputError(f"{what} lists {listing(twice.unique())} twice. Keep one.")
@@ -136,13 +137,27 @@ def _side(given: Any, dim: str, table: Table) -> np.ndarray:
     return series[wanted].to_numpy().reshape([table.flows.sizes[d] for d in dims])
 
 
-def singles_of(unmatched: Any, table: Table) -> Singles:
-    """The argument ``unmatched`` of `build_model`, in the table's order."""
+def existing_types(flows: xr.DataArray, unmatched: Any) -> xr.DataArray:
+    """The table less the empty types that the readers add to give both sides the same labels."""
     if not isinstance(unmatched, tuple | list) or len(unmatched) != 2:
         raise InputError(
             "unmatched must be a pair of Series by label, for the origins and the destinations, "
             "such as (single_men, single_women)."
         )
+    strata = [str(dim) for dim in flows.dims[:-2] if dim != "report"]
+    for given, dim in zip(unmatched, PLACE_DIMS, strict=True):
+        index = _as_series(given, (*strata, dim)).index.get_level_values(-1)
+        exists = np.isin(list(map(_key, flows[dim].values)), list(map(_key, index)))
+        exists |= (flows > 0).any([x for x in flows.dims if x != dim]).values
+        if not exists.all():
+            absent = listing(flows[dim].values[~exists])
+            logger.info("Leaving out the %ss %s, with neither matches nor singles.", dim, absent)
+            flows = flows.isel({dim: exists})
+    return flows
+
+
+def singles_of(unmatched: Any, table: Table) -> Singles:
+    """The argument ``unmatched`` of `build_model`, in the table's order."""
     sides = [_side(x, dim, table) for x, dim in zip(unmatched, PLACE_DIMS, strict=True)]
     singles = Singles(np.concatenate(sides, axis=-1), len(table.origins))
     singles.refuse(
