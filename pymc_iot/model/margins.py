@@ -152,7 +152,7 @@ class Free(Margins):
         def prior(scope: Scope, name: str, dims: Dims) -> Variable:
             if scope.table.drift:
                 what = "the log of all flows"
-                return wandering(scope, name, dims, what, centre[:1], TOTAL_SPREAD, zero_sum=False)
+                return wandering(scope, name, dims, what, centre[0], TOTAL_SPREAD, zero_sum=False)
             return pm.Normal(name, centre, TOTAL_SPREAD, dims=dims or None)
 
         strata = scope.table.strata
