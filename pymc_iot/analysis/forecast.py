@@ -98,9 +98,10 @@ def _draw(
     """The model's own graph gives each step, with the walks' next values in place of their last."""
     table, walks = fit.table, fit.assembly.scope.walks
     names = [f"walk {k}" for k in range(len(walks))]
-    fit.terms = fit.terms | {x: walk.variable for x, walk in zip(names, walks, strict=True)}
-    fit.terms |= {f"{x} step": walk.step for x, walk in zip(names, walks, strict=True)}
-    paths, sizes = _whole(fit, *names), _whole(fit, *(f"{x} step" for x in names))
+    fit.terms = dict(fit.terms)
+    for x, walk in zip(names, walks, strict=True):
+        fit.terms |= {x: walk.variable, f"{x} centre": walk.centre(), f"{x} step": walk.step}
+    paths = _whole(fit, *names)
     moving = {walk.variable for walk in walks}
     stale = [
         x.name for x in fit.model.deterministics if x not in moving and moving & set(ancestors([x]))
@@ -109,8 +110,8 @@ def _draw(
 
     axis, means, kernels, shares = 1 + bool(table.sources), [], [], []
     for change in changes:
-        for walk, path, size in zip(walks, paths, sizes, strict=True):
-            path[:, -1] = walk.advance(path[:, -1], size, rng)
+        for x, walk, path in zip(names, walks, paths, strict=True):
+            path[:, -1] = walk.advance(*_whole(fit, f"{x} centre", f"{x} step", given=given), rng)
         expected, fitted = _whole(fit, "expected", "fitted", given=given)
         means.append(kernel := expected[:, -1])
         shares.append(

@@ -100,7 +100,7 @@ class PairOffset:
         prior = named("Normal", mu=-centre / width, sigma=spread / width)
         standard = scope.make(Parameter("pair_standardised", prior, "", dims, role="member"))
         effect = pm.Deterministic(name, centre + width * standard, dims=dims)
-        scope.walks += [Walk(effect, spread, forgets=True)] if table.drift else []
+        scope.walks += [Walk(effect, spread, ahead=0 * effect[-1])] if table.drift else []
         return effect
 
 

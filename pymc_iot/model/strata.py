@@ -23,35 +23,36 @@ if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
 TYPICAL_STEP = 0.05
-TURBULENCE = 0.7
+TURBULENCE = 1.0
 """The spread of the log size of the margins' steps: some years bring far more change than most."""
+PERSISTENCE = 0.8
+"""The correlation of that log size with the next: turbulent years come together, as calm ones do."""
 
 
 @dataclass(frozen=True)
 class Walk:
-    """A variable whose first axis is the drift, and the spread of one usual step along it."""
+    """A variable whose first axis is the drift, and the spread of the next step along it."""
 
     variable: Variable
     step: Any
     link: str = "identity"
-    turbulent: bool = False
     zero_sum: bool = False
     symmetric: bool = False
-    forgets: bool = False
-    """Whether each stratum starts afresh from zero."""
+    ahead: Variable | None = None
+    """Where the next value is expected, on the link's scale, if that is not at the last."""
 
-    def advance(self, last: np.ndarray, step: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def centre(self) -> Variable:
+        return LINKS[self.link].forward(self.variable[-1]) if self.ahead is None else self.ahead
+
+    def advance(self, centre: np.ndarray, step: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The next values. Both arrays have draws on their first axis."""
-        shock = rng.standard_normal(last.shape)
+        shock = rng.standard_normal(centre.shape)
         if self.zero_sum:
             shock -= shock.mean(axis=-1, keepdims=True)
         if self.symmetric:
             shock = np.triu(shock) + np.triu(shock, 1).swapaxes(-2, -1)
-        if self.turbulent:
-            shock = (shock.T * np.exp(TURBULENCE * rng.standard_normal(len(last)))).T
-        step = step.reshape(len(step), *[1] * (last.ndim - step.ndim), *step.shape[1:])
-        link = LINKS[self.link]
-        return link.backward(link.forward(last) * (not self.forgets) + step * shock)
+        step = step.reshape(len(step), *[1] * (centre.ndim - step.ndim), *step.shape[1:])
+        return LINKS[self.link].backward(centre + step * shock)
 
 
 def _dates(labels: np.ndarray) -> np.ndarray | None:
@@ -193,15 +194,38 @@ def _walk_logp(path: Variable, centre: Variable, spreads: Variable, *, zero_sum:
     return -(steps**2) / 2 - free * (pt.log(spreads) + np.log(2 * np.pi) / 2)
 
 
+def _spells_draw(centre: Variable, size: Variable, *, count: int) -> Variable:
+    mixing = np.linalg.cholesky(PERSISTENCE ** abs(np.subtract(*np.indices((count, count)))))
+    return centre + pt.dot(data(mixing), pm.Normal.dist(0, TURBULENCE, size=size))
+
+
+def _spells_logp(path: Variable, centre: Variable) -> Variable:
+    gaps, fresh = path - centre, TURBULENCE * np.sqrt(1 - PERSISTENCE**2)
+    first = pm.logp(pm.Normal.dist(0, TURBULENCE), gaps[:1])
+    return pt.concatenate([first, pm.logp(pm.Normal.dist(PERSISTENCE * gaps[:-1], fresh), gaps[1:])])
+
+
+def _turbulence(scope: Scope, name: str, usual: Variable) -> Variable:
+    """The log size of each step, as an autoregression about the usual one."""
+    draw, centre = partial(_spells_draw, count=len(spacing(scope.table))), pt.log(usual)
+
+    def prior(name: str, dims: Dims) -> Variable:
+        return pm.CustomDist(name, centre, dist=draw, logp=_spells_logp, dims=dims)
+
+    sizes = scope.make(Parameter(name, prior, "", (_later(scope.table),), role="member"))
+    fresh = data(TURBULENCE * np.sqrt(1 - PERSISTENCE**2))
+    scope.walks.append(Walk(sizes, fresh, ahead=centre + PERSISTENCE * (sizes[-1] - centre)))
+    return sizes
+
+
 def wandering(
     scope: Scope, name: str, dims: Dims, what: str, centre: Any, spread: float, zero_sum: bool
 ) -> Variable:
     """A margin's effects as a random walk. The data pin them down, so they are sampled directly."""
     table, own = scope.table, name.removesuffix("_effect")
-    step = scope.make(step_size(f"{own}_step", what))
-    later = (_later(table),)
-    calm = scope.make(Parameter(f"{own}_turbulence", named("Normal"), "", later, role="member"))
-    spreads = step * pt.exp(TURBULENCE * calm) * _root_gaps(table, 1)
+    usual = scope.make(step_size(f"{own}_step", what))
+    steps = pt.exp(_turbulence(scope, f"{own}_turbulence", usual))
+    spreads = steps * _root_gaps(table, 1)
     spreads = pt.concatenate([data([spread]), spreads]).dimshuffle(0, *"x" * (len(dims) - 1))
     transforms = pm.distributions.transforms
     variable = pm.CustomDist(
@@ -213,5 +237,5 @@ def wandering(
         transform=transforms.ZeroSumTransform([-1]) if zero_sum else None,
         dims=dims,
     )
-    scope.walks.append(Walk(variable, step, turbulent=True, zero_sum=zero_sum))
+    scope.walks.append(Walk(variable, steps[-1], zero_sum=zero_sum))
     return variable
