@@ -153,7 +153,7 @@ class PairModel:
             precision = prior + curvature[..., None] * np.eye(effects.shape[1])
             slope = by_effect((counts - means) * share) - pull
             step = np.linalg.solve(precision, slope[..., None])[..., 0]
-            if np.abs(step).max() < 1e-7:
+            if np.abs(step).max() < 1e-8:
                 break
             step /= np.abs(step).max(axis=1, keepdims=True).clip(2) / 2
             for _ in range(20):

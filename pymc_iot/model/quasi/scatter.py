@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from pymc_iot.model.noise.adaptive import shape
 from pymc_iot.model.quasi.linearised import Coordinates
@@ -17,7 +17,10 @@ if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
 MOST_CELLS = 60_000
-STEP = 1e-4
+STEP = 1e-5
+MOST_STEPS = 80
+NEAR = 0.005
+"""The squared distance from the peak, in standard errors, at which the search ends."""
 
 
 def count_density(counts: np.ndarray, mean: np.ndarray, alpha: np.ndarray) -> np.ndarray:
@@ -62,33 +65,45 @@ def values_at(coordinates: Coordinates, point: np.ndarray) -> dict[str, float]:
 def climb(
     terms: Callable[[np.ndarray], np.ndarray], coordinates: Coordinates, start: np.ndarray
 ) -> Peak:
-    """Maximise a sum of independent log-likelihoods, under standard normal priors."""
+    """Maximise a sum of independent log-likelihoods, under standard normal priors.
 
-    def scores(point: np.ndarray) -> tuple[float, np.ndarray]:
+    This is BFGS, restarted from the scores' outer product until it is near, and in steps of at most
+    the priors' spread. SciPy's searches try points so wild that they give up, short of the peak.
+    """
+
+    def height(point: np.ndarray) -> float:
+        return terms(point).sum() - point @ point / 2
+
+    def survey(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the precision."""
         here = terms(point)
-        slopes = [(terms(point + STEP * axis) - here) / STEP for axis in np.eye(point.size)]
-        return here.sum(), np.reshape(slopes, (point.size, here.size))
-
-    def precision(point: np.ndarray) -> np.ndarray:
-        slopes = scores(point)[1]
-        slopes -= slopes.mean(axis=1, keepdims=True)
-        return slopes @ slopes.T + np.eye(point.size)
-
-    def objective(z: np.ndarray, centre: np.ndarray, basis: np.ndarray) -> tuple[float, np.ndarray]:
-        if np.abs(point := centre + basis @ z).max() > 12:
-            return 1e30, z
-        value, slopes = scores(point)
-        return point @ point / 2 - value, (point - slopes.sum(axis=1)) @ basis
+        scores = [(terms(point + STEP * axis) - here) / STEP for axis in np.eye(point.size)]
+        slopes = np.reshape(scores, (point.size, here.size))
+        centred = slopes - slopes.mean(axis=1, keepdims=True)
+        return slopes.sum(axis=1) - point, centred @ centred.T + np.eye(point.size)
 
     with np.errstate(all="ignore"):
-        for steps in (5, 40) if start.size else ():
-            basis = np.linalg.cholesky(np.linalg.inv(precision(start)))
-            options = {"maxiter": steps, "gtol": 0.1}
-            found = optimize.minimize(
-                objective, 0 * start, (start, basis), "L-BFGS-B", True, options=options
-            )
-            start = start + basis @ found.x
-        return Peak(coordinates, start, precision(start))
+        point, best, (gradient, precision) = start, height(start), survey(start)
+        curvature = precision
+        for _ in range(MOST_STEPS):
+            step = np.linalg.solve(curvature, gradient)
+            if step @ gradient < NEAR:
+                break
+            step /= (longest := max(1, np.abs(step).max()))
+            trials = ((x, height(point + x)) for x in 0.4 ** np.arange(12)[:, None] * step)
+            step, reached = next(((x, y) for x, y in trials if y > best), (step, best))
+            if reached == best and curvature is precision:
+                break
+            is_smooth, earlier = reached > best and longest == 1, gradient
+            if reached > best:
+                point, best, (gradient, precision) = point + step, reached, survey(point + step)
+            turn, bent = earlier - gradient, curvature @ step
+            if is_smooth and turn @ step > 0:
+                curvature = curvature + np.outer(turn, turn) / (turn @ step)
+                curvature -= np.outer(bent, bent) / (bent @ step)
+            else:
+                curvature = precision
+    return Peak(coordinates, point, precision)
 
 
 def noise_peak(
