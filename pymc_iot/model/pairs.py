@@ -24,7 +24,7 @@ class Pairs:
         column = {place: k for k, place in enumerate(table.destinations)}
         self._rows = np.array([row.get(place, -1) for place in table.destinations])
         self._columns = np.array([column.get(place, -1) for place in table.origins])
-        self._square = table.same_places
+        self._square, self.stayers = table.same_places, table.stayers
         if self._square:
             self._first = np.triu(table.allowed)
         else:

@@ -82,7 +82,8 @@ def summarise(
         coordinates = Coordinates({model[name]: link for name, link in scope.cost_inputs.items()})
         kind: Any = Summary if table.singles is None else UnmatchedSummary
         try:
-            return kind(table, Linearised(net, coordinates, table.seen.shape), *make_inputs())
+            cost = Linearised(net, coordinates, table.seen.shape)
+            return kind(table, cost, *make_inputs(), noise.quasi == "always")
         except NotConvergedError:
             raise InputError(
                 "The Poisson regression that the noise rests on did not converge. Check that the "

@@ -61,7 +61,10 @@ def _capped(spread: np.ndarray) -> np.ndarray:
 
 
 class PairModel:
-    """`base` is the mean without pair effects; `predicted` is what other pairs say of each."""
+    """`base` is the mean without pair effects, and `expected` roughly that with them.
+
+    `predicted` is what other pairs say of each.
+    """
 
     def __init__(
         self,
@@ -71,6 +74,7 @@ class PairModel:
         coordinates: Coordinates,
         flows: np.ndarray,
         base: np.ndarray,
+        expected: np.ndarray,
         predicted: np.ndarray,
     ) -> None:
         self.table, self.pairs, self.coordinates = table, pairs, coordinates
@@ -81,8 +85,9 @@ class PairModel:
         self.predicted = pairs.gather(pairs.with_reverse(predicted) / 2 if symmetric else predicted)
         self.stays = pairs.gather(table.stayers)[:, 0]
         self.effects = np.zeros((len(pairs.cells), self.periods, self.directions))
-        self.expected = base * np.exp(predicted.sum(axis=0))
-        self.size = self._log_size(self.expected)
+        self.size = self._log_size(base * np.exp(predicted.sum(axis=0)))
+        self.actual_size, step = self._log_size(expected), table.resolution
+        self.cells = [self._by_pair(x) for x in (flows / step, base / step, self.seen, expected)]
         knots = np.quantile(self.size[~self.stays], BENDS)
         self.lines = (self.size[:, None] - knots).clip(0) - (-knots).clip(0)
 
@@ -93,12 +98,6 @@ class PairModel:
     def _log_size(self, means: np.ndarray) -> np.ndarray:
         both = self.pairs.with_reverse(means.mean(axis=0)) / 2 + self.table.resolution
         return self.pairs.gather(np.log(both / (self.table.typical + self.table.resolution)))[:, 0]
-
-    def _load(self) -> None:
-        step = self.table.resolution
-        self.cells = [self._by_pair(x) for x in (self.flows / step, self.base / step, self.seen)]
-        self.cells.append(self._by_pair(self.expected))
-        self.actual_size = self._log_size(self.expected)
 
     def _values(self, point: np.ndarray) -> dict[str, float]:
         auxiliary = zip(AUXILIARY.items(), point[self.coordinates.size :], strict=False)
@@ -201,23 +200,12 @@ class PairModel:
 
     def fit(self, noise: np.ndarray) -> tuple[Peak, Moments, np.ndarray]:
         """The spreads, the effects, and each cell's mean. The search starts from this noise."""
-        panel, floor = len(self.flows) > 1, self.table.resolution / 2
-        for _ in range(10 if panel else 0):
-            # Other strata show how the margins move, better than the regression without pairs did.
-            totals = ((self.base * self.seen).sum(axis=0) + floor, self.flows.sum(axis=0) + floor)
-            factors = np.where(
-                self.seen.any(axis=0), totals[1] / totals[0], self.expected / self.base
-            )
-            self.expected = self.base * factors
-            shift = self._rescale(factors, 3)
-            self.base *= np.exp(-shift)
         informed = np.flatnonzero(self._by_pair(self.seen).any(axis=(1, 2, 3)) & ~self.stays)
         most = max(300, MOST_VALUES // (2 * len(self.flows)))
-        chosen = informed[sample_by_size(self._log_size(self.expected)[informed], most)]
+        chosen = informed[sample_by_size(self.actual_size[informed], most)]
         start = np.zeros(self.coordinates.size + len(AUXILIARY) - 2 * (self.periods == 1))
         # From the prior's centre, it can end where pair effects explain the zeros, and badly.
         start[: noise.size] = noise
-        self._load()
         peak = climb(lambda x: self._mode(self._values(x), chosen)[0], self.coordinates, start)
         moments = self._moments(self._values(peak.mode))
         factors = self._in_strata(np.exp(moments.centre + moments.width**2 / 2))

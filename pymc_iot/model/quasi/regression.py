@@ -291,6 +291,8 @@ class Regression:
 
         def score(at: Rows) -> None:
             hidden = self._scaled(self.weights[at], partial(self._at_ends, at=at))
+            # What stayers' cells hide is mostly the moves' errors, which are counted already.
+            np.sqrt(hidden, out=hidden, where=pairs.stayers[at])
             slopes = np.tensordot(self.basis.T, self._slopes(at), 1)
             by_cell[at] = -(slopes * (self._errors(at) * hidden)).sum(axis=1)
             leverage = np.einsum("ksij,ksij,sij->ij", slopes, slopes, self.weights[at] * hidden)

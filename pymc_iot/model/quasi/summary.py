@@ -19,7 +19,7 @@ from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.noise.adaptive import shape
 from pymc_iot.model.pairs import Pairs
 from pymc_iot.model.quasi import scatter
-from pymc_iot.model.quasi.effects import Effects, ratio
+from pymc_iot.model.quasi.effects import Effects, in_cells, ratio
 from pymc_iot.model.quasi.linearised import Coordinates, Linearised
 from pymc_iot.model.quasi.pair_model import Moments, PairModel
 from pymc_iot.model.quasi.regression import Regression
@@ -31,8 +31,9 @@ if TYPE_CHECKING:
 
 LOOSEST = 0.4
 """A place's fitted total is held within about this share of its own, whatever the noise."""
-LOOSEST_IN_DRIFT = 0.03
-"""Errors persist, so a change in a place's total is known far better than its level."""
+HELD = 0.03
+"""The same where totals are taken as known: by QuasiPoisson, since PPML conditions on them, and
+along a drift, where errors persist and a total's change is known far better than its level."""
 WIDEST = 3.0
 """The search for the spreads takes no prior to be wider than this."""
 
@@ -44,7 +45,10 @@ def _larger(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class Summary:
-    """`symmetric` is None unless the cost has pair effects, whose spreads are in `pair_inputs`."""
+    """`symmetric` is None unless the cost has pair effects, whose spreads are in `pair_inputs`.
+
+    With `conditional`, a complete table's totals are taken as known, for places and for pairs.
+    """
 
     def __init__(
         self,
@@ -53,7 +57,9 @@ class Summary:
         noise_inputs: Mapping[Variable, str | None],
         pair_inputs: Mapping[Variable, str | None],
         symmetric: bool | None,
+        conditional: bool,
     ) -> None:
+        self.symmetric, self.conditional = symmetric, conditional and not table.has_gaps
         self.table, self.cost, self.pairs = table, cost, Pairs(table)
         self.flows = table.counted.reshape(-1, *table.allowed.shape)
         self.seen = table.seen.reshape(self.flows.shape)
@@ -62,23 +68,21 @@ class Summary:
         self.implied = np.zeros((cost.size,) * 2)
 
         start = directions = None
-        if symmetric is not None and len(self.flows) > 1 and cost.size:
+        self.repeats = symmetric is not None and (self.seen.sum(axis=0) > 1).any()
+        if self.repeats and cost.size and cost.slopes(np.zeros(cost.size)).shape[1] > 1:
             # What changes within a pair is learned from that change alone.
-            def pooling(cells: np.ndarray) -> np.ndarray:
-                sums = cells.sum(axis=-3, keepdims=True)
-                return self.pairs.with_reverse(sums) if symmetric else sums
-
-            if (self.seen & (pooling(self.seen * 1) > 1)).any() and cost.slopes(
-                np.zeros(cost.size)
-            ).shape[1] > 1:
-                within = self._add(Regression(self.flows, self.seen, cost, pooling))
-                start, directions = within.estimate, within.unseen
+            within = self._add(Regression(self.flows, self.seen, cost, self._pooling))
+            start, directions = within.estimate, within.unseen
         # With pair effects, stayers have their own, and would only distort the rest.
         cells = self.seen if symmetric is None else self.seen & ~table.stayers
         self.fit = self._add(Regression(self.flows, cells, cost, None, start, directions))
         self.mean = self.fit.mean
         if symmetric is not None:
             self._fit_pairs(symmetric, Coordinates({**noise_inputs, **pair_inputs}, WIDEST))
+
+    def _pooling(self, cells: np.ndarray) -> np.ndarray:
+        sums = cells.sum(axis=-3, keepdims=True)
+        return self.pairs.with_reverse(sums) if self.symmetric else sums
 
     def _add(self, fit: Regression) -> Regression:
         """Take in a regression, which holds still whatever earlier ones have estimated."""
@@ -110,12 +114,37 @@ class Summary:
         predicted = Ties(table, flows, typical, cost, precision).out_of_fold(self.pairs)
         stayed = np.log((flows + table.resolution) / (typical + table.resolution)) * (count > 0)
         predicted = np.where(table.stayers, [stayed, 0 * stayed], predicted)
+        base, expected = self.mean, self.mean * np.exp(predicted.sum(axis=0))
+        if self.repeats:
+            still = np.zeros((self.cost.size, 0))
+            own = Regression(self.flows, self.seen, self.cost, self._pooling, self.fit.point, still)
+            base = base * np.exp(self._moves_of_margins(own))
+            factors = ratio(self.flows.sum(axis=0) + table.resolution / 2, (base * self.seen).sum(0))
+            expected = np.where(count > 0, base * factors, expected)
         model = PairModel(
-            table, self.pairs, symmetric, coordinates, self.flows, self.mean, predicted
+            table, self.pairs, symmetric, coordinates, self.flows, base, expected, predicted
         )
         self.peak, moments, self.mean = model.fit(self.peak.mode)
         self.moments: Moments = moments
         self.anchor = cost
+        if self.repeats and self.conditional and not table.drift:
+            self._hold_pairs(own.mean)
+
+    def _moves_of_margins(self, own: Regression) -> np.ndarray:
+        """How the margins differ by stratum shows better once each pair has its `own` level."""
+        seen = np.hstack([self.seen.any(axis=2), self.seen.any(axis=1)])
+        gaps = (own.effects - self.fit.effects) * seen
+        gaps = (gaps - ratio(gaps.sum(axis=0), seen.sum(axis=0))) * seen
+        return in_cells(gaps, len(self.table.origins))
+
+    def _hold_pairs(self, held: np.ndarray) -> None:
+        """Move the effects to those of a mean that has each pair's total, as far as counts say."""
+        centre, width = self.moments[:2]
+        counts = self._pooling(self.flows) / self.table.resolution * width**2
+        weights = counts / (1 + counts)
+        gaps = np.log(ratio(held, self.mean, 1).clip(1e-300)).mean(axis=0, keepdims=True)
+        gaps -= Effects(weights).fitted((gaps * weights)[None])[0]
+        self.moments, self.mean = self.moments._replace(centre=centre + weights * gaps), held
 
     def _of_cost(self) -> Variable | float:
         fit, cost = self.fit, self.cost
@@ -146,7 +175,7 @@ class Summary:
         table, step = self.table, self.table.resolution
         mean = (self.mean * self.seen).reshape(table.seen.shape)
         variance, fitted = self._variance(mean), settled * data(table.seen)
-        least = (LOOSEST_IN_DRIFT if table.drift else LOOSEST) ** -2
+        least = (HELD if table.drift or self.conditional else LOOSEST) ** -2
         smallest = table.counted[table.counted > 0].min()
 
         def total(cells: np.ndarray, axis: int) -> tuple[Variable, np.ndarray, np.ndarray]:
