@@ -27,8 +27,9 @@ LARGE = 120
 """With more parameters, a low-rank mass matrix is used only if a diagonal one does badly."""
 ANNEAL_FROM = 500
 """A shorter warm-up than this asks for speed, and is not annealed."""
-WHITENING_PER_CELL = 8
-"""A dense matrix with more entries than this for each datum would cost more than the gradient."""
+WHITENING_PER_CELL = 64
+"""A dense matrix with more entries than this for each datum would cost more steps than it saves."""
+MANY_STEPS = 160
 OFTEN_DEEPEST = 0.05
 """The share of draws at the largest tree depth that is worth a message."""
 
@@ -86,13 +87,20 @@ def _worth_whitening(space: Space) -> bool:
     return space.size**2 <= WHITENING_PER_CELL * cells and not is_rugged(space.model)
 
 
-def _pilot(space: Space, target: Target, start: Start, seed: int) -> dict[str, np.ndarray]:
+def _pilot(space: Space, target: Target, density: NativeFunction, start: Start, seed: int) -> dict[str, np.ndarray]:
     """A short run's choice of ``mass_matrix``, and the ``centre`` to whiten at."""
     if space.size > LARGE:
-        pilot = target.short_run(start, seed, draws=20, tune=130, maxdepth=8)
-        if pilot["n_steps"].mean() < 160:
-            kind = "whitened" if _worth_whitening(space) else "diag"
-            return {"mass_matrix": np.array(kind), "centre": pilot["x"].mean(axis=0)}
+        short = {"draws": 20, "tune": 130, "maxdepth": 8}
+        kind = "whitened" if _worth_whitening(space) else "diag"
+        pilot = target.short_run(start, seed, **short)
+        centre = pilot["x"].mean(axis=0)
+        if kind == "whitened" and pilot["n_steps"].mean() >= MANY_STEPS:
+            # So slow a run may not have reached the bulk, where the curvature is to be taken.
+            first = Whitened(density, centre)
+            pilot = Target(first).short_run(lambda _: np.zeros(space.size), seed, **short)
+            centre = first.to_x(pilot["x"].mean(axis=0))
+        if pilot["n_steps"].mean() < MANY_STEPS:
+            return {"mass_matrix": np.array(kind), "centre": centre}
     return {"mass_matrix": np.array("low_rank")}
 
 
@@ -148,7 +156,7 @@ def run_nuts(
             found["points"] = np.array(points)
         start = _handing_out(target, list(found["points"]), main_seed)
     if not saved:
-        found |= _pilot(space, target, start, pilot_seed)
+        found |= _pilot(space, target, density, start, pilot_seed)
     kind = str(found["mass_matrix"])
     whitened = Whitened(density, found["centre"]) if kind == "whitened" else None
     chains = Chains(
