@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_iot.fitting import finish, structured
 from pymc_iot.model.quasi.gravity import Gravity, gravity_of, table_of
-from pymc_iot.model.quasi.tilt import MOST_FOR_NUTS
+from pymc_iot.model.quasi.shear import MOST_FOR_NUTS
 from pymc_iot.sampling import optimise
 from pymc_iot.sampling import sample as general
 from pymc_iot.sampling.results import optional

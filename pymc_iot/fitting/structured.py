@@ -11,7 +11,8 @@ from pytensor.gradient import grad
 
 from pymc_iot.fitting.totals import Totals
 from pymc_iot.formats import SAMPLE_DIMS
-from pymc_iot.model.quasi.gravity import EFFECTS, Gravity
+from pymc_iot.model.quasi.gravity import Gravity
+from pymc_iot.model.quasi.shear import EFFECTS
 from pymc_iot.ops.evaluation import Program, evaluate, evaluate_draws
 from pymc_iot.sampling import laplace, results
 from pymc_iot.sampling import sample as general

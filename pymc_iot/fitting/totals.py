@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_iot.model.quasi.effects import ratio
 from pymc_iot.model.quasi.gravity import Gravity
-from pymc_iot.model.quasi.tilt import centred
+from pymc_iot.model.quasi.shear import centred
 
 SWEEPS, FEWEST_SWEEPS = 12, 3
 MOST_WORK = 2e10

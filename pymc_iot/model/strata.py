@@ -26,7 +26,7 @@ TYPICAL_STEP = 0.05
 TURBULENCE = 1.0
 """The spread of the log size of the margins' steps: some years bring far more change than most."""
 PERSISTENCE = 0.8
-"""The correlation of that log size with the next: turbulent years come together, as calm ones do."""
+"""The correlation of that log size with the next: turbulent years come in spells."""
 
 
 @dataclass(frozen=True)
@@ -202,7 +202,9 @@ def _spells_draw(centre: Variable, size: Variable, *, count: int) -> Variable:
 def _spells_logp(path: Variable, centre: Variable) -> Variable:
     gaps, fresh = path - centre, TURBULENCE * np.sqrt(1 - PERSISTENCE**2)
     first = pm.logp(pm.Normal.dist(0, TURBULENCE), gaps[:1])
-    return pt.concatenate([first, pm.logp(pm.Normal.dist(PERSISTENCE * gaps[:-1], fresh), gaps[1:])])
+    return pt.concatenate(
+        [first, pm.logp(pm.Normal.dist(PERSISTENCE * gaps[:-1], fresh), gaps[1:])]
+    )
 
 
 def _turbulence(scope: Scope, name: str, usual: Variable) -> Variable:

@@ -13,7 +13,7 @@ from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.pairs import Pairs
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
 from pymc_iot.model.quasi.effects import balancing, ratio
-from pymc_iot.model.quasi.pair_model import STAYERS_SPREAD
+from pymc_iot.model.quasi.pair_model import STAYERS_SPREAD, Moments
 from pymc_iot.model.quasi.similarity import unlikeness
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.strata import Walk, on_strata, step_size
@@ -158,7 +158,7 @@ class PairEffects(Cost):
     ) -> tuple[CostGraph, Variable]:
         """The effects given the table and the `others`' net cost, and the term `CONDITIONED`."""
         table = scope.table
-        if summary is None:
+        if summary is None or summary.moments is None:
             arrays = [scope.stored[name].values for name in _STORED]  # type: ignore[index]
         else:
             centre, width, *rest = summary.moments
@@ -175,10 +175,10 @@ class PairEffects(Cost):
             on_strata(data(x), table) if table.drift else data(x) for x in (centre, width)
         )
         if others is not None:
-            # The table pins down a pair's whole cost, so its own effect takes up the rest.
-            pinned = 1 - ratio(width.reshape(-1, *anchor.shape).min(axis=0), prior_width, 1) ** 2
+            # As far as the table pins down a pair's whole cost, its own effect takes up the rest.
+            pinned = Moments(*arrays[:-1]).pinned
             lasting = others.mean(axis=tuple(range(others.ndim - 2))) if others.ndim > 2 else others
-            centre -= data(pinned.clip(0)) * (lasting - data(anchor))
+            centre -= data(pinned) * (lasting - data(anchor))
         key = scope.make(Parameter("pair_key", named("Normal"), role="member"))
         normals = _standard_normals(key, anchor.shape, self._shared_cell(table))
         conditioned = data(1.0)

@@ -160,9 +160,12 @@ class Effects:
             effects, left = effects + length * direction, left - length * moved
         return effects
 
-    def fitted(self, weighted: np.ndarray) -> np.ndarray:
+    def solve(self, weighted: np.ndarray) -> np.ndarray:
         """The effects that best fit each of a stack of tables, given those times the weights."""
         left = self._sums(weighted - self.weights * self._pair_means(weighted))
-        effects = self.from_sums(left, TOLERANCE * self._sums(np.abs(weighted)))
-        cells = in_cells(effects, self.origins)
+        return self.from_sums(left, TOLERANCE * self._sums(np.abs(weighted)))
+
+    def fitted(self, weighted: np.ndarray) -> np.ndarray:
+        """What `solve` finds, in each cell, with any pair effects."""
+        cells = in_cells(self.solve(weighted), self.origins)
         return cells + self._pair_means(weighted - self.weights * cells)

@@ -18,6 +18,7 @@ from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.noise.standard import Poisson
 from pymc_iot.model.quasi.linearised import Coordinates, Linearised
 from pymc_iot.model.quasi.regression import NotConvergedError, Regression
+from pymc_iot.model.quasi.shear import EFFECTS
 from pymc_iot.model.quasi.summary import Summary
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.specification import Specification
@@ -26,7 +27,6 @@ from pymc_iot.model.table import Table, data
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
-EFFECTS = ("origin_effect", "destination_effect")
 MOST_PARAMETERS = 200
 SAMPLED_CELLS = 10_000
 

@@ -12,11 +12,10 @@ from pymc_iot.model.costs.base import Cost
 from pymc_iot.model.lazy import pm, pt, pytensor
 from pymc_iot.model.margins import Flows, Margins
 from pymc_iot.model.noise.base import Noise
-from pymc_iot.model.quasi.gravity import EFFECTS
 from pymc_iot.model.quasi.linearised import Coordinates, Linearised
 from pymc_iot.model.quasi.regression import NotConvergedError
+from pymc_iot.model.quasi.shear import EFFECTS, sheared
 from pymc_iot.model.quasi.summary import Summary
-from pymc_iot.model.quasi.tilt import tilt
 from pymc_iot.model.quasi.unmatched import UnmatchedSummary
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table
@@ -101,11 +100,12 @@ def observe(
 ) -> None:
     """Add ``flow``. It is drawn from the noise, and has the quasi-likelihood as its density."""
     table, observations = scope.table, noise.observations(scope.table)
-    density = summary.log_density(flows.settled, noise.size_spread(table))
-    if table.singles is None and not (hasattr(summary, "moments") or scope.replaced & set(EFFECTS)):
-        density += tilt(summary, noise.size_spread(table))
+    settled, prior = flows.settled, 0.0
+    if table.singles is None and not scope.replaced & set(EFFECTS):
+        settled, prior = sheared(summary, settled)
+    density = summary.log_density(settled, noise.size_spread(table)) + prior
     evidence = scope.derive(NAME, density, (), "", "coordinate")
-    stands_alone = noise.quasi != "always" and not hasattr(summary, "moments")
+    stands_alone = noise.quasi != "always" and getattr(summary, "moments", None) is None
 
     def draw(evidence: Variable, log_mean: Variable, *rest: Variable) -> Variable:
         return noise.recorded(table, pt.exp(log_mean), **dict(zip(values, rest, strict=False)))

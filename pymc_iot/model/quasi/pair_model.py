@@ -50,6 +50,12 @@ class Moments(NamedTuple):
     volatility: np.ndarray
     """Each pair's step, as a multiple of ``pair_step``."""
 
+    @property
+    def pinned(self) -> np.ndarray:
+        """How far the table pins down each pair's whole cost, from 0 to 1."""
+        narrowest = self.width.reshape(-1, *self.prior_width.shape).min(axis=0)
+        return (1 - ratio(narrowest, self.prior_width, 1) ** 2).clip(0)
+
 
 def _inverse_correlation(correlation: float, directions: int) -> np.ndarray:
     return np.linalg.inv(np.eye(directions) + min(correlation, 0.999) * (1 - np.eye(directions)))

@@ -67,6 +67,7 @@ class Summary:
         self.influence = np.zeros((self.pairs.count, cost.size))
         self.implied = np.zeros((cost.size,) * 2)
 
+        self.moments: Moments | None = None
         start = directions = None
         self.repeats = symmetric is not None and (self.seen.sum(axis=0) > 1).any()
         if self.repeats and cost.size and cost.slopes(np.zeros(cost.size)).shape[1] > 1:
@@ -119,16 +120,17 @@ class Summary:
             still = np.zeros((self.cost.size, 0))
             own = Regression(self.flows, self.seen, self.cost, self._pooling, self.fit.point, still)
             base = base * np.exp(self._moves_of_margins(own))
-            factors = ratio(self.flows.sum(axis=0) + table.resolution / 2, (base * self.seen).sum(0))
+            factors = ratio(
+                self.flows.sum(axis=0) + table.resolution / 2, (base * self.seen).sum(0)
+            )
             expected = np.where(count > 0, base * factors, expected)
         model = PairModel(
             table, self.pairs, symmetric, coordinates, self.flows, base, expected, predicted
         )
         self.peak, moments, self.mean = model.fit(self.peak.mode)
-        self.moments: Moments = moments
-        self.anchor = cost
+        self.moments, self.anchor = moments, cost
         if self.repeats and self.conditional and not table.drift:
-            self._hold_pairs(own.mean)
+            self._hold_pairs(moments, own.mean)
 
     def _moves_of_margins(self, own: Regression) -> np.ndarray:
         """How the margins differ by stratum shows better once each pair has its `own` level."""
@@ -137,25 +139,39 @@ class Summary:
         gaps = (gaps - ratio(gaps.sum(axis=0), seen.sum(axis=0))) * seen
         return in_cells(gaps, len(self.table.origins))
 
-    def _hold_pairs(self, held: np.ndarray) -> None:
+    def _hold_pairs(self, moments: Moments, held: np.ndarray) -> None:
         """Move the effects to those of a mean that has each pair's total, as far as counts say."""
-        centre, width = self.moments[:2]
+        centre, width = moments[:2]
         counts = self._pooling(self.flows) / self.table.resolution * width**2
         weights = counts / (1 + counts)
         gaps = np.log(ratio(held, self.mean, 1).clip(1e-300)).mean(axis=0, keepdims=True)
         gaps -= Effects(weights).fitted((gaps * weights)[None])[0]
-        self.moments, self.mean = self.moments._replace(centre=centre + weights * gaps), held
+        self.moments, self.mean = moments._replace(centre=centre + weights * gaps), held
 
-    def _of_cost(self) -> Variable | float:
-        fit, cost = self.fit, self.cost
-        known = linalg.null_space(fit.unseen.T) if fit.unseen.size else np.eye(cost.size)
+    @cached_property
+    def _whitening(self) -> np.ndarray:
+        """Takes the estimate's errors to standard normals, in the directions that are known."""
+        unseen = self.fit.unseen
+        known = linalg.null_space(unseen.T) if unseen.size else np.eye(self.cost.size)
         if not known.size:
-            return 0.0
+            return known.T
         known = known / np.sqrt(np.einsum("ij,ik,kj->j", known, self.implied, known))
         influence, implied = self.influence @ known, known.T @ self.implied @ known
         # The jackknife can be lucky when few pairs decide a parameter, so the noise sets a floor.
         covariance = _larger(influence.T @ influence, implied + 1e-10 * np.eye(len(implied)))
-        whitening = linalg.solve_triangular(np.linalg.cholesky(covariance), known.T, lower=True)
+        return linalg.solve_triangular(np.linalg.cholesky(covariance), known.T, lower=True)
+
+    def posterior(self) -> tuple[np.ndarray, np.ndarray]:
+        """Under normal priors, the mean of the cost's coordinates, and a root of their variance."""
+        precision = self._whitening.T @ self._whitening
+        sizes, axes = np.linalg.eigh(precision)
+        root = axes / np.sqrt(1 + sizes.clip(0))
+        return root @ (root.T @ (precision @ self.fit.estimate)), root
+
+    def _of_cost(self) -> Variable | float:
+        fit, cost, whitening = self.fit, self.cost, self._whitening
+        if not whitening.size:
+            return 0.0
         if cost.is_linear:
             gaps = pt.dot(data(whitening), cost.coordinates.symbolic() - data(fit.estimate))
             return -(gaps**2).sum() / 2

@@ -87,7 +87,9 @@ def _worth_whitening(space: Space) -> bool:
     return space.size**2 <= WHITENING_PER_CELL * cells and not is_rugged(space.model)
 
 
-def _pilot(space: Space, target: Target, density: NativeFunction, start: Start, seed: int) -> dict[str, np.ndarray]:
+def _pilot(
+    space: Space, target: Target, density: NativeFunction, start: Start, seed: int
+) -> dict[str, np.ndarray]:
     """A short run's choice of ``mass_matrix``, and the ``centre`` to whiten at."""
     if space.size > LARGE:
         short = {"draws": 20, "tune": 130, "maxdepth": 8}
