@@ -146,7 +146,9 @@ class Summary:
         weights = counts / (1 + counts)
         gaps = np.log(ratio(held, self.mean, 1).clip(1e-300)).mean(axis=0, keepdims=True)
         gaps -= Effects(weights).fitted((gaps * weights)[None])[0]
-        self.moments, self.mean = moments._replace(centre=centre + weights * gaps), held
+        narrower = np.sqrt((1 - weights) * width**2 + weights * width.clip(max=HELD) ** 2)
+        centre = centre + weights * gaps + (width**2 - narrower**2) / 2
+        self.moments, self.mean = moments._replace(centre=centre, width=narrower), held
 
     @cached_property
     def _whitening(self) -> np.ndarray:

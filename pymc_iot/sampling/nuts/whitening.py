@@ -15,12 +15,26 @@ from pymc_iot.sampling.compiled.native import NativeFunction
 CENTRE, BASIS = HEADER, HEADER + 1
 
 
+def _over_a_step(
+    gradient: Callable[[np.ndarray], np.ndarray], x: np.ndarray, way: np.ndarray, curvature: float
+) -> float:
+    """The curvature over about one spread either way, starting from one that is too large."""
+    for k in range(6):
+        step = way / np.sqrt(curvature)
+        share = (gradient(x - step) - gradient(x + step)) @ step / 2
+        if not 0 < share < 0.7:
+            return curvature * (1 if k == 0 else np.clip(np.nan_to_num(share, nan=9), 1, 9))
+        curvature *= max(share, 1 / 9)
+    return curvature
+
+
 def whitening(
     gradient: Callable[[np.ndarray], np.ndarray], x: np.ndarray, flattest: float
 ) -> np.ndarray:
     """A matrix whose columns are steps that each lower the log-density by about a half.
 
-    No direction is taken to curve less than `flattest` times as much as the axes do.
+    A direction that seems to curve less than `flattest` times as much as the axes do is tried out
+    in ever longer steps, since the flatness of one point may not last.
     """
     here, step = gradient(x), 1e-7
     hessian = np.array([gradient(x + step * unit) - here for unit in np.eye(x.size)]) / step
@@ -28,7 +42,10 @@ def whitening(
     # Threads would change the rounding, and with it the draws of a seed.
     with threadpool_limits(1):
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(scale, scale))
-        return scale[:, None] * axes / np.sqrt(np.abs(curvatures).clip(flattest)) @ axes.T
+        curvatures, directions = np.abs(curvatures), scale[:, None] * axes
+        for k in np.flatnonzero(curvatures < flattest):
+            curvatures[k] = _over_a_step(gradient, x, directions[:, k], flattest)
+        return directions / np.sqrt(curvatures) @ axes.T
 
 
 def _whitened(table_address: int, source: int, target: int) -> int:
