@@ -23,10 +23,12 @@ if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
 TYPICAL_STEP = 0.05
-TURBULENCE = 1.0
-"""The spread of the log size of the margins' steps: some years bring far more change than most."""
+TURBULENCE = {"places": 0.5, "level": 1.0}
+"""The spread of the log size of the margins' steps: some years bring far more change than most.
+That holds most for the level, which a change in how flows are counted moves at once."""
 PERSISTENCE = 0.8
 """The correlation of that log size with the next: turbulent years come in spells."""
+_FRESH = np.sqrt(1 - PERSISTENCE**2)
 
 
 @dataclass(frozen=True)
@@ -194,29 +196,28 @@ def _walk_logp(path: Variable, centre: Variable, spreads: Variable, *, zero_sum:
     return -(steps**2) / 2 - free * (pt.log(spreads) + np.log(2 * np.pi) / 2)
 
 
-def _spells_draw(centre: Variable, size: Variable, *, count: int) -> Variable:
+def _spells_draw(centre: Variable, size: Variable, *, spread: float, count: int) -> Variable:
     mixing = np.linalg.cholesky(PERSISTENCE ** abs(np.subtract(*np.indices((count, count)))))
-    return centre + pt.dot(data(mixing), pm.Normal.dist(0, TURBULENCE, size=size))
+    return centre + pt.dot(data(mixing), pm.Normal.dist(0, spread, size=size))
 
 
-def _spells_logp(path: Variable, centre: Variable) -> Variable:
-    gaps, fresh = path - centre, TURBULENCE * np.sqrt(1 - PERSISTENCE**2)
-    first = pm.logp(pm.Normal.dist(0, TURBULENCE), gaps[:1])
-    return pt.concatenate(
-        [first, pm.logp(pm.Normal.dist(PERSISTENCE * gaps[:-1], fresh), gaps[1:])]
-    )
+def _spells_logp(path: Variable, centre: Variable, *, spread: float) -> Variable:
+    gaps = path - centre
+    later = pm.Normal.dist(PERSISTENCE * gaps[:-1], spread * _FRESH)
+    return pt.concatenate([pm.logp(pm.Normal.dist(0, spread), gaps[:1]), pm.logp(later, gaps[1:])])
 
 
-def _turbulence(scope: Scope, name: str, usual: Variable) -> Variable:
+def _turbulence(scope: Scope, name: str, usual: Variable, spread: float) -> Variable:
     """The log size of each step, as an autoregression about the usual one."""
-    draw, centre = partial(_spells_draw, count=len(spacing(scope.table))), pt.log(usual)
+    draw = partial(_spells_draw, spread=spread, count=len(spacing(scope.table)))
+    centre, logp = pt.log(usual), partial(_spells_logp, spread=spread)
 
     def prior(name: str, dims: Dims) -> Variable:
-        return pm.CustomDist(name, centre, dist=draw, logp=_spells_logp, dims=dims)
+        return pm.CustomDist(name, centre, dist=draw, logp=logp, dims=dims)
 
     sizes = scope.make(Parameter(name, prior, "", (_later(scope.table),), role="member"))
-    fresh = data(TURBULENCE * np.sqrt(1 - PERSISTENCE**2))
-    scope.walks.append(Walk(sizes, fresh, ahead=centre + PERSISTENCE * (sizes[-1] - centre)))
+    ahead = centre + PERSISTENCE * (sizes[-1] - centre)
+    scope.walks.append(Walk(sizes, data(spread * _FRESH), ahead=ahead))
     return sizes
 
 
@@ -226,7 +227,8 @@ def wandering(
     """A margin's effects as a random walk. The data pin them down, so they are sampled directly."""
     table, own = scope.table, name.removesuffix("_effect")
     usual = scope.make(step_size(f"{own}_step", what))
-    steps = pt.exp(_turbulence(scope, f"{own}_turbulence", usual))
+    turbulence = TURBULENCE["places" if zero_sum else "level"]
+    steps = pt.exp(_turbulence(scope, f"{own}_turbulence", usual, turbulence))
     spreads = steps * _root_gaps(table, 1)
     spreads = pt.concatenate([data([spread]), spreads]).dimshuffle(0, *"x" * (len(dims) - 1))
     transforms = pm.distributions.transforms
