@@ -74,9 +74,11 @@ class CostChanges:
 
     def applied(self, fit: Fit) -> Fit:
         """The same draws, with the changed cost and the plan that it gives."""
-        return fit.changed(
-            Change(self._borders, self._pairs, self.covariates, self._scale), self.closed
-        )
+        return fit.changed(self.change, self.closed)
+
+    @property
+    def change(self) -> Change:
+        return Change(self._borders, self._pairs, self.covariates, self._scale)
 
     def _pair(self, pair: Any, argument: str) -> Pair:
         if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:

@@ -1,11 +1,14 @@
 """Compare the table with those that the fitted model would give."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
 from pymc_iot.analysis.draws import INTERVAL, affordable, at_most
+from pymc_iot.model.factored import Window, in_view
 from pymc_iot.model.fit import Fit
 from pymc_iot.model.table import Table
 
@@ -15,6 +18,10 @@ RESIDUAL_VALUES = 2_000_000
 RESIDUAL_DRAWS = 250
 MOST_REPLICATES = 1000
 RARE = 0.01
+
+
+def _attrs(fit: Fit) -> dict[Any, Any]:
+    return {"draws": fit.count} | ({"cells": fit.note} if isinstance(fit, Window) else {})
 
 
 def residuals(idata: xr.DataTree, random_seed: int | None = 0) -> xr.Dataset:
@@ -34,6 +41,7 @@ def residuals(idata: xr.DataTree, random_seed: int | None = 0) -> xr.Dataset:
         ``fitted``, and the 90% predictive interval from ``lower`` to ``upper`` are in the data's
         units. ``residual`` is the observed flow's place in its predictive distribution, on a
         standard normal scale and cut off at 8 either way: positive means more flow than expected.
+        Beyond 500 places it covers only the largest, as its attribute ``cells`` says.
 
     Examples
     --------
@@ -41,7 +49,7 @@ def residuals(idata: xr.DataTree, random_seed: int | None = 0) -> xr.Dataset:
     >>> int((abs(cells["residual"]) > 3).sum())  # No flow is a surprise.
     0
     """
-    fit = at_most(affordable(Fit(idata)), MOST_REPLICATES)
+    fit = at_most(affordable(in_view(Fit(idata))), MOST_REPLICATES)
     table, unit = fit.table, fit.spec.noise.unit(fit.table)
     replicates = fit.replicate(rng := np.random.default_rng(random_seed))
     lower, upper = np.quantile(replicates, INTERVAL, axis=0, overwrite_input=True)
@@ -57,7 +65,7 @@ def residuals(idata: xr.DataTree, random_seed: int | None = 0) -> xr.Dataset:
             for name, values in (arrays | {"residual": residual}).items()
         },
         coords=table.flows.coords,
-        attrs={"draws": fit.count},
+        attrs=_attrs(fit),
     )
 
 
@@ -112,14 +120,15 @@ def predictive_checks(idata: xr.DataTree, random_seed: int | None = 0) -> pd.Dat
         One row for each statistic of each report. ``lower`` and ``upper`` hold 90% of the drawn
         tables' values, and ``p_value`` is the share that exceed the ``observed`` one, with ties
         counted as half. Below 0.01 the ``verdict`` is "higher than the model expects", above 0.99
-        "lower than the model expects", and otherwise "consistent".
+        "lower than the model expects", and otherwise "consistent". Beyond 500 places it rests on
+        the largest, as its attribute ``cells`` says.
 
     Examples
     --------
     >>> iot.predictive_checks(idata).loc["total flow (receiver)", "verdict"]
     'consistent'
     """
-    fit = at_most(affordable(Fit(idata), 5_000_000), MOST_REPLICATES)
+    fit = at_most(affordable(in_view(Fit(idata)), 5_000_000), MOST_REPLICATES)
     table, noise, rng = fit.table, fit.spec.noise, np.random.default_rng(random_seed)
     unit = noise.unit(table)
     real: list[pd.DataFrame] = []
@@ -151,5 +160,5 @@ def predictive_checks(idata: xr.DataTree, random_seed: int | None = 0) -> pd.Dat
     )
     # Gaussian noise scales the table by its total, so there is nothing to check in that.
     frame = frame.drop("total flow") if noise.on_shares else frame
-    frame.attrs = {"draws": fit.count}
+    frame.attrs = _attrs(fit)
     return frame.rename_axis("statistic")

@@ -33,6 +33,8 @@ def _is_stored(fit: Fit) -> bool:
 
 def scoring_draws(fit: Fit, values: int) -> Fit:
     """Every draw if the log-likelihood was stored, and otherwise as many as are affordable."""
+    if fit.table.is_large and not _is_stored(fit):
+        raise InputError("It takes every cell of hundreds of draws, too many beyond 500 places.")
     if fit.count < FEWEST_DRAWS:
         raise InputError(f"This needs {FEWEST_DRAWS} draws, not {fit.count}. Sample for longer.")
     return fit if _is_stored(fit) else affordable(fit, values, least=400)

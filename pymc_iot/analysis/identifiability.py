@@ -15,6 +15,7 @@ from pymc_iot.analysis.support import supports
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.model.doubts import doubts
+from pymc_iot.model.factored import Window, in_view
 from pymc_iot.model.fit import Fit
 from pymc_iot.model.parameter import JUDGED
 from pymc_iot.sampling.convergence import element_names
@@ -89,6 +90,8 @@ def _rows(posterior: xr.DataArray, prior: xr.DataArray, support: np.ndarray) -> 
 def _cautions(structure: Structure, frame: pd.DataFrame) -> list[str]:
     fit, cautions = structure.fit, []
     kinds, hidden = set(frame["kind"]), frame[~frame["determinable"]]
+    if isinstance(fit, Window):
+        cautions.append(f"Net costs are given for {fit.note}, relative to each other.")
     if not structure.checked:
         cautions.append(
             f"With {structure.size:,} cost parameters, the model is too large for its rank to be "
@@ -177,7 +180,7 @@ def identifiability(idata: xr.DataTree) -> pd.DataFrame:
     >>> verdicts["p[PL]"]
     'learned'
     """
-    fit = Fit(idata)
+    fit = in_view(Fit(idata))
     if fit.count < FEWEST_DRAWS:
         raise InputError(f"{fit.count} draws cannot show what was learned. Sample for longer.")
     prior, thin, structure = prior_fit(fit), affordable(fit), Structure(fit)

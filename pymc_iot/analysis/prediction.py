@@ -12,17 +12,21 @@ import xarray as xr
 
 from pymc_iot.analysis import availability
 from pymc_iot.analysis.changes import CostChanges, chosen_strata
-from pymc_iot.analysis.draws import INTERVAL, affordable, term
+from pymc_iot.analysis.draws import INTERVAL, affordable, at_most, term
 from pymc_iot.analysis.identifiability import drowned
+from pymc_iot.analysis.large_what_if import LargeWhatIf, usual_draws
 from pymc_iot.analysis.new_margins import NewMargins
 from pymc_iot.analysis.reliance import reliance
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.model.costs.base import Pair
+from pymc_iot.model.factored import is_factored
 from pymc_iot.model.fit import Fit, joined
+from pymc_iot.model.table import Table
 
 logger = logging.getLogger(__name__)
 
 LEAK = 1e-7
+TOTALS = ["moves out", "moves in", "stayers"]
 HELD = "each place's outflow and inflow, with any stayers, unless new ones were given"
 
 
@@ -70,13 +74,27 @@ def _frame(
 ) -> pd.DataFrame:
     labels = {dim: fit.table.flows[dim].values.tolist() for dim in fit.table.strata} | labels
     index = pd.MultiIndex.from_product(list(labels.values()), names=list(labels))[rows.ravel()]
-    return pd.DataFrame({name: values[rows] for name, values in statistics.items()}, index)
+    columns = {name: statistics.pop(name)[rows] for name in list(statistics)}
+    return pd.DataFrame(columns, index, copy=False)
 
 
-def _by_pair(fit: Fit, baseline: np.ndarray, flows: np.ndarray, chosen: np.ndarray) -> pd.DataFrame:
+def _by_pair(fit: Fit, statistics: dict[str, np.ndarray], chosen: np.ndarray) -> pd.DataFrame:
     table = fit.table
-    rows, statistics = table.present & chosen[..., None, None], _statistics(baseline, flows)
+    rows = table.present & chosen[..., None, None]
     return _frame(fit, statistics, rows, origin=table.origins, destination=table.destinations)
+
+
+def _totals(table: Table, cells: np.ndarray) -> np.ndarray:
+    position = {place: k for k, place in enumerate(table.places)}
+    kinds = (
+        (~table.stayers, -1, table.origins),
+        (~table.stayers, -2, table.destinations),
+        (table.stayers, -1, table.origins),
+    )
+    found = np.zeros((*cells.shape[:-2], len(kinds), len(table.places)))
+    for k, (mask, axis, places) in enumerate(kinds):
+        found[..., k, [position[x] for x in places]] = cells.sum(axis, where=mask)
+    return found
 
 
 def _by_place(
@@ -87,30 +105,34 @@ def _by_place(
     available: list[np.ndarray],
 ) -> pd.DataFrame:
     table = fit.table
-    kinds = {
-        "moves out": (~table.stayers, -1, table.origins),
-        "moves in": (~table.stayers, -2, table.destinations),
-        "stayers": (table.stayers, -1, table.origins),
-    }
-
-    def totals(cells: np.ndarray) -> np.ndarray:
-        found = np.zeros((*cells.shape[:-2], len(kinds), len(table.places)))
-        for k, (mask, axis, places) in enumerate(kinds.values()):
-            found[..., k, [table.places.index(x) for x in places]] = cells.sum(axis, where=mask)
-        return found
-
     if available:
         before, after = map(partial(availability.by_place, fit), (baseline, flows), available)
         names = list(availability.TOTALS)
         exists = [np.isin(table.places, x) for x in (table.origins, table.destinations)]
         rows = np.repeat(exists, 2, axis=0)
     else:
-        before, after = totals(baseline), totals(flows)
-        names, rows = list(kinds), totals(table.present) > 0
+        before, after = _totals(table, baseline), _totals(table, flows)
+        names, rows = TOTALS, _totals(table, table.present) > 0
+    return _place_frame(fit, before, after, rows & chosen[..., None, None], names)
+
+
+def _place_frame(
+    fit: Fit, before: np.ndarray, after: np.ndarray, rows: np.ndarray, names: list[str]
+) -> pd.DataFrame:
     statistics, percent = _statistics(before, after), 100 * (after / before.clip(1e-300) - 1)
     bounds = np.quantile(percent, [0.5, *INTERVAL], axis=0)
     statistics |= zip(("percent", "percent_lower", "percent_upper"), bounds, strict=True)
-    return _frame(fit, statistics, rows & chosen[..., None, None], total=names, place=table.places)
+    return _frame(fit, statistics, rows, total=names, place=fit.table.places)
+
+
+def _of_large(fit: Fit, answer: LargeWhatIf, summary: bool | str, chosen: np.ndarray) -> Any:
+    if summary == "places":
+        rows = (_totals(fit.table, fit.table.present) > 0) & chosen[..., None, None]
+        before, after = answer.by_place()
+        return _place_frame(fit, before, after, rows, TOTALS)
+    if summary:
+        return _by_pair(fit, answer.by_pair(), chosen)
+    return fit.label(answer.draws(), fit.table.plan_dims).rename("flow")
 
 
 def predict(
@@ -163,7 +185,7 @@ def predict(
     max_draws : int, optional
         Thin the chains to about this many draws. By default, large tables are thinned to about 10
         million numbers. Calls with one value use the same draws, so their results can be
-        subtracted.
+        subtracted. Beyond 500 places the default is 4 draws, or at least 40 for a summary.
 
     Returns
     -------
@@ -203,14 +225,21 @@ def predict(
     if any(np.isfinite(given[~chosen]).any() for given in margins.given):
         raise InputError(f"The what-if is{where}, but new totals were given for other strata.")
     fit = affordable(whole) if max_draws is None else whole
+    if (is_large := is_factored(whole)) and max_draws is None:
+        fit = at_most(whole, usual_draws(whole, bool(summary)))
     if fit.count < whole.count:
         logger.info("Using %d of %d draws. For more, set max_draws.", fit.count, whole.count)
+    described, cautions = changes.described + margins.described, []
+    what_if = "; ".join(described) + where if described else "no change"
+    attrs: dict[str, Any] = {"what_if": what_if, "held": HELD, "draws": fit.count}
+    if is_large:
+        answer = LargeWhatIf(fit, changes, margins, chosen)
+        return _marked(_of_large(fit, answer, summary, chosen), attrs, answer.cautions(Fit(idata)))
     available = [] if fit.table.singles is None else [availability.available(fit)]
     available += [availability.replaced(x, margins.given) for x in available]
     flows = baseline = (
         availability.matches(fit, available[0]) if available else term(fit, "expected")
     )
-    described, cautions = changes.described + margins.described, []
     if described:
         if available:
             flows = availability.matches(fit, available[1], changes)
@@ -221,10 +250,6 @@ def predict(
             rerouted = np.abs(flows.mean(axis=0) - baseline.mean(axis=0))
         everything = whole if max_draws is None else Fit(idata)
         cautions = [*filter(None, [drowned(fit)]), *reliance(everything, changes, rerouted)]
-    for caution in cautions:
-        warnings.warn(caution, FitWarning, stacklevel=2)
-    what_if = "; ".join(described) + where if described else "no change"
-    attrs: dict[str, Any] = {"what_if": what_if, "held": HELD, "draws": fit.count}
     if available:
         matches = availability.total(baseline[:, chosen], flows[:, chosen])
         attrs |= {"held": availability.HELD, "matches": matches}
@@ -232,8 +257,14 @@ def predict(
     if summary == "places":
         result = _by_place(fit, baseline, flows, chosen, available)
     elif summary:
-        result = _by_pair(fit, baseline, flows, chosen)
+        result = _by_pair(fit, _statistics(baseline, flows), chosen)
     else:
         result = fit.label(flows, fit.table.plan_dims).rename("flow")
+    return _marked(result, attrs, cautions)
+
+
+def _marked(result: Any, attrs: dict[str, Any], cautions: list[str]) -> Any:
+    for caution in cautions:
+        warnings.warn(caution, FitWarning, stacklevel=3)
     result.attrs = attrs | {"cautions": cautions}
     return result

@@ -48,6 +48,8 @@ def _drawn(fit: Fit) -> Fit:
     model, fixed = fit.model, _fixed(fit)
     # Details are not judged, and some would need a solve for each draw.
     details = {name for name, x in fit.declared.items() if x.role == "detail"}
+    if fit.spec.table.is_large:  # These would take a whole table for each draw.
+        details |= {"p", "q", "total"}
     wanted = model.free_RVs + [x for x in model.deterministics if x.name not in details]
     wanted = [x for x in wanted if x.name not in fixed]
     size = sum(fit.draws[x.name][0, 0].size for x in model.free_RVs if x.name in fit.draws)

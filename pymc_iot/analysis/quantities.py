@@ -14,6 +14,7 @@ from pymc_iot.errors import InputError
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.model.centring import without_effects
 from pymc_iot.model.costs.base import Pair
+from pymc_iot.model.factored import in_view
 from pymc_iot.model.fit import Fit, joined
 from pymc_iot.model.specification import Specification
 
@@ -133,7 +134,7 @@ def quantities(
         unit is the root mean square of the net costs. Each has its ``units`` as an attribute, and
         has the strata if the cost varies by them.
     """
-    fit = Fit(idata)
+    fit = in_view(Fit(idata))
     if group == "prior":
         fit = prior_fit(fit)
     elif group in idata.children:

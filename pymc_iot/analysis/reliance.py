@@ -19,6 +19,11 @@ MOST_DRAWS = 1000
 DOUBTFUL_SHARE = 0.2
 NO_CHANGE = 1e-9
 NAMED = 3
+UNCHANGED = (
+    "This changes no flow: it leaves each net cost as it was, and every place's outflow and inflow "
+    "are held. If fewer would move at all, give new outflows or inflows."
+)
+NO_PRIOR = "This result has no prior group, so the prior's weight was not checked."
 
 
 def _few(fit: Fit) -> Fit:
@@ -82,10 +87,7 @@ def reliance(fit: Fit, changes: CostChanges, rerouted: np.ndarray | None) -> lis
     structure, cautions = Structure(fit), list(changes.cautions)
     pairs = _doubtful_pairs(structure, changes, None) if changes.described else []
     if pairs is None and rerouted is None and fit.table.singles is None:
-        cautions.append(
-            "This changes no flow: it leaves each net cost as it was, and every place's outflow "
-            "and inflow are held. If fewer would move at all, give new outflows or inflows."
-        )
+        cautions.append(UNCHANGED)
     if pairs:
         cautions.append(
             "The data did not determine how this changes the costs of pairs such as "
@@ -97,7 +99,12 @@ def reliance(fit: Fit, changes: CostChanges, rerouted: np.ndarray | None) -> lis
             "change most, so the answer rests on the prior."
         )
     if not has_prior(fit):
-        cautions.append("This result has no prior group, so the prior's weight was not checked.")
+        cautions.append(NO_PRIOR)
+    return cautions + doubted_covariates(fit, changes)
+
+
+def doubted_covariates(fit: Fit, changes: CostChanges) -> list[str]:
+    cautions = []
     for doubt in doubts(fit.spec, fit.assembly.scope) if changes.covariates else ():
         labels = fit.model.coords[fit.model.named_vars_to_dims[doubt.parameter][-1]]
         if changes.covariates.keys() & set(np.array(labels)[doubt.elements]):

@@ -151,7 +151,8 @@ class Structure:
     def counts(self) -> dict[str, int | None]:
         """Equations, unknowns and rank of the map to the table's shares, as the paper counts."""
         fit, strata = self.fit, len(self.effects)
-        cells = self.seen if fit.table.sources else fit.spec.noise.scored(fit.table)
+        table = fit.spec.table  # The whole of it, if the fit is a window.
+        cells = self.seen if table.sources else fit.spec.noise.scored(table)
         # The paper's scaling, and the exact solver, each leave a cost's overall size unknown.
         sized = [name for name in self.shapes if fit.declared[name].dims]
         scaled = sum(term.sums_to_one for term in fit.spec.terms) or int(
@@ -167,9 +168,9 @@ class Structure:
             }
         learned = fit.assembly.margins.learned
         rank = None
-        if fit.spec.solver.entropic and self.cost_rank is not None:
+        if fit.spec.solver.entropic and self.cost_rank is not None and fit.table is table:
             rank = self.cost_rank + learned * (sum(self.effects) - strata)
-        margins = learned * strata * (sum(fit.table.allowed.shape) - 2)
+        margins = learned * strata * (sum(table.allowed.shape) - 2)
         return {
             "equations": int(cells.sum()) - strata,
             "unknowns": margins + self.size - scales,

@@ -84,7 +84,12 @@ def run(args: Namespace) -> int:
     model = iot.build_model(flows, **choices)
     if not args.resume:
         (folder / CHECKPOINT).unlink(missing_ok=True)
+    from pymc_iot.fitting.fit import takes_hours
+
+    if args.method == "auto" and sampling["method"] == "nuts" and takes_hours(model):
+        sampling["method"] = "auto"
     idata = iot.sample(model, checkpoint=folder / CHECKPOINT, **sampling)
+    del model  # A large one holds several tables.
     annotate(idata, args.command, coordinates)
     iot.save(idata, folder / POSTERIOR)
     if idata.attrs["partial"]:

@@ -50,7 +50,8 @@ def _lines(frame: "pd.DataFrame") -> list[str]:
     """The largest changes, or the largest flows if there is no what-if."""
     column = "flow" if frame.attrs["what_if"] == "no change" else "change"
     sizes = frame[column].abs()
-    top = frame.loc[sizes[sizes > 1e-7 * frame["flow"].max()].nlargest(_LARGEST_SHOWN).index]
+    top = frame.iloc[sizes.reset_index(drop=True).nlargest(_LARGEST_SHOWN).index]
+    top = top[top[column].abs() > 1e-7 * frame["flow"].max()]
     lines = [f"What if: {frame.attrs['what_if']}."] if column == "change" else []
     lines += [f"Held: {frame.attrs['held']}."] if lines else []
     if lines and (matches := frame.attrs.get("matches")):

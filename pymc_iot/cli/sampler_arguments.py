@@ -23,9 +23,10 @@ def add_sampler_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("sampling").add_argument
     add(
         "--method",
-        choices=["auto", "metropolis", "nuts"],
+        choices=["auto", "laplace", "metropolis", "nuts"],
         default="auto",
-        help="by default NUTS, or with the exact solver the paper's 500,000 Metropolis sweeps",
+        help="by default NUTS; Laplace's approximation where that would take hours; and with the "
+        "exact solver, the paper's 500,000 Metropolis sweeps",
     )
     add("--draws", type=whole(1), metavar="N", help="draws kept in each chain")
     add("--tune", type=whole(0), metavar="N", help="warm-up steps")
@@ -62,8 +63,8 @@ def sampler_choices(args: Namespace) -> dict[str, Any]:
     }
     method = args.method
     for reason in filter(needs_metropolis.get, needs_metropolis):
-        if args.method == "nuts":
-            raise InputError(f"{reason} needs --method metropolis, not nuts.")
+        if args.method in ("nuts", "laplace"):
+            raise InputError(f"{reason} needs --method metropolis, not {args.method}.")
         method = "metropolis"
     return {name: getattr(args, name) for name in _PASSED_ON if getattr(args, name) is not None} | {
         "method": "nuts" if method == "auto" else method,

@@ -9,10 +9,11 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.gradient import grad
 
-from pymc_iot.fitting.totals import Totals
+from pymc_iot.fitting.totals import MOST_KEPT, Totals
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.model.quasi.gravity import Gravity
 from pymc_iot.model.quasi.shear import EFFECTS
+from pymc_iot.model.fit import share
 from pymc_iot.ops.evaluation import Program, evaluate, evaluate_draws
 from pymc_iot.sampling import laplace, results
 from pymc_iot.sampling import sample as general
@@ -22,6 +23,8 @@ from pymc_iot.sampling.run import Draws, Schedule
 from pymc_iot.sampling.space import Space
 
 DRAWS, LARGE_DRAWS = 1000, 250
+NEGLIGIBLE = 0.1
+"""Of a total's standard deviation."""
 MOST_CLIMBED = 20_000
 """With more cells, `find_map` leaves the general search for this path."""
 _OF_MARGINS = {*EFFECTS, "intercept", "p", "q", "total", "quasi_likelihood"}
@@ -66,6 +69,17 @@ def _unconstrained(model: pm.Model, effects: dict[str, np.ndarray]) -> dict[str,
     return effects | dict(zip(EFFECTS, evaluate(forward), strict=True))
 
 
+def _margins(gravity: Gravity, moves: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    if gravity.table.is_large:
+        totals = Totals(gravity, moves, rng)
+        return totals.effects() | totals.margins()
+    # Few enough draws at a time are each scaled with their own cost, which is slower.
+    matters = gravity.margin_error(moves) > NEGLIGIBLE * np.quantile(gravity.precisions, 0.9) ** -0.5
+    parts = min(1 + matters * (len(moves) * gravity.mean.size // MOST_KEPT), len(moves) // 10 + 1)
+    found = [Totals(gravity, x, rng).effects() for x in np.array_split(moves, parts)]
+    return {name: np.concatenate([x[name] for x in found]) for name in found[0]}
+
+
 def sample(model: pm.Model, gravity: Gravity, given: dict[str, Any]) -> xr.DataTree:
     """`given` holds the arguments of the general `sample`."""
     began, is_large = time.monotonic(), gravity.table.is_large
@@ -79,13 +93,12 @@ def sample(model: pm.Model, gravity: Gravity, given: dict[str, Any]) -> xr.DataT
     normal = laplace.normal_at(density, highest_point(space, density, rng, 1)[0])
     run = laplace.draw(normal, schedule, rng, reduced.checked_logp)
     points, shape = run.kept.positions.reshape(-1, space.size), run.kept.positions.shape[:2]
-    totals = Totals(gravity, reduced.moves(points), rng)
-    found = totals.effects() | (totals.margins() if is_large else {})
-    del totals
+    found = _margins(gravity, moves := reduced.moves(points), rng)
     run.attrs |= {
         "method": "laplace",
         "margins_eliminated": 1,
         "large_table": int(is_large),
+        "margin_error": gravity.margin_error(moves) * is_large,
         "random_seed": str(seed.entropy),
         "sampling_time": time.monotonic() - began,
     }
@@ -101,6 +114,7 @@ def sample(model: pm.Model, gravity: Gravity, given: dict[str, Any]) -> xr.DataT
         idata["posterior"] = idata["posterior"].to_dataset().assign(margins)
         observed = {"flow": model.rvs_to_values[model["flow"]].data}
         idata["observed_data"] = results.dataset(model, observed)
+        share(idata, gravity.spec)
     return idata
 
 

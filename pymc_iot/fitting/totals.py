@@ -10,7 +10,7 @@ SWEEPS, FEWEST_SWEEPS = 12, 3
 MOST_WORK = 2e10
 """Sweeps times draws times cells."""
 MOST_KEPT = 5_000_000
-"""Up to this many draws times cells, each draw is scaled with its own cost."""
+"""Up to about this many draws times cells, each draw is scaled with its own cost."""
 GRID = np.sinh(np.linspace(-3.5, 3.5, 281))
 
 
@@ -68,7 +68,7 @@ class Totals:
             wanted = usual * np.exp(noise * ratio(1, np.sqrt(balances))[:, None])
         elif not is_counts:
             by_column = by_column * ((by_row @ sent.mT) / (by_column @ received.mT))
-        if gravity.slopes is not None and mean.size * len(moves) <= MOST_KEPT:
+        if gravity.slopes is not None and mean.size * len(moves) <= 3 * MOST_KEPT:
             shifts = np.einsum("dk,ksij->sdij", -moves, gravity.slopes).clip(-50, 50)
             weights = weights[:, None] * np.exp(shifts)
         stay = np.diagonal(weights, axis1=-2, axis2=-1).reshape(len(mean), -1, min(mean.shape[1:]))

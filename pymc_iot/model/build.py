@@ -27,7 +27,7 @@ from pymc_iot.model.solvers import Sinkhorn, Solver
 from pymc_iot.model.sources import anchor_source, reporting_sides
 from pymc_iot.model.specification import Specification
 from pymc_iot.model.strata import in_order
-from pymc_iot.model.table import Table
+from pymc_iot.model.table import Table, check_room
 from pymc_iot.tables.labelled import PLACE_DIMS, cell_name, labelled, natural_order
 from pymc_iot.tables.messages import listing
 
@@ -177,6 +177,7 @@ def specify(
     solver = Sinkhorn() if solver is None else solver
     _check_kind(solver, Solver, "solver", "Exact() or Sinkhorn()")
     flows = labelled(flows, "flows")
+    check_room(flows.size, 1)
     flows = flows if unmatched is None else existing_types(flows, unmatched)
     diagonal = _usual_diagonal(flows, unmatched) if diagonal is None else diagonal
     table = _arranged(flows, cost, diagonal, drift)

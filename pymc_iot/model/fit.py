@@ -1,5 +1,6 @@
 """A result joined to its model again, to compute what was too large to store."""
 
+import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from copy import copy
 from functools import cached_property
@@ -17,6 +18,7 @@ from pymc_iot.model.noise.program import NoiseProgram
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.specification import Specification, recorded_settings
 from pymc_iot.ops.evaluation import evaluate_batches
+from pymc_iot.sampling.resources import check_tables
 from pymc_iot.tables.messages import listing
 
 MOST_TOTAL_ERROR = 2.0
@@ -30,6 +32,32 @@ def is_transport_fit(idata: Any) -> bool:
         and "constant_data" in idata.children
         and "flow_table" in idata["constant_data"]
     )
+
+
+_large: dict[int, tuple[Any, Specification | Assembly]] = {}
+
+
+def _identity(stored: xr.Dataset) -> tuple[Any, ...]:
+    """The settings hold a checksum of the data."""
+    return id(stored["flow_table"].data), *(x.values.tolist() for x in stored.indexes.values())
+
+
+def share(idata: xr.DataTree, model: Specification | Assembly) -> None:
+    """Keep a large result's model as long as the result, to spare a second copy of its tables."""
+    if id(idata) not in _large:
+        weakref.finalize(idata, _large.pop, id(idata))
+    _large[id(idata)] = _identity(idata["constant_data"].to_dataset()), model
+
+
+def _assembly(idata: xr.DataTree, stored: xr.Dataset, decided: dict[str, Any]) -> Assembly:
+    identity, kept = _large.get(id(idata), (None, None))
+    if kept is None or identity != _identity(stored):
+        kept = Specification.restore(stored)
+    if isinstance(kept, Specification):
+        kept = Assembly(kept, Scope(kept.table, decided=decided, stored=stored))
+    if kept.spec.table.is_large:
+        share(idata, kept)
+    return kept
 
 
 class Fit:
@@ -50,10 +78,12 @@ class Fit:
         self.idata = idata
         self.stored = idata["constant_data"].to_dataset()
         self.settings = recorded_settings(self.stored)
-        self.spec = Specification.restore(self.stored)
-        self.table = self.spec.table
-        scope = Scope(self.table, decided=self.settings["decided"], stored=self.stored)
-        self.assembly = Assembly(self.spec, scope)
+        self.assembly = _assembly(idata, self.stored, self.settings["decided"])
+        self.spec, self.table, scope = (
+            self.assembly.spec,
+            self.assembly.spec.table,
+            self.assembly.scope,
+        )
         self.model, self.terms = self.assembly.model, dict(self.assembly.quantities)
         self.terms |= {f"noise {name}": x for name, x in self.assembly.noise_values.items()}
         self.declared, self.hidden = scope.declared, scope.hidden() | set(self.settings["hidden"])
@@ -71,6 +101,8 @@ class Fit:
         if "observed_data" in self.idata.children and "flow" in self.idata["observed_data"]:
             own = self.model.rvs_to_values[self.model["flow"]].data
             found = self.idata["observed_data"].to_dataset()["flow"].values
+            if np.array_equal(found, own):
+                return
             if found.shape != own.shape or not np.allclose(found, own, rtol=1e-9, atol=0):
                 raise InputError(
                     "The flows were changed after the model was built, as by pm.observe, so its "
@@ -123,8 +155,12 @@ class Fit:
     def label(self, values: np.ndarray, dims: tuple[Any, ...]) -> xr.DataArray:
         """Values with one leading axis of draws, as a DataArray over chain, draw and `dims`."""
         coords = {dim: self.draws[dim].values for dim in SAMPLE_DIMS}
-        coords |= {dim: list(self.model.coords[dim]) for dim in dims}
-        return xr.DataArray(values.reshape(*self.shape, *values.shape[1:]), coords, list(coords))
+        labels = {**self.model.coords, "origin": self.table.origins}
+        labels["destination"] = self.table.destinations
+        coords |= {dim: list(labels[dim]) for dim in dims if labels[dim] is not None}
+        return xr.DataArray(
+            values.reshape(*self.shape, *values.shape[1:]), coords, (*SAMPLE_DIMS, *dims)
+        )
 
     @cached_property
     def noise(self) -> NoiseProgram:
@@ -148,7 +184,9 @@ def joined(batches: Iterable[np.ndarray], count: int) -> np.ndarray:
     """Batches of draws as one array, without holding them twice."""
     whole, start = np.empty(0), 0
     for batch in batches:
-        whole = whole if start else np.empty((count, *batch.shape[1:]))
+        if not start:
+            check_tables(count, batch[0].size, "Use fewer draws, with max_draws if there is one.")
+            whole = np.empty((count, *batch.shape[1:]))
         whole[start : start + len(batch)] = batch
         start += len(batch)
     return whole

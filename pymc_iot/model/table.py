@@ -31,6 +31,17 @@ def data(values: Any, dtype: str = "float64") -> Variable:
     return fixed(values.astype(dtype, copy=False))
 
 
+def check_room(cells: int, covariates: int) -> None:
+    """Refuse at once a table whose fit would not fit in memory."""
+    if cells > LARGE:
+        from pymc_iot.sampling.resources import check_tables
+
+        remedy = "Merge zones, or fit a region at a time" + ", or use fewer covariates" * (
+            covariates > 1
+        )
+        check_tables(10 + 5 * covariates, cells, remedy + ".")
+
+
 def resolution(values: np.ndarray) -> float:
     """The step of the grid that positive values lie on. It follows any change of their unit."""
     values = np.unique(values)
@@ -190,6 +201,27 @@ class Table:
         sizes = [flows.sum(axis=(0, 2)), flows.sum(axis=(0, 1))]
         sizes = [sizes[0] + sizes[1]] * 2 if self.same_places else sizes
         return [np.sort(np.argsort(-x, kind="stable")[:count]) for x in sizes]
+
+    def part(self, rows: np.ndarray, columns: np.ndarray) -> Table:
+        """Some origins and destinations, with the whole table's units."""
+        part, cells = object.__new__(Table), (..., *np.ix_(rows, columns))
+        for name in (
+            "drift",
+            "same_places",
+            "sources",
+            "strata",
+            "typical",
+            "resolution",
+            "is_counts",
+        ):
+            setattr(part, name, getattr(self, name))
+        for name in ("values", "stayers", "allowed", "observed", "counted", "usable", "present"):
+            setattr(part, name, getattr(self, name)[cells])
+        part.flows, part._kept = self.flows.isel(origin=rows, destination=columns), {}
+        part.origins = [self.origins[k] for k in rows]
+        part.destinations = [self.destinations[k] for k in columns]
+        part.places = list(dict.fromkeys(part.origins + part.destinations))
+        return part
 
     def cell_names(self, mask: np.ndarray) -> list[str]:
         """Labels such as ``sender|2010|DE->PL`` for the marked cells."""

@@ -235,7 +235,7 @@ def borders(study: Study) -> Iterator[Block]:
 def _moves(study: Study) -> pd.DataFrame:
     """Net costs, without those of staying, which would always be the cheapest."""
     costs = study.estimates("net_cost")
-    return as_rows(costs.assign(mean=costs["mean"].where(~study.table.stayers)))
+    return as_rows(costs.assign(mean=costs["mean"].where(~study.view.table.stayers)))
 
 
 def pair_sentence(study: Study) -> str:

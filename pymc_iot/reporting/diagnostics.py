@@ -18,7 +18,7 @@ from pymc_iot.reporting.chain_plots import (
 from pymc_iot.reporting.network import border_ends
 from pymc_iot.reporting.study import Study
 from pymc_iot.reporting.trust import failed_solves
-from pymc_iot.sampling.convergence import LEAST_ESS, MOST_R_HAT
+from pymc_iot.sampling.convergence import LEAST_ESS, MOST_PARETO_K, MOST_R_HAT, MOST_SHIFT
 
 
 def _r_hat(value: float) -> str:
@@ -40,7 +40,25 @@ def _sampler_facts(study: Study) -> Iterator[tuple[str, str]]:
         yield "Failed solves", f"{failed_solves(study):,}"
 
 
+def _approximation(study: Study) -> Iterator[Block]:
+    text = (
+        "The draws are independent, and come from the normal distribution that matches the "
+        "posterior at its peak: the Laplace approximation. There are no chains to compare. The "
+        "check is to weigh each draw by the exact density: the weights' Pareto k should be at most "
+        f"{MOST_PARETO_K}, and they should move no mean by more than {MOST_SHIFT} of its standard "
+        "deviation."
+    )
+    if study.attrs.get("margins_eliminated"):
+        text += " That covers the costs and the noise. Each place's totals are drawn given those."
+    yield Text(text)
+    checks = {"Pareto k": "pareto_k", "Largest shift of a mean": "importance_shift"}
+    yield Facts([(label, words.number(study.attrs[x], 2)) for label, x in checks.items()])
+
+
 def chains(study: Study) -> Iterator[Block]:
+    if study.used_laplace:
+        yield from _approximation(study)
+        return
     yield Text(
         "The sampler explores the answers that fit the data in independent runs, called chains. "
         f"R-hat compares the chains, and should be at most {MOST_R_HAT}. The effective sample size "
@@ -118,6 +136,7 @@ def _priors(study: Study) -> Iterator[Block]:
     names += [
         name for name in "pq" if name in study.declared and study.fit.assembly.margins.learned
     ]
+    names = [x for x in names if not study.window_note or x in study.of_cost("finding")]
     captions = {name: words.sentence(study.declared[name].label or name) for name in names}
     yield Pictures([picture(plot_prior_posterior, study, captions[x], var_name=x) for x in names])
 

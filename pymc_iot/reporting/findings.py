@@ -99,6 +99,11 @@ def findings(study: Study, positions: Positions | None) -> Iterator[Block]:
         "Ranges in brackets are 90% intervals: if the model is right, the true value lies inside "
         "with 90% probability."
     )
+    if study.window_note:
+        yield note(
+            "The fit used every pair. Pictures, lists and checks of single pairs cover "
+            f"{study.window_note}."
+        )
     yield _pictures(study, positions)
     yield from unmatched_findings.section(study)
     yield from cost_findings.effects(study)

@@ -92,6 +92,8 @@ def _hidden_pairs(study: Study) -> Iterator[Block]:
 
 def goodness_of_fit(study: Study) -> Iterator[Block]:
     yield Text(_overview(study))
+    if study.window_note:
+        yield Text(f"This section covers {study.window_note}.", "note")
     yield _pictures(study)
     yield from _hidden_pairs(study)
     yield heading("The most surprising flows")

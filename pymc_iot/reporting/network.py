@@ -66,7 +66,7 @@ def _borders(study: Study) -> Links:
 
 def _closest(study: Study) -> Links:
     """Without a graph, join each origin to its cheapest destinations."""
-    table = study.table
+    table = study.view.table
     costs = _averaged(study.estimates("net_cost"), "origin", "destination")
     costs = (costs + costs.swapaxes(1, 2)) / 2 if table.same_places else costs
     order = np.argsort(np.where(table.stayers, np.inf, costs[0]), axis=1)
@@ -155,7 +155,7 @@ def _draw_places(ax: Axes, positions: Positions, order: list[str], is_map: bool)
 
 
 def _busiest_first(study: Study) -> list[str]:
-    table = study.table
+    table = study.view.table
     flows = table.counted.reshape(-1, *table.allowed.shape).sum(axis=0)
     traffic = dict.fromkeys(table.places, 0.0)
     for places, sums in ((table.origins, flows.sum(axis=1)), (table.destinations, flows.sum(0))):
@@ -196,7 +196,8 @@ def plot_network(idata: xr.DataTree, ax: Axes | None = None, *, coordinates: Any
     >>> ax.figure.savefig("network.svg")
     """
     study = Study(idata)
-    places, positions = study.table.places, given_positions(study, coordinates)
+    places, positions = study.view.table.places, given_positions(study, coordinates)
+    positions = positions and {place: positions[place] for place in places}
     links, one_way = _borders(study) if border_ends(study) else _closest(study), []
     if border_ends(study):
         drawn = {frozenset(ends) for ends in links.ends}

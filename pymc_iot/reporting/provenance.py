@@ -95,9 +95,12 @@ def _model_facts(study: Study) -> Iterator[tuple[str, str]]:
         f"{words.counted(study.posterior.sizes['chain'], 'chain')} of "
         f"{words.counted(study.posterior.sizes['draw'], 'draw')}",
     ]
+    if study.used_laplace:
+        count = study.posterior.sizes["chain"] * study.posterior.sizes["draw"]
+        run = ["the Laplace approximation", words.counted(count, "independent draw")]
     if attrs.get("thin", 1) > 1:
         run.append(f"one draw kept in {attrs['thin']:,}")
-    if "tuning_steps" in attrs:
+    if "tuning_steps" in attrs and not study.used_laplace:
         run.append(f"after {attrs['tuning_steps']:,} steps of warm-up")
     yield "Sampler", ", ".join(run)
     if "random_seed" in attrs:

@@ -15,6 +15,7 @@ from pymc_iot.analysis.identifiability import identifiability, row_names
 from pymc_iot.analysis.quantities import quantities
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.model.factored import Window, in_view
 from pymc_iot.model.fit import Fit, is_transport_fit
 from pymc_iot.model.harmonise import harmonise
 from pymc_iot.model.parameter import Parameter
@@ -89,6 +90,10 @@ class Study:
     def used_nuts(self) -> bool:
         return "diverging" in self.group("sample_stats")
 
+    @property
+    def used_laplace(self) -> bool:
+        return self.attrs.get("method") == "laplace"
+
     @shared
     def fit(self) -> Fit:
         return Fit(self.idata)
@@ -132,6 +137,15 @@ class Study:
     @property
     def table(self) -> Table:
         return self.spec.table
+
+    @shared
+    def view(self) -> Fit:
+        """The fit or, on a large table, the window in which it is shown cell by cell."""
+        return in_view(self.fit)
+
+    @property
+    def window_note(self) -> str:
+        return self.view.note if isinstance(self.view, Window) else ""
 
     def value(self, name: str) -> xr.DataArray:
         """A variable's posterior median, or the value it was fixed at."""
@@ -199,7 +213,7 @@ class Study:
 
     @cached_property
     def harmonised(self) -> xr.Dataset | None:
-        if not (self.table.sources or self.table.has_gaps):
+        if self.window_note or not (self.table.sources or self.table.has_gaps):
             return None
         return self.group("harmonised") or harmonise(self.idata)
 

@@ -118,7 +118,7 @@ def plot_cost(
     study = Study(idata)
     costs = study.estimates("net_cost")
     matrix, note = one_matrix(costs["mean"], select)
-    doubtful = (one_matrix(from_data(costs), select)[0].values < 0.5) & study.table.allowed
+    doubtful = (one_matrix(from_data(costs), select)[0].values < 0.5) & study.view.table.allowed
     limit = np.nanquantile(np.abs(matrix), 1 if matrix.size < 500 else 0.995) or 1.0
     ax = style.axes(ax)
     meaning = "\N{LEFTWARDS ARROW} cheaper | dearer \N{RIGHTWARDS ARROW}"

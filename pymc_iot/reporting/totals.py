@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from pymc_iot.model.factored import Factored
 from pymc_iot.reporting import style, words
 from pymc_iot.reporting.blocks import Pictures, Text, picture
 from pymc_iot.reporting.study import Study
@@ -15,6 +16,11 @@ MOST_NAMED = 5
 
 def _totals(study: Study, dim: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The places that have any flow, and their observed and fitted totals on the same cells."""
+    if study.window_note:
+        side, table = int(dim == "destination"), study.table
+        observed = table.counted.reshape(-1, *table.allowed.shape).sum(axis=(0, 2 - side))
+        fitted, moved = Factored(study.fit).totals()[side], observed > 0
+        return table.flows[dim].values[moved], observed[moved], fitted[moved]
     cells = study.residuals[["observed", "fitted"]]
     sums = cells.sum([other for other in cells["observed"].dims if other != dim])
     sums = sums.isel({dim: sums["observed"].values > 0})

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from pymc_iot.model.factored import Factored
 from pymc_iot.model.fit import total_misfit
+from pymc_iot.model.noise.standard import Poisson
 from pymc_iot.reporting import words
 from pymc_iot.reporting.study import FIXED, FROM_DATA, UNCHECKED, Study
 from pymc_iot.sampling.convergence import MOST_R_HAT, Problem
@@ -16,6 +18,7 @@ from pymc_iot.sampling.convergence import MOST_R_HAT, Problem
 STUCK_R_HAT = 1.2
 """Chains this far apart have usually found different answers, rather than run too briefly."""
 MOST_POISSON_DISPERSION = 2.0
+MOST_SPARSE_DISPERSION = 10.0
 LEAST_COVERAGE = 0.8
 SURPRISE = 0.001
 
@@ -93,6 +96,9 @@ def _of_sampling(study: Study, problem: Problem) -> Concern:
         remedy = "Run it to the end" + (
             ": repeat the command with `--resume`." if resumable else "."
         )
+    elif study.used_laplace:
+        flags = {"--method": "nuts"} if problem.kind == "not normal" else {"--draws": "1000"}
+        remedy = f"Fit again with {_spelled(flags)}."
     elif problem.kind == "too short":
         remedy, flags = _run_longer(study)
     elif problem.kind == "one chain":
@@ -162,6 +168,11 @@ def poisson_dispersion(study: Study) -> float:
     return float(errors.mean())
 
 
+def _weighted_dispersion(study: Study) -> float:
+    cells = study.residuals
+    return float(((cells["observed"] - cells["fitted"]) ** 2).sum() / cells["fitted"].sum())
+
+
 def _of_noise(study: Study) -> Iterator[Concern]:
     within, cells = cells_in_range(study)
     too_few = within < LEAST_COVERAGE * cells and stats.binom.cdf(within, cells, 0.9) < SURPRISE
@@ -170,8 +181,14 @@ def _of_noise(study: Study) -> Iterator[Concern]:
         "model expects 90% of them"
     )
     parameters = study.fit.assembly.noise_values
-    if too_few and not parameters and study.spec.noise.is_discrete(study.table):
-        dispersion = poisson_dispersion(study)
+    is_rigid = not parameters and study.spec.noise.is_discrete(study.table)
+    is_poisson = isinstance(study.spec.noise, Poisson)
+    # Where most flows are zero they all lie in range, however badly the others miss.
+    if is_rigid and (
+        too_few or (is_poisson and _weighted_dispersion(study) > MOST_SPARSE_DISPERSION)
+    ):
+        dispersion = poisson_dispersion(study) if too_few else _weighted_dispersion(study)
+        covered = covered if too_few else "The large flows miss by more than chance"
         yield Concern(
             f"The flows vary far more than the noise allows. {covered}, and the intervals "
             f"here are roughly {words.number(math.sqrt(max(dispersion, 1)), 2)} times too narrow.",
@@ -195,7 +212,8 @@ def _of_noise(study: Study) -> Iterator[Concern]:
 
 def _of_total(study: Study) -> Iterator[Concern]:
     """Noise in proportion to the flow can fit the many small flows and overshoot the few large."""
-    if (ratio := total_misfit(study.fit)) is not None:
+    ratio = Factored(study.fit).total_misfit() if study.window_note else total_misfit(study.fit)
+    if ratio is not None:
         yield Concern(
             f"The fitted flows add up to {words.number(ratio, 2)} times the observed "
             "ones. The model gets the largest flows badly wrong, and with them its total, its "
@@ -234,7 +252,7 @@ def assess(study: Study) -> Trust:
     concerns = [_of_sampling(study, problem) for problem in study.convergence.problems]
     converged = not concerns
     # Nobody should wait for a longer run only to hear that the model was wrong.
-    roughly_converged = study.convergence.table["r_hat"].max() <= STUCK_R_HAT
+    roughly_converged = study.used_laplace or study.convergence.table["r_hat"].max() <= STUCK_R_HAT
     concerns += _of_solves(study)
     if study.is_transport:
         concerns += _of_sigma(study)
@@ -245,6 +263,13 @@ def assess(study: Study) -> Trust:
 
     chains = study.posterior.sizes["chain"]
     agree = f"The {chains} chains, which are independent runs of the sampler, have converged"
+    if study.used_laplace:
+        agree = "The draws come from a normal approximation, which passed its check"
+        if not converged:
+            reason = (
+                "The normal approximation did not pass its check. Do not publish these numbers."
+            )
+            return Trust("unsound", "No, not yet.", reason, concerns)
     if not converged:
         answer = "No: the run is partial." if study.attrs.get("partial") else "No, not yet."
         shown = (

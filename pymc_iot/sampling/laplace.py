@@ -76,6 +76,8 @@ def draw(
     """Independent draws, checked against `logp`, which takes one point in each row."""
     shape = (schedule.chains, schedule.draws)
     z = rng.standard_normal((shape[0] * shape[1], normal.mode.size))
+    if len(z) >= FEWEST_CHECKED:
+        z -= z.mean(axis=0)  # So that the means have no Monte Carlo error.
     points = normal.mode + z @ normal.basis.T
     log_weights = logp(points) + (z**2).sum(axis=1) / 2
     kept = Draws(points.reshape(*shape, -1), {"log_weight": log_weights.reshape(shape)})

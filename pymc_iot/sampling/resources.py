@@ -25,6 +25,15 @@ def machine_memory() -> int:
     return memory
 
 
+def check_tables(count: float, cells: int, remedy: str) -> None:
+    """Refuse work that holds this many tables at once, if they would not fit."""
+    if (needed := 8 * count * cells) > 1e7 and needed > 0.8 * (memory := machine_memory()):
+        raise InputError(
+            f"This needs about {needed / 1e9:,.1f} GB of memory, for {count:,.0f} tables of "
+            f"{cells:,} cells, and the machine has {memory / 1e9:.1f} GB. {remedy}"
+        )
+
+
 def check_memory(values_per_draw: int, draws: int, chains: int) -> None:
     needed, memory = 8 * COPIES * values_per_draw * draws * chains, machine_memory()
     if needed > memory:

@@ -18,7 +18,7 @@ from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.matching import level
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
 from pymc_iot.model.scope import Scope
-from pymc_iot.model.table import Table, data
+from pymc_iot.model.table import Table, check_room, data
 from pymc_iot.tables.labelled import labelled
 
 if TYPE_CHECKING:
@@ -51,6 +51,7 @@ class WeightedSum(Cost):
     def _prepared(self, table: Table) -> tuple[list[str], np.ndarray, np.ndarray]:
         def prepare() -> tuple[list[str], np.ndarray, np.ndarray]:
             tables = self.covariate_tables(table)
+            check_room(table.values.size, len(tables))
             arrays = [table.align(x, f"The covariate {name}") for name, x in tables.items()]
             raw = arrays[0][None] if len(arrays) == 1 else np.array(np.broadcast_arrays(*arrays))
             names = list(tables)

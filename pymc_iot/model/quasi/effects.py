@@ -25,6 +25,7 @@ type Pooling = Callable[[np.ndarray], np.ndarray]
 
 TOLERANCE = 1e-9
 MOST_STEPS = 2000
+MOST_SCALINGS = 100
 PATIENCE = 12
 """A large solve that takes more steps than this is given a new preconditioner."""
 
@@ -74,8 +75,8 @@ class Schur:
     of steps. The factor still serves when the weights have changed a little.
     """
 
-    def __init__(self, weights: np.ndarray, sums: np.ndarray) -> None:
-        rows, columns = np.split(ratio(1, np.sqrt(sums)), [weights.shape[1]], axis=-1)
+    def __init__(self, weights: np.ndarray, sums: np.ndarray, factors: np.ndarray | float) -> None:
+        rows, columns = np.split(ratio(factors, np.sqrt(sums)), [weights.shape[1]], axis=-1)
 
         def scaled(at: Rows) -> np.ndarray:
             # Subnormal products are slow.
@@ -104,6 +105,7 @@ class Effects:
     """Weighted least squares on the effects, by conjugate gradients.
 
     `sums` are the weights' own, if known, and `schur` comes from an earlier solve like this one.
+    With `factors`, the weights are taken with their rows and columns multiplied by those.
     """
 
     def __init__(
@@ -112,10 +114,11 @@ class Effects:
         pooling: Pooling | None = None,
         sums: np.ndarray | None = None,
         schur: Schur | None = None,
+        factors: np.ndarray | float = 1.0,
     ) -> None:
         self.weights, self.pooling, self.origins = weights, pooling, weights.shape[1]
         self.sums = self.diagonal = self._sums(weights) if sums is None else sums
-        self.schur = schur
+        self.schur, self.factors = schur, factors
         if pooling is not None:
             self.pooled = pooling(weights)
             left = self.sums - self._sums(weights * ratio(weights, self.pooled))
@@ -131,7 +134,9 @@ class Effects:
     def normal(self, effects: np.ndarray) -> np.ndarray:
         """The weighted sums of each of a stack of effects."""
         if self.pooling is None:
-            return self.sums * effects + crossed(self.weights, effects)
+            return self.sums * effects + self.factors * crossed(
+                self.weights, self.factors * effects
+            )
         cells = in_cells(effects, self.origins)
         return self._sums(self.weights * (cells - self._pair_means(self.weights * cells)))
 
@@ -151,7 +156,7 @@ class Effects:
                 break
             if may_factor and step == patience:
                 self.schur = None  # The old one goes before the new one is made.
-                self.schur, size = Schur(self.weights, self.sums), np.full((), np.inf)
+                self.schur, size = Schur(self.weights, self.sums, self.factors), np.full((), np.inf)
             scaled = scaled if self.schur is None else self.schur(left * going, self.sums)
             size, earlier = dot(left, scaled), size
             direction = scaled + ratio(size, earlier) * direction
@@ -169,3 +174,37 @@ class Effects:
         """What `solve` finds, in each cell, with any pair effects."""
         cells = in_cells(self.solve(weighted), self.origins)
         return cells + self._pair_means(weighted - self.weights * cells)
+
+
+class Scaler:
+    """Scales tables to given sums by Newton's method. Each solve speeds the next one like it."""
+
+    def __init__(self) -> None:
+        self.schur: Schur | None = None
+
+    def __call__(self, cells: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
+        """The logs of the factors that `cells` still lacks, or None if there are none."""
+        rows, columns = scaling(cells, wanted, 2)
+        factors = np.hstack([rows[..., 0], columns[:, 0]])
+        sums = factors * crossed(cells, factors[None])[0]
+        for _ in range(MOST_SCALINGS):
+            if not np.isfinite(left := wanted - sums).all():
+                return None
+            if (np.abs(left) <= 1e-7 * wanted + 1e-13 * wanted.max()).all():
+                with np.errstate(divide="ignore"):
+                    return np.log(factors)
+            solver, self.schur = Effects(cells, None, sums, self.schur, factors), None
+            step, self.schur = solver.from_sums(left[None], 1e-2 * left[None])[0], solver.schur
+            total = sums.sum()
+            for length in min(1, 5 / np.abs(step).max(initial=1)) / 2 ** np.arange(20):
+                moved = factors * np.exp(length * step)
+                sums = moved * crossed(cells, moved[None])[0]
+                grown = (sums.sum() - total) / 2
+                if length * np.abs(step).max() < 0.1 or grown < length * np.vdot(wanted, step):
+                    break
+            factors = moved
+            if np.abs(step).max() > 1:  # Newton's method lowers a sum by only a factor of e.
+                for side in np.s_[: cells.shape[1]], np.s_[cells.shape[1] :]:
+                    factors[:, side] *= ratio(wanted, sums, 1)[:, side]
+                    sums = factors * crossed(cells, factors[None])[0]
+        return None

@@ -47,6 +47,8 @@ class Gravity:
     """How they follow each coordinate, to leave the totals as they are."""
     slopes: np.ndarray | None
     """What is then left of the cost's slopes. A large table does without."""
+    bending: np.ndarray
+    """The mean square of those slopes, over all the flow."""
     precisions: np.ndarray
     """Of the log of each place's total."""
     balances: np.ndarray | None
@@ -59,6 +61,10 @@ class Gravity:
     @property
     def table(self) -> Table:
         return self.spec.table
+
+    def margin_error(self, moves: np.ndarray) -> float:
+        """The share by which `effect_slopes` miss a typical total, at a typical one of these."""
+        return float(np.einsum("dk,kl,dl->", moves, self.bending, moves) / len(moves) / 2)
 
     def remainder(self, moves: np.ndarray) -> np.ndarray | float:
         """What the quadratic leaves out of the log-likelihood, for each row of coordinates."""
@@ -79,6 +85,7 @@ def _from(spec: Specification, fit: Regression, cost: Linearised, **rest: Any) -
         effects=fit.effects,
         effect_slopes=fit.effect_slopes,
         slopes=None if spec.table.is_large else fit.slopes,
+        bending=fit.information / fit.weights.sum(),
         spread=spec.noise.size_spread(spec.table),
         **rest,
     )

@@ -116,9 +116,9 @@ def _map(positions: Positions, labels: Labels, geographic: bool) -> dict[str, An
 def explorer(
     study: Study, positions: Positions | None, geographic: bool, answer: Answer
 ) -> Explorer:
-    shown, cells = views(study, answer), min(MOST_CELLS, study.table.values.size)
+    shown, cells = views(study, answer), min(MOST_CELLS, study.view.table.values.size)
     while True:
-        labels = largest(study.table, cells)
+        labels = largest(study.view.table, cells)
         content = _numbers(shown, labels) | {
             "map": positions and _map(positions, labels, geographic)
         }

@@ -8,6 +8,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_iot.analysis.prediction import predict
@@ -53,7 +54,21 @@ def _is_quick(study: Study, arguments: Mapping[str, Any]) -> bool:
 def _predict(study: Study, arguments: Mapping[str, Any]) -> Any:
     solving = few_solves() if _is_quick(study, arguments) else nullcontext()
     with solving, warnings.catch_warnings(action="ignore", category=FitWarning):
-        return predict(study.idata, summary=True, **arguments)
+        changes = predict(study.idata, summary=True, **arguments)
+    changes.attrs["pairs"] = len(changes)
+    return _shown(study, changes) if study.window_note else changes
+
+
+def _shown(study: Study, changes: Any) -> Any:
+    """The rows that the page has room for: the window's, and the largest changes."""
+    index, table = changes.index, study.view.table
+    kept = np.ones(len(index), bool)
+    for k, places in ((-2, table.origins), (-1, table.destinations)):
+        kept &= index.levels[k].isin(places)[index.codes[k]]
+    sizes = np.abs(changes["change"].to_numpy())
+    kept[np.argpartition(sizes, -MOST_ROWS)[-MOST_ROWS:]] = True
+    shown = changes.iloc[np.flatnonzero(kept)].astype(float)
+    return shown.set_axis(shown.index.remove_unused_levels())
 
 
 def _answer(changes: pd.DataFrame, question: str, remark: str = "") -> Answer:
@@ -141,7 +156,8 @@ def what_if_findings(answer: Answer) -> Iterator[Block]:
             held = "The numbers available are held unless the what-if sets them."
             change = (matches[f"change{end}"] for end in ("", "_lower", "_upper"))
             yield Text(f"The number of matches changes by {words.with_interval(*change)}.")
-        part = f"These are {len(rows)} of {len(changes):,}. " if len(rows) < len(changes) else ""
+        pairs = changes.attrs["pairs"]
+        part = f"These are {len(rows)} of {pairs:,}. " if len(rows) < pairs else ""
         yield note(
             f"{part}The largest changes come first, from {changes.attrs['draws']:,} draws. {held}"
         )
