@@ -74,7 +74,9 @@ def _margins(gravity: Gravity, moves: np.ndarray, rng: np.random.Generator) -> d
         totals = Totals(gravity, moves, rng)
         return totals.effects() | totals.margins()
     # Few enough draws at a time are each scaled with their own cost, which is slower.
-    matters = gravity.margin_error(moves) > NEGLIGIBLE * np.quantile(gravity.precisions, 0.9) ** -0.5
+    matters = (
+        gravity.margin_error(moves) > NEGLIGIBLE * np.quantile(gravity.precisions, 0.9) ** -0.5
+    )
     parts = min(1 + matters * (len(moves) * gravity.mean.size // MOST_KEPT), len(moves) // 10 + 1)
     found = [Totals(gravity, x, rng).effects() for x in np.array_split(moves, parts)]
     return {name: np.concatenate([x[name] for x in found]) for name in found[0]}

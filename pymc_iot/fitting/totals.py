@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from pymc_iot.kernels.blocks import Rows, by_blocks
 from pymc_iot.model.quasi.effects import ratio
 from pymc_iot.model.quasi.gravity import Gravity
 from pymc_iot.model.quasi.shear import centred
 
-SWEEPS, FEWEST_SWEEPS = 12, 3
+SWEEPS, FEWEST_SWEEPS = 12, 2
 MOST_WORK = 2e10
 """Sweeps times draws times cells."""
 MOST_KEPT = 5_000_000
@@ -27,15 +28,17 @@ def _log_factors(gravity: Gravity, count: int, rng: np.random.Generator | None) 
         mode += ((-precision * np.expm1(mode) - prior * effects) / curvature).clip(-1, 1)
     if rng is None:
         return mode[:, None]
-    steps = GRID / np.sqrt(curvature)[..., None]
-    logp = precision[..., None] * (steps - np.exp(mode)[..., None] * np.expm1(steps.clip(max=50)))
-    density = np.exp(logp - prior * steps * (effects[..., None] + steps / 2))
-    mass = np.cumsum((density[..., 1:] + density[..., :-1]) * np.diff(GRID), axis=-1)
-    found = np.empty((*mode.shape, count))
-    for at in np.ndindex(mode.shape):
-        below = np.append(0, mass[at])
-        found[at] = mode[at] + np.interp(rng.random(count) * below[-1], below, steps[at])
-    return found.mT
+    found = np.empty((*mode.shape, count), np.float32 if gravity.table.is_large else float)
+    # Where the prior is next to nothing beside the likelihood, the total is a gamma variable.
+    for at in zip(*np.nonzero(plain := curvature > 30 * prior), strict=True):
+        found[at] = mode[at] + np.log(rng.standard_gamma(curvature[at], count) / curvature[at])
+    for at in zip(*np.nonzero(~plain), strict=True):
+        steps = GRID / np.sqrt(curvature[at])
+        logp = precision[at] * (steps - np.exp(mode[at]) * np.expm1(steps.clip(max=50)))
+        density = np.exp(logp - prior * steps * (effects[at] + steps / 2))
+        below = np.append(0, np.cumsum((density[1:] + density[:-1]) * np.diff(GRID)))
+        found[at] = mode[at] + np.interp(rng.random(count) * below[-1], below, steps)
+    return np.ascontiguousarray(found.mT)
 
 
 def _times(factors: np.ndarray, tables: np.ndarray) -> np.ndarray:
@@ -55,7 +58,10 @@ class Totals:
     ) -> None:
         self.gravity, self.moves, mean = gravity, moves, gravity.mean
         self.dtype = np.float32 if gravity.table.is_large and rng else np.float64
-        self.unit = mean.sum(axis=(1, 2), keepdims=True, where=self._seen) / mean.shape[1]
+        self.unit = (
+            gravity.table.counted.reshape(mean.shape).sum(axis=(1, 2), keepdims=True)
+            / mean.shape[1]
+        )
         weights = self._cells(self._seen)
         sent, received = (weights.sum(x, float).astype(self.dtype)[:, None] for x in (2, 1))
         targets = np.exp(_log_factors(gravity, len(moves), rng), dtype=self.dtype)
@@ -89,17 +95,20 @@ class Totals:
                 scaled = np.where(balances[:, None] > 0, balanced, scaled).astype(self.dtype)
             out = _times(columns := scaled, weights.mT)
             rows = towards(by_row, out, sent)
-        self.rows, self.columns = rows, columns
+        self.rows, self.columns, self._out = rows, columns, out
+        self._weights = weights if gravity.slopes is None and not gravity.table.has_gaps else None
 
     @property
     def _seen(self) -> np.ndarray:
         return self.gravity.table.seen.reshape(self.gravity.mean.shape)
 
     def _cells(self, mask: np.ndarray) -> np.ndarray:
-        cells = np.zeros(mask.shape, self.dtype)
-        np.divide(self.gravity.mean, self.unit, out=cells, where=mask, casting="same_kind")
-        cells[cells < np.finfo(self.dtype).tiny * 1e8] = 0  # Subnormal numbers are very slow.
-        return cells
+        least = float(np.finfo(self.dtype).tiny) * 1e12  # Subnormal numbers are very slow.
+
+        def cells(at: Rows) -> np.ndarray:
+            return np.maximum(self.gravity.mean[at] / self.unit, least) * mask[at]
+
+        return by_blocks(cells, mask.shape, np.empty(mask.shape, self.dtype))
 
     def _by_draw(self, values: np.ndarray) -> np.ndarray:
         strata = self.gravity.table.seen.shape[:-2]
@@ -121,8 +130,11 @@ class Totals:
 
     def margins(self) -> dict[str, np.ndarray]:
         """The shares and the total, to first order in the cost, with no exponentials."""
-        cells = self._cells(self.gravity.table.present.reshape(self.gravity.mean.shape))
-        p = (self.rows * (self.columns @ cells.mT)).astype(float)
+        cells, out = self._weights, self._out
+        if cells is None:
+            cells = self._cells(self.gravity.table.present.reshape(self.gravity.mean.shape))
+            out = self.columns @ cells.mT
+        p = (self.rows * out).astype(float)
         q = (self.columns * (self.rows @ cells)).astype(float)
         total = p.sum(axis=-1) * self.unit[..., 0]
         for shares in (p, q):

@@ -99,9 +99,10 @@ class Fit:
 
     def _check_observed(self) -> None:
         if "observed_data" in self.idata.children and "flow" in self.idata["observed_data"]:
-            own = self.model.rvs_to_values[self.model["flow"]].data
+            own = (constant := self.model.rvs_to_values[self.model["flow"]]).data
             found = self.idata["observed_data"].to_dataset()["flow"].values
-            if np.array_equal(found, own):
+            if self.table.is_large and np.array_equal(found, own):
+                constant.data = found.astype(own.dtype, copy=False)  # One copy is enough.
                 return
             if found.shape != own.shape or not np.allclose(found, own, rtol=1e-9, atol=0):
                 raise InputError(

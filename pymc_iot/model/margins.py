@@ -165,7 +165,7 @@ class Free(Margins):
 
         table, cost = scope.table, transport.cost
         a, b = (self._effect(dim, noise.size_spread(table), scope) for _, dim, _ in SIDES)
-        sizes = a[..., :, None] + b[..., None, :] + data(np.where(table.usable, 0, -1e30))
+        sizes = a[..., :, None] + b[..., None, :] + data(~table.usable) * -1e30
         # Centring keeps the cost from trading off against a and b, which would slow the sampler.
         logits = base = sizes - transport.in_log_flow(cost.net(table))
         if cost.settled is not None:

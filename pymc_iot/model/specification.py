@@ -51,7 +51,8 @@ class Specification:
         known = ~np.isnan(table.values)
         stayed = (table.values[..., ~table.allowed] > 0).any()
         filled = np.where(known, table.values, 0.0) if stayed else table.counted
-        pm.Data("flow_table", filled, dims=flows.dims, borrow=True)
+        # PyMC would keep a copy of its own.
+        pm.Data("flow_table", filled, dims=flows.dims).set_value(filled, borrow=table.is_large)
         pm.Data("flow_known", known.astype("int8"), dims=flows.dims)
         if (absent := table.allowed & ~table.present).any():
             pm.Data("flow_absent", absent.astype("int8"), dims=table.plan_dims)

@@ -51,7 +51,7 @@ class Transport:
         return cost if self.cost.size is None else cost / self.epsilon
 
     def penalised(self, matrix: Variable) -> Variable:
-        matrix = matrix + data((self.penalty or self.cost.penalty) * ~self.table.usable)
+        matrix = matrix + data(self.penalty or self.cost.penalty) * data(~self.table.usable)
         return matrix if self.cost.size is not None else matrix * self.epsilon
 
     def _solved_cost(self) -> Variable:

@@ -112,6 +112,11 @@ def first_groups(space: Space, draws: Draws) -> xr.DataTree:
 
 def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
     found = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+    for name, values in found["constant_data"].items():
+        if np.size(values) > LARGE and hasattr(model[name], "get_value"):
+            # The model's own table, which the result may read but not change.
+            found["constant_data"][name] = shared = model[name].get_value(borrow=True).view()
+            shared.flags.writeable = False
     return {name: dataset(model, arrays) for name, arrays in found.items() if arrays}
 
 

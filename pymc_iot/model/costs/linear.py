@@ -231,5 +231,7 @@ class LinearCost(WeightedSum):
     def make_variables(self, scope: Scope) -> dict[str, Variable]:
         values, raw = super().make_variables(scope), self._stacks(scope.table)[0]
         dims = ("covariate" + scope.suffix, *scope.table.plan_dims[1 - raw.ndim :])
-        pm.Data("covariates" + scope.suffix, raw, dims=dims, borrow=True)
+        pm.Data("covariates" + scope.suffix, raw, dims=dims).set_value(
+            raw, borrow=scope.table.is_large
+        )
         return values

@@ -105,7 +105,7 @@ class Noise(Component):
 
     def check_table(self, table: Table) -> None:
         """Refuse, or warn about, a table that the noise does not suit."""
-        if self.is_discrete(table):
+        if not table.is_counts and self.is_discrete(table):
             table.refuse(
                 table.counted != np.round(table.counted),
                 f"{type(self).__name__} noise needs whole numbers. Leave out noise= (--noise).",

@@ -26,8 +26,8 @@ type Pooling = Callable[[np.ndarray], np.ndarray]
 TOLERANCE = 1e-9
 MOST_STEPS = 2000
 MOST_SCALINGS = 100
-PATIENCE = 12
-"""A large solve that takes more steps than this is given a new preconditioner."""
+FIRST_PATIENCE, PATIENCE = 5, 12
+"""A large solve that takes more steps than these gets its first preconditioner, or a new one."""
 
 
 def ratio(top: np.ndarray | float, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
@@ -60,12 +60,16 @@ def in_cells(effects: np.ndarray, origins: int, at: Rows = WHOLE) -> np.ndarray:
 
 def crossed(weights: np.ndarray, effects: np.ndarray) -> np.ndarray:
     """For a stack of effects, each place's weighted sum of those at the other end."""
-    rows, columns = np.split(effects.swapaxes(0, 1), [weights.shape[1]], axis=-1)
+    # A large table takes a few effects faster one at a time.
+    singly = weights[0].size > LARGE and len(effects) < 6
+    stack = np.ascontiguousarray(effects[:, :, None] if singly else effects.swapaxes(0, 1))
+    rows, columns = np.split(stack, [weights.shape[1]], axis=-1)
 
     def both(at: Rows) -> tuple[np.ndarray, np.ndarray]:
         return columns @ weights[at].mT, rows[..., at[1]] @ weights[at]
 
-    return joined_margins(each_block(both, row_blocks(weights.shape))).swapaxes(0, 1)
+    found = joined_margins(each_block(both, row_blocks(weights.shape)))
+    return found[:, :, 0] if singly else found.swapaxes(0, 1)
 
 
 class Schur:
@@ -140,7 +144,9 @@ class Effects:
         cells = in_cells(effects, self.origins)
         return self._sums(self.weights * (cells - self._pair_means(self.weights * cells)))
 
-    def from_sums(self, left: np.ndarray, negligible: np.ndarray) -> np.ndarray:
+    def from_sums(
+        self, left: np.ndarray, negligible: np.ndarray, most_steps: int = MOST_STEPS
+    ) -> np.ndarray:
         """The reverse of `normal`, to within errors in the sums of about `negligible`."""
 
         def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -149,8 +155,8 @@ class Effects:
         may_factor = self.pooling is None and self.weights[0].size > LARGE
         enough = dot(negligible, ratio(negligible, self.diagonal))
         effects, direction, size = np.zeros(left.shape), np.zeros(()), np.full((), np.inf)
-        patience = PATIENCE if self.schur else PATIENCE // 2
-        for step in range(MOST_STEPS):
+        patience = PATIENCE if self.schur else FIRST_PATIENCE
+        for step in range(most_steps):
             scaled = ratio(left, self.diagonal)
             if not (going := dot(left, scaled) > enough).any():
                 break

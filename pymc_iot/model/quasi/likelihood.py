@@ -126,4 +126,5 @@ def observe(
     axes = ",".join(f"n{k}" for k in range(log_mean.ndim))
     signature = f"(),({axes}){',()' * len(values)}->({axes})"
     inputs = (evidence, log_mean, *values.values())
-    pm.CustomDist("flow", *inputs, dist=draw, logp=logp, signature=signature, **observations)
+    flow = pm.CustomDist("flow", *inputs, dist=draw, logp=logp, signature=signature, **observations)
+    observations["observed"] = pm.modelcontext(None).rvs_to_values[flow].data  # One copy is enough.

@@ -72,7 +72,10 @@ class Linearised:
         if self.net is None or not len(points):
             return np.zeros((len(points), 1, *self.shape[-2:]))
         given = self.coordinates.values(points)
-        costs = evaluate_draws([self.net], given)[0] if given else evaluate([self.net])[0][None]
+        if len(points) > 1:
+            (costs,) = evaluate_draws([self.net], given)
+        else:
+            costs = evaluate([self.net], {x: y[0, ...] for x, y in given.items()})[0][None]
         if costs.ndim > 3:
             costs = np.broadcast_to(costs, (len(points), *self.shape))
         return costs.reshape(len(points), -1, *self.shape[-2:])

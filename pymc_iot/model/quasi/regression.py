@@ -20,6 +20,7 @@ from pymc_iot.kernels.blocks import (
 )
 from pymc_iot.model.pairs import Pairs
 from pymc_iot.model.quasi.effects import (
+    FIRST_PATIENCE,
     TOLERANCE,
     Effects,
     Pooling,
@@ -130,7 +131,7 @@ class Regression:
                 self.weights *= factors
                 self._of_pairs = self._of_pairs + np.log(factors)
 
-    def _take_up(self) -> tuple[np.ndarray, np.ndarray]:
+    def _take_up(self, first: bool) -> tuple[np.ndarray, np.ndarray]:
         """Fit effects to the slopes and to the errors. Returns those, and any of pairs."""
 
         def sums(at: Rows) -> tuple[np.ndarray, ...]:
@@ -154,8 +155,10 @@ class Regression:
             return solver.from_sums(found, TOLERANCE * scale), np.zeros(len(found))
         # A rough Newton step is enough, and the slopes' effects improve from step to step.
         start = np.concatenate([self.effect_slopes, 0 * found[-1:]])
-        found -= solver.normal(start)
-        start += solver.from_sums(found, np.maximum(ROUGHLY * np.abs(found), 1e-8 * scale))
+        found -= 0 if first else solver.normal(start)
+        negligible = np.maximum(ROUGHLY * np.abs(found), 1e-8 * scale)
+        # The weights are about to change too much for a preconditioner to be worth making.
+        start += solver.from_sums(found, negligible, *[FIRST_PATIENCE] * first)
         self._schur = solver.schur
         return start, np.zeros(len(found))
 
@@ -174,7 +177,7 @@ class Regression:
         """Scale, then take a Newton step. Returns whether it was already at the optimum."""
         self._balance(5 if first or not self.is_large else 2)
         self._raw = self.cost.slopes(self.point)
-        taken, self._taken = self._take_up()
+        taken, self._taken = self._take_up(first)
         self.effect_slopes = taken[:-1]
         moments = zip(*each_block(self._moments, self._blocks), strict=True)
         self.information, self.score, squares = (np.sum(x, axis=0) for x in moments)
@@ -192,22 +195,29 @@ class Regression:
             if gain > 0:
                 break
         else:
-            return True
+            return not (first and self.is_large)
         # A gain of half the dispersion is a move of about one standard error.
         if gain < 1e-7 * dispersion + 1e-14 * self._total:
-            return True
+            return not (first and self.is_large)
         self.point, self.effects = point, self.effects + effects
         self._of_pairs = self._of_pairs + pairs
         self._fill(self.point, self.effects, self._of_pairs)
+        # After so small a step, another pass over a large table would only confirm it.
+        if self.is_large and not first and gain < 1e-2 * dispersion and np.abs(effects).max() < 0.1:
+            self.score -= self.information @ (length * step)
+            return True
         return False
 
     def _gain(self, point: np.ndarray, effects: np.ndarray, pairs: np.ndarray) -> float:
         """In the log-likelihood, from moving to this point and adding these effects."""
 
         def gain(at: Rows) -> float:
-            shift = in_cells(effects, self._origins, at) + pairs
-            shift += self.cost(self.point, at) - self.cost(point, at)
-            shift = np.where(self.seen[at], shift, 0.0)
+            shift = in_cells(effects, self._origins, at)
+            if self.is_large:
+                shift -= np.einsum("k,k...->...", point - self.point, self._raw[at])
+            else:
+                shift += pairs + self.cost(self.point) - self.cost(point)
+            shift[~self.seen[at]] = 0
             if not (largest := max(shift.max(), -shift.min())) < 10:
                 return -np.inf
             # Late steps are small enough for a series, which is much the faster.

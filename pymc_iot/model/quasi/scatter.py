@@ -123,4 +123,5 @@ def noise_peak(
 
 
 def variance(table: Table, means: np.ndarray, values: dict[str, float]) -> np.ndarray:
-    return means * (table.resolution + means / shape(table, means, **values))
+    sizes = means.astype(np.float32) if table.is_large else means  # For a faster power.
+    return means * (table.resolution + means / shape(table, sizes, **values))
