@@ -11,9 +11,9 @@ from pytensor.gradient import grad
 
 from pymc_iot.fitting.totals import MOST_KEPT, Totals
 from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.model.fit import share
 from pymc_iot.model.quasi.gravity import Gravity
 from pymc_iot.model.quasi.shear import EFFECTS
-from pymc_iot.model.fit import share
 from pymc_iot.ops.evaluation import Program, evaluate, evaluate_draws
 from pymc_iot.sampling import laplace, results
 from pymc_iot.sampling import sample as general

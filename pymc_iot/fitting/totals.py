@@ -65,6 +65,9 @@ class Totals:
         weights = self._cells(self._seen)
         sent, received = (weights.sum(x, float).astype(self.dtype)[:, None] for x in (2, 1))
         targets = np.exp(_log_factors(gravity, len(moves), rng), dtype=self.dtype)
+        is_exact = gravity.slopes is not None and mean.size * len(moves) <= 3 * MOST_KEPT
+        if not is_exact:
+            targets *= np.exp(-gravity.usual_growth(moves))[:, None]
         by_row, by_column = np.split(targets, [mean.shape[1]], axis=-1)
         is_counts, balances = gravity.cells is not None, gravity.balances
         if balances is not None:
@@ -74,7 +77,7 @@ class Totals:
             wanted = usual * np.exp(noise * ratio(1, np.sqrt(balances))[:, None])
         elif not is_counts:
             by_column = by_column * ((by_row @ sent.mT) / (by_column @ received.mT))
-        if gravity.slopes is not None and mean.size * len(moves) <= 3 * MOST_KEPT:
+        if is_exact and gravity.slopes is not None:
             shifts = np.einsum("dk,ksij->sdij", -moves, gravity.slopes).clip(-50, 50)
             weights = weights[:, None] * np.exp(shifts)
         stay = np.diagonal(weights, axis1=-2, axis2=-1).reshape(len(mean), -1, min(mean.shape[1:]))
@@ -129,13 +132,14 @@ class Totals:
         return {name: self._by_draw(x) for name, x in found.items()}
 
     def margins(self) -> dict[str, np.ndarray]:
-        """The shares and the total, to first order in the cost, with no exponentials."""
+        """The shares and the total, to second order in the cost, with no exponentials."""
         cells, out = self._weights, self._out
         if cells is None:
             cells = self._cells(self.gravity.table.present.reshape(self.gravity.mean.shape))
             out = self.columns @ cells.mT
-        p = (self.rows * out).astype(float)
-        q = (self.columns * (self.rows @ cells)).astype(float)
+        growth = np.exp(self.gravity.growth(self.moves), dtype=self.dtype)
+        p = (self.rows * out * growth[..., : out.shape[-1]]).astype(float)
+        q = (self.columns * (self.rows @ cells) * growth[..., out.shape[-1] :]).astype(float)
         total = p.sum(axis=-1) * self.unit[..., 0]
         for shares in (p, q):
             shares /= shares.sum(axis=-1, keepdims=True)

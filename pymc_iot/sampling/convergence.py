@@ -17,7 +17,7 @@ MOST_DIVERGENT = 0.005
 FEWEST_DRAWS = 8
 MOST_PARETO_K = 0.7
 MOST_SHIFT = 0.25
-MOST_MARGIN_ERROR = 0.02
+MOST_MARGIN_ERROR = 0.1
 
 
 @dataclass(frozen=True)
@@ -77,10 +77,10 @@ def approximation_problems(posterior: xr.Dataset) -> list[Problem]:
         problems.append(Problem("not normal", finding, "Use method 'nuts'."))
     if (error := posterior.attrs.get("margin_error", 0)) > MOST_MARGIN_ERROR:
         finding = (
-            "The cost's draws lie so far from the regression's estimate that the Laplace "
-            f"approximation has the places' totals wrong by about {error:.0%}."
+            "The cost is so uncertain that the Laplace approximation may have some places' "
+            f"totals wrong by {error:.0%}."
         )
-        problems.append(Problem("not normal", finding, "Widen the priors, or use method 'nuts'."))
+        problems.append(Problem("not normal", finding, "Use method 'nuts'."))
     if (count := posterior.sizes["chain"] * posterior.sizes["draw"]) < LEAST_ESS:
         finding = f"{count} draws are too few to check the approximation: {LEAST_ESS} are wanted."
         problems.append(Problem("too short", finding, "Take more draws."))

@@ -25,7 +25,7 @@ type Pooling = Callable[[np.ndarray], np.ndarray]
 
 TOLERANCE = 1e-9
 MOST_STEPS = 2000
-MOST_SCALINGS = 100
+MOST_SCALINGS, STALL = 100, 8
 FIRST_PATIENCE, PATIENCE = 5, 12
 """A large solve that takes more steps than these gets its first preconditioner, or a new one."""
 
@@ -188,20 +188,23 @@ class Scaler:
     def __init__(self) -> None:
         self.schur: Schur | None = None
 
+    @np.errstate(all="ignore")
     def __call__(self, cells: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
         """The logs of the factors that `cells` still lacks, or None if there are none."""
         rows, columns = scaling(cells, wanted, 2)
         factors = np.hstack([rows[..., 0], columns[:, 0]])
         sums = factors * crossed(cells, factors[None])[0]
+        errors: list[float] = []
         for _ in range(MOST_SCALINGS):
-            if not np.isfinite(left := wanted - sums).all():
+            errors.append(np.abs(left := wanted - sums).sum())
+            # Where no table has these sums, the error stops falling.
+            if not errors[-1] < (0.99 * errors[-STALL] if len(errors) >= STALL else np.inf):
                 return None
             if (np.abs(left) <= 1e-7 * wanted + 1e-13 * wanted.max()).all():
-                with np.errstate(divide="ignore"):
-                    return np.log(factors)
+                return np.log(factors)
             solver, self.schur = Effects(cells, None, sums, self.schur, factors), None
-            step, self.schur = solver.from_sums(left[None], 1e-2 * left[None])[0], solver.schur
-            total = sums.sum()
+            step = solver.from_sums(left[None], 1e-2 * left[None], 3 * PATIENCE)[0]
+            total, self.schur = sums.sum(), solver.schur
             for length in min(1, 5 / np.abs(step).max(initial=1)) / 2 ** np.arange(20):
                 moved = factors * np.exp(length * step)
                 sums = moved * crossed(cells, moved[None])[0]

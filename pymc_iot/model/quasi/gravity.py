@@ -47,8 +47,9 @@ class Gravity:
     """How they follow each coordinate, to leave the totals as they are."""
     slopes: np.ndarray | None
     """What is then left of the cost's slopes. A large table does without."""
+    axes: np.ndarray
     bending: np.ndarray
-    """The mean square of those slopes, over all the flow."""
+    """Along each of those axes, the mean square of what is left, over each place's flows."""
     precisions: np.ndarray
     """Of the log of each place's total."""
     balances: np.ndarray | None
@@ -62,9 +63,16 @@ class Gravity:
     def table(self) -> Table:
         return self.spec.table
 
+    def growth(self, moves: np.ndarray) -> np.ndarray:
+        """What `effect_slopes` leave in the log of each total: (strata, moves, places)."""
+        return (moves @ self.axes) ** 2 / 2 @ self.bending.swapaxes(0, 1)
+
+    def usual_growth(self, moves: np.ndarray) -> np.ndarray:
+        return np.tensordot(((moves @ self.axes) ** 2).mean(axis=0) / 2, self.bending, 1)
+
     def margin_error(self, moves: np.ndarray) -> float:
-        """The share by which `effect_slopes` miss a typical total, at a typical one of these."""
-        return float(np.einsum("dk,kl,dl->", moves, self.bending, moves) / len(moves) / 2)
+        """That growth at a typical one of these moves, for a place that has much of it."""
+        return float(np.quantile(self.usual_growth(moves), 0.9))
 
     def remainder(self, moves: np.ndarray) -> np.ndarray | float:
         """What the quadratic leaves out of the log-likelihood, for each row of coordinates."""
@@ -85,7 +93,8 @@ def _from(spec: Specification, fit: Regression, cost: Linearised, **rest: Any) -
         effects=fit.effects,
         effect_slopes=fit.effect_slopes,
         slopes=None if spec.table.is_large else fit.slopes,
-        bending=fit.information / fit.weights.sum(),
+        axes=fit.information @ fit.basis,
+        bending=fit.bending(),
         spread=spec.noise.size_spread(spec.table),
         **rest,
     )

@@ -252,6 +252,14 @@ class Regression:
     def slopes(self) -> np.ndarray:
         return self._slopes(WHOLE)
 
+    def bending(self) -> np.ndarray:
+        """The mean square of the slopes along each of `basis`, over each place's flows."""
+
+        def squares(at: Rows) -> np.ndarray:
+            return np.tensordot(self.basis.T, self._slopes(at), 1) ** 2 * self.weights[at]
+
+        return ratio(margins_of(squares, self._blocks), self._totals)
+
     def _through(self, weights: np.ndarray, ends: list[np.ndarray]) -> list[np.ndarray]:
         """Each cell's hold on its row's effect, and on its column's, given one over their sums."""
         return [weights * (1 - weights * other) for other in ends[::-1]]
