@@ -36,12 +36,16 @@ def gaussian(cost: str, solver: Any, sigma: float = SIGMA) -> pm.Model:
 
 
 @cache
-def linear() -> pm.Model:
+def linear(
+    noise: iot.Noise, size: int = 8, gaps: float = 0.0, years: int = 0, **options: Any
+) -> pm.Model:
     rng = np.random.default_rng(0)
-    sites, language = rng.uniform(0, 1000, (8, 2)), np.arange(8) % 3
+    sites, language = rng.uniform(0, 1000, (size, 2)), np.arange(size) % 3
     covariates = {"distance": cdist(sites, sites), "language": np.equal.outer(language, language)}
     cost = iot.LinearCost({name: table(x.astype(float)) for name, x in covariates.items()})
-    return iot.build_model(table(np.full((8, 8), TYPICAL_COUNT)), cost)
+    flows = table(np.where(rng.random((size, size)) < gaps, np.nan, TYPICAL_COUNT))
+    flows = flows.expand_dims(year=range(years)) if years else flows
+    return iot.build_model(flows, cost, noise=noise, **options)
 
 
 class FixedTotalPrior(iot.NegativeBinomial):
@@ -111,6 +115,7 @@ def paper_study(cost: str, solver: Any, sampling: Mapping[str, Any]) -> Study:
 
 
 NUTS = {"method": "nuts", "chains": 2, "tune": 150, "draws": 150}
+COUNTS = iot.NegativeBinomial()
 STUDIES = {
     "toeplitz-exact": paper_study("toeplitz", iot.Exact(), metropolis(4, thin=100)),
     "general-exact": paper_study("general", iot.Exact(), metropolis(2, thin=200)),
@@ -118,7 +123,14 @@ STUDIES = {
     "toeplitz-sinkhorn": paper_study("toeplitz", iot.Sinkhorn(), metropolis(2, thin=40)),
     "general-sinkhorn": paper_study("general", iot.Sinkhorn(), metropolis(2, thin=60)),
     "graph-sinkhorn": paper_study("graph", iot.Sinkhorn(), metropolis(2, thin=40)),
-    "linear": Study("Linear, negative binomial", linear, NUTS),
+    "sinkhorn-nuts": Study(
+        "Toeplitz, Sinkhorn, NUTS", partial(gaussian, "toeplitz", iot.Sinkhorn()), NUTS
+    ),
+    "linear": Study("Linear, negative binomial", partial(linear, COUNTS), NUTS),
+    "poisson": Study("Linear, Poisson", partial(linear, iot.Poisson()), NUTS),
+    "log-normal": Study("Linear, log-normal", partial(linear, iot.LogNormal()), NUTS),
+    "gaps": Study("Linear, gaps", partial(linear, COUNTS, gaps=0.25), NUTS),
+    "strata": Study("Pooled strata", partial(linear, COUNTS, 6, years=3, strata="pooled"), NUTS),
     "two-reports": Study("Graph, two reports", two_reports_template, NUTS, rebuild=two_reports),
     "wrong": Study(
         "Wrong likelihood",
