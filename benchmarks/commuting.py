@@ -75,7 +75,7 @@ def by_pyfixest(flows: xr.DataArray, places: pd.DataFrame) -> float:
     x = log_kilometres(places.loc[flows["origin"].values])
     frame = pd.DataFrame({"o": origin, "d": destination, "x": x[origin, destination]})
     frame["flow"] = flows.values[origin, destination]
-    return -float(pyfixest.fepois("flow ~ x | o + d", frame, fixef_maxiter=100_000).coef()["x"])
+    return -float(pyfixest.fepois("flow ~ x | o + d", frame).coef()["x"])
 
 
 def posterior(flows: xr.DataArray, places: pd.DataFrame) -> float:

@@ -109,8 +109,13 @@ def sample(model: pm.Model, gravity: Gravity, given: dict[str, Any]) -> xr.DataT
         space = Space(model, box=False)
         parts = [found[x.name].reshape(*shape, -1) for x in space.blocks]
         run.kept = Draws(np.concatenate(parts, axis=-1), run.kept.stats)
-    idata = general.assemble(space, schedule, run, rng, given["extras"])
+    idata = general.assemble(space, schedule, run, rng, given["extras"] and not is_large)
     if is_large:
+        if given["extras"]:
+            with results.optional("The result's prior"):
+                idata.update(
+                    {x: xr.DataTree(y) for x, y in results.prior_groups(space, rng).items()}
+                )
         arrays = {name: x.reshape(*shape, *x.shape[1:]) for name, x in found.items()}
         margins = results.dataset(model, arrays, SAMPLE_DIMS)
         idata["posterior"] = idata["posterior"].to_dataset().assign(margins)

@@ -196,6 +196,15 @@ def _of_noise(study: Study) -> Iterator[Concern]:
             fatal=dispersion > MOST_POISSON_DISPERSION,
             flags={"--noise": None},
         )
+    elif too_few and study.window_note and study.settings["decided"].get("quasi"):
+        # These cells are no fair sample, and the cost's intervals come from leaving pairs out.
+        yield Concern(
+            f"Among the largest places, o{covered[1:]}. The intervals of the cost's parameters do "
+            "not rest on that, but those of single flows are too narrow.",
+            "See where it misses, under “How well the model fits” in the report. With distance, "
+            "try `--decay spline`.",
+            fatal=False,
+        )
     elif too_few:
         fixed = [name for name in parameters if name not in study.posterior]
         remedy = f"Leave out `--{fixed[0]}`." if fixed else "Try another `--noise` or `--cost`."

@@ -118,7 +118,7 @@ def sample(
         `temperatures` and `checkpoint` is given. Otherwise it is the paper's block Metropolis.
         "laplace" draws from a normal distribution at the mode, checks that by importance weights
         (the attribute ``pareto_k``), and ignores `tune`, `thin` and `checkpoint`. "auto" is that
-        for a linear cost on more than about 700 places, with 250 draws in each chain.
+        for a linear cost on more than 500,000 cells. Beyond 500 places, `draws` is 250 by default.
     thin : int, optional
         Steps for each kept draw. By default 1, or 100 for Metropolis if `draws` is not given.
     scales : mapping, optional

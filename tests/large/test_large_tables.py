@@ -47,7 +47,9 @@ def test_the_shares_are_those_of_the_models_own_plan(large):
         # They are expanded in the cost, so they are right to a small part of their own doubt.
         posterior, stored = large[3].posterior, fit.draws[name] * fit.draws["total"]
         doubt = (posterior[name] * posterior["total"]).std(("chain", "draw"))
-        assert (abs(stored - expected.sum(dim)) < 0.3 * doubt).all()
+        errors = abs(stored - expected.sum(dim)) / doubt
+        assert errors.quantile(0.99) < 0.1
+        assert errors.max() < 0.5
     np.testing.assert_allclose(iot.predict(large[3], max_draws=8), expected, rtol=1e-9)
 
 

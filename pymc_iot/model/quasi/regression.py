@@ -35,7 +35,7 @@ MOST_STEPS = 100
 NEGLIGIBLE = 1e-9
 LEAST_LEVERAGE, MOST_LEVERAGE = 1e-3, 0.9
 STARTING_PLACES = 120
-SAMPLED_CELLS = 57_000
+SAMPLED_CELLS = 30_000
 ROUGHLY = 1e-2
 RIDGE = 0.25
 """The share of the prior's weight that keeps the search finite. `estimate` takes it out again."""
