@@ -44,7 +44,7 @@ def positions(given: Any, dim: str, name: str) -> dict[int, int]:
     return {known[label]: k for k, label in enumerate(labels)}
 
 
-def _by_label(values: Any, name: str, dims: Dims) -> np.ndarray:
+def by_label(values: Any, name: str, dims: Dims) -> np.ndarray:
     """A labelled array in the model's order."""
     array = xr.DataArray(values)
     if not set(array.dims) <= set(dims):
@@ -84,7 +84,7 @@ def _made(prior: Any, name: str, dims: Dims, shape: tuple[int, ...]) -> Any:
             return pm.Deterministic(name, pt.as_tensor(made), dims=dims or None)
         return made
     if isinstance(prior, pd.Series | pd.DataFrame | xr.DataArray):
-        prior = _by_label(prior, name, dims)
+        prior = by_label(prior, name, dims)
     try:
         value = np.broadcast_to(np.asarray(prior, float), shape).copy()
     except (TypeError, ValueError):

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_iot.errors import InputError
@@ -12,6 +13,7 @@ from pymc_iot.model.costs.base import Cost
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.noise.gaussian import Gaussian
 from pymc_iot.model.noise.program import NoiseProgram
+from pymc_iot.model.priors import by_label
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.solvers import Exact, Sinkhorn, Solver
 from pymc_iot.ops.forward import draw_forward
@@ -95,6 +97,9 @@ def simulate(
         if name not in names:
             raise InputError(f"This model has no parameter {name}. It has {listing(names, 20)}.")
         shape = tuple(len(model.coords[dim]) for dim in dims[name])
+        if isinstance(value, pd.Series | pd.DataFrame | xr.DataArray):
+            with model:
+                value = np.broadcast_to(by_label(value, name, dims[name]), shape)
         if np.shape(value) not in ((), shape):
             raise InputError(f"values[{name!r}] must have the shape {shape}.")
         given[model[name]] = np.broadcast_to(np.asarray(value, float), shape)
