@@ -1,6 +1,8 @@
 # Every target builds .venv first. To choose the interpreter: make PYTHON=/path/to/python3.12 ...
 BIN := .venv/bin
+RUNNABLE := .venv/.runnable
 READY := .venv/.installed
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 # Two test processes at most: each holds PyMC and compiles models.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
@@ -8,12 +10,19 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 setup: $(READY)
 
-$(READY): pyproject.toml
-	test -x $(BIN)/python || { python="$$(sh .ci/find-python $(PYTHON))" && "$$python" -m venv .venv; }
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+$(BIN)/python:
+	python="$$(sh .ci/find-python $(PYTHON))" && "$$python" -m venv .venv
+
+# The demo does not wait for JAX, Sphinx and the test tools.
+$(RUNNABLE): pyproject.toml | $(BIN)/python
+	$(INSTALL) .
 	touch $@
 
-demo: $(READY)
+$(READY): pyproject.toml | $(BIN)/python
+	$(INSTALL) '.[dev]'
+	touch $@ $(RUNNABLE)
+
+demo: $(RUNNABLE)
 	$(BIN)/pymc-iot demo -o out --force
 
 test: $(READY)

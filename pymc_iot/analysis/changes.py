@@ -171,6 +171,11 @@ class CostChanges:
                 new.values[..., self._cells(pair)] = _number(value, f"The {cell}", positive=False)
                 self.described.append(f"{cell} set to {value:g}")
             return
+        if np.ndim(values) == 0:
+            value = _number(values, what, positive=False)
+            self.covariates[name] = xr.full_like(old, value, float)
+            self.described.append(f"{name} set to {value:g} for every pair")
+            return
         self.covariates[name] = self.table.matched(values, what)
         self.table.align(self.covariates[name], what)
         self.described.append(f"new values of {name}")

@@ -170,7 +170,8 @@ def predict(
     scale_pairs : mapping, optional
         Multiplies the cost from one origin to one destination; with log decay, the route's length.
     covariates : mapping, optional
-        By name, a new table or some cells, as ``{"visa": {("DE", "PL"): 1}}``.
+        By name, a new table, one number for every pair, or some cells, as
+        ``{"visa": {("DE", "PL"): 1}}``.
     outflows, inflows : mapping, Series or DataArray, optional
         New totals in the data's units, as ``{"DE": 50_000}``, or ``{(2010, "DE"): 50_000}`` with
         strata. The outflows set the grand total, unless only the inflows are given or only they

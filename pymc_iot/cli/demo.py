@@ -1,9 +1,15 @@
-"""Migration among six countries, as counted by the senders and by the receivers."""
+"""Two fits: migration among six countries as two sources count it, and a map with known costs."""
 
+import logging
 from argparse import ArgumentParser, Namespace
+from copy import copy
 
 from pymc_iot.cli import fit
 from pymc_iot.cli.sampler_arguments import add_sampler_arguments
+
+logger = logging.getLogger(__name__)
+
+FLOWS, PLACES = "simulated_flows.csv", "simulated_places.csv"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -13,14 +19,39 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.set_defaults(random_seed=1)
 
 
-def run(args: Namespace) -> int:
-    """Run ``pymc-iot fit`` on the files that ship with the package."""
-    from pymc_iot.tables.examples import example_path
-
-    flows, borders, coordinates = (
-        str(example_path(f"six_countries{part}.csv")) for part in ("", "_borders", "_coordinates")
-    )
+def _as_fit(args: Namespace, *words: object) -> Namespace:
     parser = ArgumentParser()
     fit.add_arguments(parser)
-    words = [flows, "--value", "receiver", "sender", "--edges", borders]
-    return fit.run(parser.parse_args([*words, "--coordinates", coordinates], namespace=args))
+    return parser.parse_args([str(word) for word in words], namespace=copy(args))
+
+
+def run(args: Namespace) -> int:
+    """Run ``pymc-iot fit`` on the files that ship with the package, and then on simulated ones."""
+    from pymc_iot.cli import simulated_map
+    from pymc_iot.tables import write_csv
+    from pymc_iot.tables.examples import example_path
+
+    flows, borders, places = (
+        example_path(f"six_countries{part}.csv") for part in ("", "_borders", "_coordinates")
+    )
+    real = _as_fit(
+        args, flows, "--value", "receiver", "sender", "--edges", borders, "--coordinates", places
+    )
+    folder = args.output / "simulated"
+    simulated = _as_fit(
+        args,
+        *(folder / FLOWS, "--value", "flow", "--covariates", *simulated_map.BETA),
+        *("--coordinates", folder / PLACES, "-o", folder),
+    )
+    fit.check_folder(real)
+    fit.check_folder(simulated, FLOWS, PLACES)
+
+    logger.info("1 of 2: migration among six countries, counted by senders and by receivers.")
+    if status := fit.run(real):
+        return status
+    logger.info("\n2 of 2: a simulated map, whose true costs are known.")
+    folder.mkdir(exist_ok=True)
+    for name, table in zip((FLOWS, PLACES), simulated_map.tables(), strict=True):
+        write_csv(table, folder / name, float_format="%.6g", encoding="utf-8")
+    opened = {"covariates": {"border": 0}, "max_draws": 400}
+    return fit.run(simulated, simulated_map.truth(), opened)

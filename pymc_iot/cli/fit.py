@@ -3,6 +3,7 @@
 import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 import pymc_iot as iot
 from pymc_iot.atomic import check_writable
@@ -41,7 +42,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_each_arguments(parser)
 
 
-def _check_folder(args: Namespace) -> None:
+def check_folder(args: Namespace, *others: str) -> None:
+    """Refuse to replace earlier results, or these other files, without being told to."""
     folder = args.output
     if args.resume and (folder / CHECKPOINT).exists():
         return
@@ -50,7 +52,7 @@ def _check_folder(args: Namespace) -> None:
             f"{folder} holds an unfinished run. Add --resume to go on with it, or --force to "
             "start afresh."
         )
-    earlier = [name for name in (POSTERIOR, *DERIVED) if (folder / name).exists()]
+    earlier = [name for name in (POSTERIOR, *DERIVED, *others) if (folder / name).exists()]
     if earlier and not args.force:
         raise InputError(
             f"{folder} already holds {', '.join(earlier)}. Add --force to replace them, or choose "
@@ -60,8 +62,8 @@ def _check_folder(args: Namespace) -> None:
         logger.info("There is no checkpoint in %s, so the run starts from the beginning.", folder)
 
 
-def run(args: Namespace) -> int:
-    """Check all the input, and only then sample."""
+def run(args: Namespace, truth: Any = None, what_if: Any = None) -> int:
+    """Check all the input, and only then sample. The demo gives the report the other arguments."""
     sampling = sampler_choices(args)
     if args.each and args.cross_validate:
         raise InputError("--cross-validate is for one model. Use it without --each.")
@@ -70,7 +72,7 @@ def run(args: Namespace) -> int:
     elif args.workers or args.scheduler:
         raise InputError("--workers and --scheduler need --each. For one fit, use --cores.")
     else:
-        _check_folder(args)
+        check_folder(args)
     flows = read_table(args)
     show_notes(args.flows, flows.attrs)
     coordinates = read_places(args, flows)
@@ -91,6 +93,8 @@ def run(args: Namespace) -> int:
     idata = iot.sample(model, checkpoint=folder / CHECKPOINT, **sampling)
     del model  # A large one holds several tables.
     annotate(idata, args.command, coordinates)
+    if truth is not None:
+        idata["truth"] = truth
     iot.save(idata, folder / POSTERIOR)
     if idata.attrs["partial"]:
         print(
@@ -104,10 +108,10 @@ def run(args: Namespace) -> int:
         idata["cross_validation"] = scores(args, flows, choices, args.cross_validate).to_xarray()
         iot.save(idata, folder / POSTERIOR)
 
-    from pymc_iot.reporting.page import headline
+    from pymc_iot.reporting.page import headline, leading_findings
 
     logger.info("Saved %s. Writing the report.", folder / POSTERIOR)
-    written = write_derived(idata, *(folder / name for name in DERIVED))
-    print(headline(idata))
+    written = write_derived(idata, *(folder / name for name in DERIVED), what_if=what_if)
+    print(headline(idata), leading_findings(idata), sep="\n")
     print(f"Wrote {', '.join(map(str, [folder / POSTERIOR, *written]))}.")
     return 0

@@ -17,7 +17,7 @@ from pymc_iot.errors import InputError
 
 COMMANDS = {
     "cross-validate": "hide pairs, and score a model's predictions beside the gravity regression's",
-    "demo": "fit the six-country example, and write its report",
+    "demo": "fit the six-country example and a simulated map, and write their reports",
     "fit": "fit a table of flows, and write the posterior, a summary and a report",
     "forecast": "draw the flows to come, from a saved fit with a drift",
     "inspect": "show what a file holds, before anything is fitted",

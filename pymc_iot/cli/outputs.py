@@ -19,7 +19,9 @@ def annotate(idata: Any, command: str, coordinates: Any) -> None:
         idata["coordinates"] = stored.assign_attrs(geographic=geographic)
 
 
-def write_derived(idata: Any, summary: Path, harmonised: Path, report: Path) -> list[Path]:
+def write_derived(
+    idata: Any, summary: Path, harmonised: Path, report: Path, *, what_if: Any = None
+) -> list[Path]:
     """Write the files that are made from a saved posterior, and return their paths."""
     from pymc_iot.tables import write_csv
 
@@ -32,5 +34,5 @@ def write_derived(idata: Any, summary: Path, harmonised: Path, report: Path) -> 
         cells = idata["harmonised"].to_dataset().to_dataframe().dropna().reset_index()
         with atomic(harmonised) as temporary:
             write_csv(cells, temporary, float_format="%.10g", encoding="utf-8")
-    iot.report(idata, report)
+    iot.report(idata, report, what_if=what_if)
     return [path for path in (summary, harmonised, report) if path.exists()]

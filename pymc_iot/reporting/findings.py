@@ -7,6 +7,7 @@ from pymc_iot.reporting import (
     drift_findings,
     flow_findings,
     source_findings,
+    truth_findings,
     unmatched_findings,
     words,
 )
@@ -20,6 +21,7 @@ from pymc_iot.reporting.blocks import (
     note,
     picture,
 )
+from pymc_iot.reporting.explorer.what_if import Answer
 from pymc_iot.reporting.network import MOST_LABELLED, border_ends, plot_network
 from pymc_iot.reporting.positions import Positions
 from pymc_iot.reporting.study import FROM_DATA, Study
@@ -35,16 +37,21 @@ def _sentences(study: Study) -> Iterator[str]:
         yield from unmatched_findings.sentences(study)
         yield flow_findings.gap_sentence(study)
         return
+    # Several reports of even a few places show who undercounts, which is not so of the costs.
+    if study.table.sources:
+        yield from source_findings.sentences(study)
     yield from cost_findings.parameter_sentences(study)
     if study.table.drift:
         yield drift_findings.sentence(study)
-    if study.table.sources:
-        yield from source_findings.sentences(study)
     if (len(study.spec.terms) > 1 or not study.coefficients) and len(study.identifiability):
         yield cost_findings.pair_sentence(study)
         if border_ends(study):
             yield cost_findings.border_sentence(study)
     yield flow_findings.gap_sentence(study)
+
+
+def sentences(study: Study) -> list[str]:
+    return list(filter(None, _sentences(study)))
 
 
 def _pictures(study: Study, positions: Positions | None) -> Pictures:
@@ -92,18 +99,29 @@ def _determined(study: Study) -> Iterator[Block]:
         yield Bullets([words.arrows(caution) for caution in cautions])
 
 
-def findings(study: Study, positions: Positions | None) -> Iterator[Block]:
-    if sentences := list(filter(None, _sentences(study))):
-        yield Bullets(sentences)
+def findings(study: Study, answer: Answer) -> Iterator[Block]:
+    if lines := sentences(study) + [answer.finding] * bool(answer.finding):
+        yield Bullets(lines)
     yield note(
         "Ranges in brackets are 90% intervals: if the model is right, the true value lies inside "
         "with 90% probability."
     )
+<<<<<<< HEAD
     if study.window_note:
         yield note(
             "The fit used every pair. Pictures, lists and checks of single pairs cover "
             f"{study.window_note}."
         )
+=======
+    if "coverage" in study.posterior:
+        yield source_findings.pictures(study)
+    if study.table.sources and study.harmonised is not None:
+        yield from flow_findings.harmonised(study, study.harmonised)
+    yield from truth_findings.beside_the_truth(study)
+
+
+def evidence(study: Study, positions: Positions | None) -> Iterator[Block]:
+>>>>>>> beed4d8 (wip)
     yield _pictures(study, positions)
     yield from unmatched_findings.section(study)
     yield from cost_findings.effects(study)
@@ -115,7 +133,7 @@ def findings(study: Study, positions: Positions | None) -> Iterator[Block]:
         yield from cost_findings.borders(study)
     if "coverage" in study.posterior:
         yield from source_findings.coverage(study)
-    if study.harmonised is not None:
+    if not study.table.sources and study.harmonised is not None:
         yield from flow_findings.harmonised(study, study.harmonised)
     yield from flow_findings.shares(study)
     yield from _determined(study)

@@ -1,7 +1,6 @@
 """The report: one HTML file that needs no network, and can be read without its scripts."""
 
 from collections.abc import Mapping
-from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +12,12 @@ from pymc_iot.analysis.contraction import PRIOR_DRIVEN, UNDETERMINED
 from pymc_iot.atomic import PathLike, atomic, check_writable
 from pymc_iot.errors import InputError
 from pymc_iot.model.matching.build import is_matching_fit
-from pymc_iot.reporting import drift_findings, matching, provenance, totals
-from pymc_iot.reporting.blocks import Block, Pictures, Text
+from pymc_iot.reporting import drift_findings, matching, provenance, totals, words
+from pymc_iot.reporting.blocks import Block, Text
 from pymc_iot.reporting.diagnostics import diagnostics
 from pymc_iot.reporting.explorer.bundle import explorer, scripts
 from pymc_iot.reporting.explorer.what_if import ask, what_if_findings
-from pymc_iot.reporting.findings import findings
+from pymc_iot.reporting.findings import evidence, findings, sentences
 from pymc_iot.reporting.goodness import goodness_of_fit
 from pymc_iot.reporting.positions import given_coordinates, given_positions, is_geographic
 from pymc_iot.reporting.study import Study
@@ -33,6 +32,16 @@ def headline(idata: xr.DataTree) -> str:
         lines += [f"- {finding}" for finding in found]
         lines += [f"  What to do: {remedy.replace('`', '')}"]
     return "\n".join(lines)
+
+
+def leading_findings(idata: xr.DataTree) -> str:
+    """The report's first sentences, for a terminal. A fit that failed its checks has none."""
+    study = Study(idata)
+    if assess(study).level == "unsound":
+        return "There are no findings to quote."
+    lines = "\n".join(["Findings, with 90% intervals:", *(f"- {x}" for x in sentences(study))])
+    plain = {"\N{RIGHTWARDS ARROW}": "->", "\N{LEFT RIGHT ARROW}": "<->", words.MINUS: "-"}
+    return lines.translate(str.maketrans(plain | dict.fromkeys("“”", '"')))
 
 
 def _template() -> jinja2.Template:
@@ -56,27 +65,29 @@ def _render(study: Study, coordinates: Any, what_if: Mapping[str, Any] | None) -
     warning: list[Block] = []
     if trust.level == "unsound":
         warning = [Text("This fit failed its checks. What follows is provisional.", "warning")]
-    found = list(findings(study, positions))
-    sentences = list(takewhile(lambda block: not isinstance(block, Pictures), found))
+    if simulated := "truth" in study.idata.children:
+        warning += [Text("These flows are simulated, so their true costs are known.", "warning")]
+    found = list(findings(study, answer))
+    # Several reports have no one total to match, so there the comparison comes last.
+    found.insert(len(found) if study.table.sources else 0, totals.overview(study))
     sections = [
-        (
-            "findings",
-            "Findings",
-            [*warning, totals.overview(study), *sentences, totals.pictures(study)],
-        ),
+        ("findings", "Findings", [*warning, *found, totals.pictures(study)]),
         ("explore", "Explore", [explorer(study, positions, is_geographic(coordinates), answer)]),
         ("what_if", "What if", list(what_if_findings(answer))),
         ("forecast", "Forecast", list(drift_findings.forecasts(study))),
-        ("evidence", "The findings in full", found[len(sentences) :]),
+        ("evidence", "The findings in full", list(evidence(study, positions))),
         ("fit", "How well the model fits", list(goodness_of_fit(study))),
         ("diagnostics", "Diagnostics", list(diagnostics(study))),
         ("data", "What was read", list(provenance.what_was_read(study))),
         ("again", "Run it again", list(provenance.run_again(study))),
     ]
     date = str(study.attrs.get("created_at", ""))[:10]
+    subject = "true flows" if study.table.sources else "costs"
     return _template().render(
-        title=f"The costs behind {provenance.source(study) or 'a table of flows'}",
-        subtitle=provenance.extent(study) + (f". Fitted on {date}." if date else ""),
+        title=f"The {subject} behind {provenance.source(study) or 'a table of flows'}",
+        subtitle="Simulated: " * simulated
+        + provenance.extent(study)
+        + (f". Fitted on {date}." if date else ""),
         trust=trust,
         next_command=provenance.changed_command(study, trust.flags),
         sections=[section for section in sections if section[-1]],

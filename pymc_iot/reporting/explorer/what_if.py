@@ -5,18 +5,19 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_iot.analysis.changes import CostChanges, known_covariate
 from pymc_iot.analysis.prediction import predict
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.ops.transport import few_solves
 from pymc_iot.reporting import words
 from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, Text, note
-from pymc_iot.reporting.study import Study
+from pymc_iot.reporting.study import Study, median_and_interval
 
 EXAMPLE = {"scale": 0.9, "max_draws": 200}
 FEW_SOLVES = 2500
@@ -35,6 +36,8 @@ class Answer:
     """The summary from `predict`, if there is one and it moves any flow."""
     question: str = ""
     remark: str = ""
+    finding: str = ""
+    """The answer in one sentence, if the user asked and the data gave it."""
 
     @property
     def cautions(self) -> list[str]:
@@ -51,9 +54,10 @@ def _is_quick(study: Study, arguments: Mapping[str, Any]) -> bool:
     return isinstance(draws, int) and draws * _strata(study) <= FEW_SOLVES
 
 
-def _predict(study: Study, arguments: Mapping[str, Any]) -> Any:
+def _predict(study: Study, arguments: Mapping[str, Any], summary: bool = True) -> Any:
     solving = few_solves() if _is_quick(study, arguments) else nullcontext()
     with solving, warnings.catch_warnings(action="ignore", category=FitWarning):
+<<<<<<< HEAD
         changes = predict(study.idata, summary=True, **arguments)
     changes.attrs["pairs"] = len(changes)
     return _shown(study, changes) if study.window_note else changes
@@ -69,6 +73,9 @@ def _shown(study: Study, changes: Any) -> Any:
     kept[np.argpartition(sizes, -MOST_ROWS)[-MOST_ROWS:]] = True
     shown = changes.iloc[np.flatnonzero(kept)].astype(float)
     return shown.set_axis(shown.index.remove_unused_levels())
+=======
+        return predict(study.idata, summary=summary, **arguments)
+>>>>>>> beed4d8 (wip)
 
 
 def _answer(changes: pd.DataFrame, question: str, remark: str = "") -> Answer:
@@ -76,6 +83,29 @@ def _answer(changes: pd.DataFrame, question: str, remark: str = "") -> Answer:
         return Answer(changes, question, remark)
     reasons = words.arrows(" ".join(changes.attrs["cautions"])) or "No flow changes."
     return Answer(remark=f"{question} {reasons} {remark}".strip())
+
+
+def _together(study: Study, what_if: Mapping[str, Any]) -> str:
+    """What happens to the pairs whose covariates change, if those are some pairs and not all."""
+    given = what_if.get("covariates")
+    if not given or what_if.get("strata") or not _is_quick(study, what_if):
+        return ""
+    table = study.table
+    touched = np.zeros(table.present.shape, bool)
+    for name, new in CostChanges(study.fit, covariates=given).covariates.items():
+        touched |= new.values != known_covariate(study.spec.terms, table, name).values
+    touched &= table.present
+    if not 1 < touched.sum() < table.present.sum():
+        return ""
+    before, after = (
+        (_predict(study, x, summary=False) * touched).sum(table.plan_dims)
+        for x in ({"max_draws": what_if["max_draws"]}, what_if)
+    )
+    times, interval = words.estimate(*median_and_interval(after / before))
+    return (
+        f"The {touched.sum():,} moves that this touches would carry {times} times their flow "
+        f"({interval}), with each place's totals held."
+    )
 
 
 def _check(what_if: Any) -> None:
@@ -96,7 +126,11 @@ def ask(study: Study, what_if: Mapping[str, Any] | None) -> Answer:
         if not what_if:
             return Answer()
         changes = _predict(study, what_if)
-        return _answer(changes, f"What if: {words.arrows(changes.attrs['what_if'])}.")
+        answer = _answer(changes, f"What if: {words.arrows(changes.attrs['what_if'])}.")
+        if answer.changes is None or answer.cautions:
+            return answer
+        said = _together(study, what_if) or _sentence(_largest(changes)[0])
+        return replace(answer, finding=f"{answer.question} {said}")
     if not study.spec.solver.entropic:
         reason = "The exact solver gives the same flows if every cost is 10% lower"
         return Answer(remark=f"{reason}, so there is no example of a what-if. {_YOUR_OWN}")
@@ -116,6 +150,10 @@ def _move(index: Any) -> str:
     return f"{origin} \N{RIGHTWARDS ARROW} {destination}{within}"
 
 
+def _largest(changes: pd.DataFrame) -> list[Any]:
+    return list(changes.loc[changes["change"].abs().nlargest(MOST_ROWS).index].itertuples())
+
+
 def _sentence(largest: Any) -> str:
     if largest.change_lower <= 0 <= largest.change_upper:
         change = words.with_interval(largest.change, largest.change_lower, largest.change_upper)
@@ -133,9 +171,7 @@ def _sentence(largest: Any) -> str:
 
 def what_if_findings(answer: Answer) -> Iterator[Block]:
     if (changes := answer.changes) is not None:
-        largest: list[Any] = list(
-            changes.loc[changes["change"].abs().nlargest(MOST_ROWS).index].itertuples()
-        )
+        largest = _largest(changes)
         # As elsewhere, a number that may only repeat the prior gets no sentence, and is folded.
         yield Text(answer.question + ("" if answer.cautions else f" {_sentence(largest[0])}"))
         yield from (Text(caution, "warning") for caution in answer.cautions)

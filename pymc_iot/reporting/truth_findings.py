@@ -1,0 +1,28 @@
+"""For a simulated table, whose result has a group ``truth``: estimates beside true values."""
+
+from collections.abc import Iterator
+
+from pymc_iot.errors import InputError
+from pymc_iot.reporting import words
+from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, heading
+from pymc_iot.reporting.cost_findings import as_rows
+from pymc_iot.reporting.study import Study
+
+
+def beside_the_truth(study: Study) -> Iterator[Block]:
+    truth = study.group("truth")
+    rows: list[list[Cell]] = []
+    for name in filter(truth.__contains__, study.of_cost("finding", "spread")):
+        estimates = study.estimates(name)
+        if not set(truth[name].dims) <= set(estimates.dims):
+            raise InputError(f"The true {name} must have the dims {tuple(estimates.dims)}.")
+        true = truth[name].reindex_like(estimates).broadcast_like(estimates["mean"])
+        for x in as_rows(estimates.assign(true=true)).dropna(subset="true").to_dict("records"):
+            inside = "yes" if x["lower"] <= x["true"] <= x["upper"] else "no"
+            estimate = words.estimate(x["mean"], x["lower"], x["upper"])
+            label = f"{name}[{x['name']}]" if x["name"] else name
+            rows.append([label, estimate, words.number(x["true"]), inside, x["verdict"]])
+    if rows:
+        yield heading("Beside the true values")
+        headers = ["Parameter", "Estimate", "True value", "In the interval", "Verdict"]
+        yield Listing(headers, rows[:MOST_ROWS], "lrrll")
