@@ -1,9 +1,11 @@
 import os
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import settings
 from scipy.spatial.distance import cdist
 
@@ -71,3 +73,48 @@ def linear_fit(linear_cost, linear_truth):
     """The default model of `linear_truth`: negative binomial noise, free margins, NUTS."""
     model = iot.build_model(linear_truth["flow"], linear_cost)
     return iot.sample(model, draws=500, tune=500, random_seed=1, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def unsampled():
+    """Make a result whose draws come from the prior. It needs no compilation."""
+    from pymc_iot.analysis.prior import prior_fit
+    from pymc_iot.model.fit import Fit
+    from pymc_iot.sampling.results import data_groups
+
+    def make(model, draws=120):
+        groups = data_groups(model)
+        empty = xr.Dataset(coords={"chain": [0], "draw": [0]})
+        with patch("pymc_iot.analysis.prior.PRIOR_DRAWS", draws + 200):
+            prior = prior_fit(Fit(xr.DataTree.from_dict(groups | {"posterior": empty}))).draws
+        halves = [prior.isel(draw=slice(k, draws, 2)) for k in range(2)]
+        posterior = xr.concat(halves, "chain").assign_coords(chain=[0, 1], draw=range(draws // 2))
+        kept = prior.isel(draw=slice(draws, draws + 200))
+        return xr.DataTree.from_dict(groups | {"posterior": posterior, "prior": kept})
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def counts():
+    """Make a table of counts, with a place for each letter and any leading dimensions."""
+
+    def make(origins="ABCDEF", destinations=None, **leading):
+        coords = leading | {"origin": list(origins), "destination": list(destinations or origins)}
+        shape = [len(labels) for labels in coords.values()]
+        return xr.DataArray(np.random.default_rng(3).integers(20, 200, shape) * 1.0, coords)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def prior_point():
+    """Make a draw from a model's prior in the sampler's coordinates, by their names."""
+    from pymc_iot.ops.evaluation import evaluate
+
+    def make(model, rng):
+        pairs = [(x, model.rvs_to_transforms[x]) for x in model.free_RVs]
+        values = evaluate([t.forward(x, *x.owner.inputs) if t else x for x, t in pairs], rng=rng)
+        return {model.rvs_to_values[x].name: y for (x, _), y in zip(pairs, values, strict=True)}
+
+    return make

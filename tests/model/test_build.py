@@ -91,7 +91,8 @@ def test_free_margins_give_the_sinkhorn_plan_of_their_own_margins(flows, six_bor
 
 def test_a_censored_zero_is_a_flow_below_the_smallest():
     table = np.array([[0.0, 2.5], [7.0, 0.5]])
-    model = iot.build_model(table, iot.GeneralCost(), diagonal="include", priors={"sigma": 0.8})
+    noise = iot.LogNormal(0.8, zeros="censored")
+    model = iot.build_model(table, iot.GeneralCost(), noise=noise, diagonal="include")
     values = {"f": np.ones(4), "origin_effect": [0, 0], "destination_effect": [0, 0], "total": 8}
     law = stats.lognorm(0.8, scale=2 * np.exp(-0.32))
     (logp,) = at(model, [log_likelihood(model)], **values)
@@ -214,14 +215,14 @@ def test_the_data_do_not_look_changeable_to_pymc(six_flows, six_borders):
 
 def test_the_default_noise_suits_the_data_and_is_logged(flows, caplog):
     caplog.set_level(logging.INFO, "pymc_iot")
-    for table, name in [
-        (flows, "NegativeBinomial"),
-        (flows / 7, "LogNormal"),
-        (flows / flows.sum(), "Gaussian"),
+    for table, variables, said in [
+        (flows, {"alpha", "noise_slope"}, "Using the likelihood of each cell"),
+        (flows / 7, {"sigma", "noise_slope"}, "Using the likelihood of each cell"),
+        (flows / flows.sum(), {"sigma", "misfit"}, "Using Gaussian noise"),
     ]:
         caplog.clear()
-        iot.build_model(table, iot.GeneralCost())
-        assert f"Using {name} noise" in caplog.text
+        assert variables <= iot.build_model(table, iot.GeneralCost()).named_vars.keys()
+        assert said in caplog.text
 
 
 class Halved:

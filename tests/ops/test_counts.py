@@ -2,8 +2,9 @@ import numpy as np
 import pytensor.tensor as pt
 import pytest
 from pytensor.gradient import verify_grad
-from scipy import stats
+from scipy import special, stats
 
+from pymc_iot.kernels.counts import negative_binomial_terms
 from pymc_iot.ops.counts import negative_binomial_logp
 
 COUNTS = np.array([0, 0, 1, 2, 7, 63, 64, 65, 300, 12_345, 4_000_000], float)
@@ -18,6 +19,37 @@ def test_density_matches_scipy(compiled):
     for a in (1e-3, 0.4, 7.0, 3e4):
         expected = stats.nbinom.logpmf(COUNTS, a, a / (a + np.exp(LOG_MEAN)))
         np.testing.assert_allclose(logp(a), expected, rtol=1e-8, atol=1e-8)
+
+
+def test_an_alpha_for_each_cell_matches_scipy_with_both_derivatives():
+    grid = np.meshgrid(COUNTS, [1e-3, 0.4, 1, 7, 3e4], [-6, -0.3, 0, 2])
+    counts, alpha, miss = (x.ravel() for x in grid)
+    mean = (counts + 0.5) * np.exp(miss)
+    logp, by_log_mean, by_alpha = negative_binomial_terms(counts, np.log(mean), alpha)
+    expected = stats.nbinom.logpmf(counts, alpha, alpha / (alpha + mean))
+    np.testing.assert_allclose(logp, expected, rtol=1e-8, atol=1e-8)
+    pull = (counts - mean) / (alpha + mean)
+    np.testing.assert_allclose(by_log_mean, alpha * pull, rtol=1e-8, atol=1e-8)
+    slope = special.digamma(counts + alpha) - special.digamma(alpha) - np.log1p(mean / alpha)
+    np.testing.assert_allclose(by_alpha, slope - pull, rtol=1e-8, atol=1e-8)
+
+
+def test_an_alpha_for_each_cell_takes_counts_that_are_not_whole():
+    counts, alpha, mean = np.array(
+        [[1e-3, 0.5, 63.5, 1e4 + 0.25], [2, 0.3, 40, 5], [1, 2, 50, 9e3]]
+    )
+    ways = special.gammaln(counts + alpha) - special.gammaln(alpha) - special.gammaln(counts + 1)
+    expected = ways - alpha * np.log1p(mean / alpha) - counts * np.log1p(alpha / mean)
+    logp = negative_binomial_terms(counts, np.log(mean), alpha)[0]
+    np.testing.assert_allclose(logp, expected, rtol=1e-9, atol=1e-9)
+
+
+def test_a_huge_count_at_its_mean_has_the_gamma_density():
+    """SciPy's negative binomial loses its digits here, and its limit does not."""
+    counts, alpha = np.array([1e12, 3e15]), np.array([0.7, 25.0])
+    logp = negative_binomial_terms(counts, np.log(1.1 * counts), alpha)[0]
+    expected = stats.gamma.logpdf(counts, alpha, scale=1.1 * counts / alpha)
+    np.testing.assert_allclose(logp, expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("alpha", [np.array(0.7), np.linspace(0.5, 9, COUNTS.size)])

@@ -30,6 +30,25 @@ def test_files_of_every_released_format_still_mean_the_same(path):
     np.testing.assert_allclose(iot.predict(idata), idata["expected"]["flows"], rtol=1e-7, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::pymc_iot.errors.FitWarning")  # The files hold few draws.
+@pytest.mark.parametrize(
+    ("name", "what_if"),
+    [
+        ("v1-amounts", {"covariates": {"x": {("A", "B"): 2}}}),
+        ("v1-graph", {"scale_borders": {("DE", "PL"): 2}}),
+        ("v2-sum", {"scale_borders": {("A", "B"): 2}, "covariates": {"x": {("A", "C"): 2}}}),
+        ("v2-drift", {"covariates": {"x": {("A", "B"): 2}}}),
+    ],
+)
+def test_a_what_if_on_a_released_file_has_the_answer_that_it_had(name, what_if):
+    idata = iot.load(SAVED[0].with_stem(name))
+    expected = idata["expected"]
+    assert abs(expected["what_if"] - expected["flows"]).max() > 0.1
+    np.testing.assert_allclose(
+        iot.predict(idata, **what_if), expected["what_if"], rtol=1e-6, atol=1e-4
+    )
+
+
 def test_every_format_version_has_a_file(paper_fit):
     versions = {iot.load(path).attrs["format_version"] for path in SAVED}
     assert versions == set(range(1, paper_fit.attrs["format_version"] + 1))
