@@ -8,6 +8,7 @@ from pymc_iot.errors import InputError
 from pymc_iot.model.fit import Fit, joined
 from pymc_iot.model.matching.singles import VARIABLES, by_type
 
+MOST_MISFIT = 1.15
 HELD = "the number available of each type, matched or not, unless new ones were given"
 TOTALS = ("matched origins", "unmatched origins", "matched destinations", "unmatched destinations")
 
@@ -23,6 +24,17 @@ def available(fit: Fit) -> np.ndarray:
     fitted = np.concatenate([fit.values(name) for name in VARIABLES], axis=-1)
     found = np.where(singles.seen, singles.counted, fitted) + by_type(table.counted)
     return found + by_type(term(fit, "expected") * ~table.seen) if table.has_gaps else found
+
+
+def misfit(fit: Fit, baseline: np.ndarray) -> str | None:
+    """A caution if the fitted cost, with the table's own people, gives another number of matches."""
+    ratio = (baseline.mean(axis=0) * fit.table.seen).sum() / fit.table.counted.sum()
+    if abs(np.log(ratio)) < np.log(MOST_MISFIT):
+        return None
+    return (
+        f"With the table's own numbers available, the fitted cost gives {ratio:.2g} times the "
+        "observed matches, so changes are off too. Try QuasiPoisson() noise, or another cost."
+    )
 
 
 def replaced(numbers: np.ndarray, given: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

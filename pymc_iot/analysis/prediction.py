@@ -252,6 +252,7 @@ def predict(
         everything = whole if max_draws is None else Fit(idata)
         cautions = [*filter(None, [drowned(fit)]), *reliance(everything, changes, rerouted)]
     if available:
+        cautions += filter(None, [availability.misfit(fit, baseline)])
         matches = availability.total(baseline[:, chosen], flows[:, chosen])
         attrs |= {"held": availability.HELD, "matches": matches}
     result: xr.DataArray | pd.DataFrame

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
 TOTAL_SPREAD = 1.5
+SINGLES_ERROR = 0.02
+"""Under the default noise, the share by which a number of singles strays beyond chance."""
 SIDES = (("p", "origin", -1), ("q", "destination", -2))
 LABELS = {"p": "the shares sent", "q": "the shares received", "total": "the total flow"}
 
@@ -257,10 +259,15 @@ class Unmatched(Margins):
             singles.refuse(table, singles.values == 0, remedy)
 
     def observe(self, noise: Noise, values: Mapping[str, Variable], scope: Scope) -> None:
-        """The variable ``unmatched``, which has the noise of the flows."""
+        """The variable ``unmatched``, which has the noise of the flows, if that was chosen."""
         model, table, singles = pm.modelcontext(None), scope.table, scope.table.singles
         assert singles is not None
         self._check_noise(noise, table)
+        if noise.quasi != "never":
+            # The default noise is mostly the cost's misfit, which the singles do not share. Left
+            # that loose, they would be traded away for a closer fit to the matches.
+            tight = {"alpha": SINGLES_ERROR**-2, "sigma": SINGLES_ERROR, "noise_slope": 0.0}
+            values = {name: data(tight[name]) for name in values}
         mean = pt.concatenate([model[name] for name in VARIABLES], axis=-1)
         seen = data(np.flatnonzero(singles.seen), "int64")
         own = [pt.broadcast_to(x[..., 0], mean.shape) if x.ndim else x for x in values.values()]

@@ -13,13 +13,14 @@ from scipy import stats
 import pymc_iot as iot
 from pymc_iot.analysis.quantities import quantities
 from pymc_iot.cli.main import main
-from pymc_iot.errors import InputError
+from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.ops.evaluation import evaluate
 from pymc_iot.ops.forward import draw_forward
 from pymc_iot.sampling import results
 from pymc_iot.tables.labelled import labelled
 from pymc_iot.tables.unmatched import read_unmatched
 
+SIDES = ("origin", "destination")
 DRAWS = ("chain", "draw")
 SHORT = {"draws": 400, "tune": 300, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -181,6 +182,21 @@ def test_any_cost_and_strata_obey_the_matching_function(market, equilibrium, nam
     men, women = (3 * market.singles[k] + 2 * market.matches.sum(axis=1 - k) for k in (0, 1))
     found = iot.predict(idata, outflows={(1980, 20): 100}).sel(one)
     np.testing.assert_allclose(found, equilibrium([100, *men[1:]], women, cost), rtol=1e-6)
+
+
+def test_the_default_noise_holds_the_singles_and_a_poor_cost_is_named(market):
+    model = iot.build_model(market.matches, iot.PairEffects(), unmatched=market.singles)
+    fitted = {
+        model[f"{x}_unmatched"]: y.to_numpy(float)
+        for x, y in zip(SIDES, market.singles, strict=True)
+    }
+    near, far = (
+        evaluate([score(model, model["unmatched"])], {x: factor * y for x, y in fitted.items()})[0]
+        for factor in (1, 1.2)
+    )
+    assert (near - far > 8).all()
+    with pytest.warns(FitWarning, match="times the observed matches"):
+        iot.predict(as_result(model))
 
 
 def test_unobserved_singles_leave_their_own_costs_undetermined(market):

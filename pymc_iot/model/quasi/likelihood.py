@@ -45,7 +45,7 @@ def obstacle(
         return "the margins are not free"
     if doubts := [x for term in terms for x in term.find_doubts(table) if x.bounded]:
         return f"the regression has no finite estimate ({doubts[0].message.rstrip('.')})"
-    if not required and any(term.is_flexible for term in terms):
+    if not required and table.singles is None and any(term.is_flexible for term in terms):
         return "the cost has a free weight for each border, offset or pair"
     # A jackknife needs many more pairs than the parameters that they share.
     pairs = table.seen.reshape(-1, *table.allowed.shape).any(axis=0).sum() / (1 + table.same_places)
