@@ -4,6 +4,8 @@ Each replication draws the truth from the prior, and the data from a simulator t
 with the model. If the posterior is right, the truth's rank among the draws is uniform.
 """
 
+from __future__ import annotations
+
 import argparse
 import warnings
 from collections.abc import Callable, Sequence
