@@ -1,7 +1,8 @@
 """A cost made of covariates: how much do distance and a shared language matter?
 
 The table holds simulated counts, so the noise is negative binomial. This is the model that
-`iot.build_model(flows, iot.LinearCost(covariates), margins="uniform")` makes, with its own priors.
+`iot.build_model(flows, iot.LinearCost(covariates), noise=iot.NegativeBinomial(),
+margins="uniform")` makes, with its own priors.
 """
 
 import arviz as az

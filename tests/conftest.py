@@ -70,8 +70,15 @@ def linear_truth(linear_cost):
 
 @pytest.fixture(scope="session")
 def linear_fit(linear_cost, linear_truth):
-    """The default model of `linear_truth`: negative binomial noise, free margins, NUTS."""
+    """The default model of `linear_truth`: the quasi-likelihood, free margins, NUTS."""
     model = iot.build_model(linear_truth["flow"], linear_cost)
+    return iot.sample(model, draws=500, tune=500, random_seed=1, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def counts_fit(linear_cost, linear_truth):
+    """The model that made `linear_truth`, whose likelihood is that of each cell."""
+    model = iot.build_model(linear_truth["flow"], linear_cost, noise=iot.NegativeBinomial())
     return iot.sample(model, draws=500, tune=500, random_seed=1, progressbar=False)
 
 

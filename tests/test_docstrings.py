@@ -11,7 +11,7 @@ import pymc_iot as iot
 from docs._manual.manual import public_objects
 
 PUBLIC = dict(public_objects())
-COMPILING = {"compare", "find_map", "metropolis", "sample_many"}
+COMPILING = {"compare", "find_map", "forecast", "metropolis", "sample_many"}
 
 
 def test_the_reference_reaches_into_submodules():

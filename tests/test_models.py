@@ -29,6 +29,7 @@ BUILT = {
     "covariates": lambda s: iot.build_model(
         s["flows"],
         iot.LinearCost(s["covariates"]),
+        noise=iot.NegativeBinomial(),
         margins="uniform",
         priors={
             "beta": pm.Normal.dist(0, 3),

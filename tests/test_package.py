@@ -1,6 +1,4 @@
-import doctest
 import re
-from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -19,7 +17,6 @@ LAYERS = [
     "reporting",
     "cli",
 ]
-WITH_EXAMPLES = [path for path in sorted(PACKAGE.rglob("*.py")) if ">>> " in path.read_text()]
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -27,10 +24,3 @@ def test_a_layer_imports_only_from_those_before_it(layer):
     for path in (PACKAGE / layer).rglob("*.py"):
         used = set(re.findall(r"(?:from|import) pymc_iot\.(\w+)", path.read_text()))
         assert not used & set(LAYERS[LAYERS.index(layer) + 1 :]), path.name
-
-
-@pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.stem)
-def test_the_examples_in_docstrings_are_true(path):
-    module = import_module(".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts))
-    failed, attempted = doctest.testmod(module)
-    assert (failed, attempted > 0) == (0, True)

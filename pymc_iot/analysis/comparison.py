@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from pymc_iot.analysis.draws import affordable
+from pymc_iot.analysis.left_out import is_regression, left_out_density
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.model.fit import Fit, joined
@@ -89,11 +90,16 @@ def _loo(fit: Fit) -> "ELPDData":
     fit = scoring_draws(fit, MOST_VALUES)
     batches = log_likelihood_batches(fit)
     values = next(batches) if _is_stored(fit) else joined(batches, fit.count)
-    efficiency, parts = _relative_efficiency(fit, values), []
+    efficiency, parts, regression = _relative_efficiency(fit, values), [], is_regression(fit)
     for chunk in np.array_split(values, -(-values.size // CHUNK_VALUES), axis=1):
         cells = np.ascontiguousarray(chunk.T)
-        parts.append((*_left_out(cells, efficiency), logsumexp(cells, axis=1) - np.log(fit.count)))
+        within = logsumexp(cells, axis=1) - np.log(fit.count)
+        scores = (within, 0 * within) if regression else _left_out(cells, efficiency)
+        parts.append((*scores, within))
     elpd, pareto_k, within = (np.concatenate(x) for x in zip(*parts, strict=True))
+    if regression:
+        density = left_out_density(fit)
+        elpd = logsumexp(density, axis=0) - np.log(len(density))
 
     coords = {dim: list(fit.model.coords[dim]) for dim in fit.model.named_vars_to_dims["flow"]}
     shape = [len(labels) for labels in coords.values()]
@@ -139,11 +145,23 @@ def explain_pareto(result: "ELPDData") -> str | None:
     )
 
 
+def _caution(fit: Fit, result: "ELPDData") -> str | None:
+    if fit.settings["decided"].get("quasi") and not is_regression(fit):
+        return (
+            "This fit rests on a quasi-likelihood, so reweighting its draws does not leave a cell "
+            "out, and the score is only a rough guide. Choose between models with cross_validate."
+        )
+    return explain_pareto(result)
+
+
 def loo(idata: xr.DataTree) -> "ELPDData":
     """Estimate how well the model predicts each cell from the others, by PSIS-LOO.
 
     Unlike `arviz.loo`, this needs no stored log-likelihood, works through large tables in chunks,
     and allows cells whose likelihood is the same in many draws, as under the exact solver.
+
+    Where the fit is the Poisson regression, as the default noise's often is, its draws cannot be
+    reweighted. Each pair is then left out of the regression itself, and ``pareto_k`` is zero.
 
     Parameters
     ----------
@@ -165,8 +183,8 @@ def loo(idata: xr.DataTree) -> "ELPDData":
     >>> iot.loo(idata).n_data_points  # Thirty moves in each of two reports.
     60
     """
-    result = _loo(Fit(idata))
-    if caution := explain_pareto(result):
+    result = _loo(fit := Fit(idata))
+    if caution := _caution(fit, result):
         warnings.warn(caution, FitWarning, stacklevel=2)
     return result
 
@@ -239,7 +257,7 @@ def compare(fits: Mapping[str, xr.DataTree]) -> pd.DataFrame:
     models = {name: Fit(idata) for name, idata in fits.items()}
     _check_comparable(models)
     results = {name: _loo(fit) for name, fit in models.items()}
-    cautions = [f"{name}: {x}" for name in results if (x := explain_pareto(results[name]))]
+    cautions = [f"{name}: {x}" for name in results if (x := _caution(models[name], results[name]))]
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
 

@@ -193,6 +193,7 @@ def forecast(
 
     Examples
     --------
+    >>> import xarray as xr
     >>> cost = iot.LinearCost({"distance": np.random.default_rng(0).random((6, 6))})
     >>> blank = xr.DataArray(np.full((4, 6, 6), 500), dims=("year", "origin", "destination"))
     >>> blank["year"] = [2020, 2021, 2022, 2023]

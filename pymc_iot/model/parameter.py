@@ -41,6 +41,8 @@ class Parameter:
     link : {"identity", "log", "logit"}, optional
         The scale on which it drifts or varies by stratum. By default "log" if its prior is
         positive.
+    role, owner, unit, covariates, varies, caution : optional
+        These serve the costs that ship, and may change.
 
     Examples
     --------
@@ -55,7 +57,6 @@ class Parameter:
     dims: Sequence[str] | Mapping[str, Sequence[Any]] = ()
     _: KW_ONLY
     link: str | None = None
-    # What follows serves the parts that ship.
     role: Role = "finding"
     owner: str = ""
     unit: Any = None

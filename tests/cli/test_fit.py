@@ -25,10 +25,31 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_the_demo_writes_its_files_and_keeps_them(folder, capsys):
+@pytest.mark.slow
+def test_the_demo_finds_something_twice_and_keeps_its_files(folder, capsys):
     assert main(["demo", "--no-progress"]) == 0
+    printed = capsys.readouterr().out
+    assert "The reports count differently" in printed and "twice the distance" in printed
+    page = (folder / "out/report.html").read_text("utf-8")
+    assert (
+        page.index("count differently")
+        < page.index("The harmonised table")
+        < page.index('id="explore"')
+    )
+    page = (folder / "out/simulated/report.html").read_text("utf-8")
+    for words in (
+        "are simulated",
+        "Beside the true values",
+        "border set to 0 for every pair. The 300",
+    ):
+        assert words in page
+    simulated = iot.load("out/simulated")
+    beta, draws = simulated.posterior["beta"], ("chain", "draw")
+    assert (abs(beta.mean(draws) - simulated.truth["beta"]) < 3.5 * beta.std(draws)).all()
+    assert (beta.std(draws) < 0.1).all()
+
     written = sorted(path.name for path in (folder / "out").iterdir())
-    assert written == ["harmonised.csv", "posterior.nc", "report.html", "summary.csv"]
+    assert written == ["harmonised.csv", "posterior.nc", "report.html", "simulated", "summary.csv"]
     assert pd.read_csv("out/summary.csv", index_col=0).loc["f[DE->PL]", "r_hat"] <= 1.01
     assert len(pd.read_csv("out/harmonised.csv")) == 30
     before = (folder / "out/posterior.nc").read_bytes()

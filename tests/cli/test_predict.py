@@ -50,7 +50,7 @@ def test_a_closure_is_printed_and_written_with_its_cautions(demo, tmp_path, caps
             iot.load(demo), close=[("DE", "PL")], scale_borders={("CZ", "DE"): 2}, summary=True
         )
     np.testing.assert_allclose(pd.read_csv(output, index_col=[0, 1]), expected, rtol=1e-7)
-    assert "{} -> {}".format(*expected["change"].abs().idxmax()) in printed.out.splitlines()[3]
+    assert "{} -> {}".format(*expected["change"].abs().idxmax()) in printed.out.splitlines()[4]
 
 
 def test_flags_and_files_give_one_answer_and_text_stays_text(linear, linear_cost, tmp_path):

@@ -34,7 +34,7 @@ def test_two_reports_give_one_table_with_intervals(demo_fit):
 def test_gaps_are_imputed_and_observed_cells_kept(linear_cost, linear_truth):
     flows = linear_truth["flow"]
     hidden = (np.random.default_rng(0).random(flows.shape) < 0.3) & flows.notnull()
-    model = iot.build_model(flows.where(~hidden), linear_cost)
+    model = iot.build_model(flows.where(~hidden), linear_cost, noise=iot.NegativeBinomial())
     table = iot.sample(model, 500, 500, 2, random_seed=1, progressbar=False)["harmonised"]
     np.testing.assert_array_equal(table["median"].where(~hidden), flows.where(~hidden))
     covered = ((table["lower"] <= flows) & (flows <= table["upper"])).values[hidden]

@@ -23,10 +23,11 @@ def test_the_mode_is_the_poisson_gravity_fit(linear_cost, linear_truth):
     assert mode["total"] == pytest.approx(flows.sum(), rel=1e-4)
 
 
-def test_the_posterior_recovers_the_truth_in_its_own_units(linear_fit, linear_truth):
-    beta = linear_fit.posterior["beta"]
-    spread = beta.std(("chain", "draw"))
-    assert (abs(beta.mean(("chain", "draw")) - linear_truth["beta"]) < 3.5 * spread).all()
+def test_the_posterior_recovers_the_truth_in_its_own_units(linear_fit, counts_fit, linear_truth):
+    for idata in (linear_fit, counts_fit):
+        beta = idata.posterior["beta"]
+        spread = beta.std(("chain", "draw"))
+        assert (abs(beta.mean(("chain", "draw")) - linear_truth["beta"]) < 3.5 * spread).all()
     assert (spread < 0.2 * abs(linear_truth["beta"])).all()
 
 
@@ -61,7 +62,9 @@ def test_the_sparsity_prior_shrinks_what_is_not_needed(linear_cost, linear_truth
     sizes = {}
     for sparse in (False, True):
         model = iot.build_model(
-            linear_truth["flow"], iot.LinearCost(linear_cost.covariates | idle, sparse)
+            linear_truth["flow"],
+            iot.LinearCost(linear_cost.covariates | idle, sparse),
+            noise=iot.NegativeBinomial(),
         )
         idata = iot.sample(model, 400, 400, 2, random_seed=1, progressbar=False, extras=False)
         beta = idata.posterior["beta"]

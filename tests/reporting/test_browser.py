@@ -187,7 +187,7 @@ def test_the_keyboard_reaches_everything(visit, demo_fit):
 
 
 def test_written_tables_sort_by_value_with_their_folded_rows(visit, demo_fit):
-    table = visit("demo").locator(".listing", has_text="Estimate").first
+    table = visit("demo").locator(".listing", has_text="receiver").first
     table.get_by_role("button", name="receiver").click()
     table.get_by_role("button", name="receiver").click()
     flows = iot.residuals(demo_fit)["observed"].sel(report="receiver").to_series().dropna()

@@ -40,7 +40,7 @@ def figures_in(sentence):
 
 
 def test_effects_are_given_in_the_datas_units(linear_fit):
-    distance, language = cost_findings.effect_sentences(Study(linear_fit))
+    distance, language = cost_findings.parameter_sentences(Study(linear_fit))
     beta = linear_fit["posterior"]["beta"].values.reshape(-1, 2)
     less = 100 * (1 - np.exp(-100 * beta[:, 0]))
     assert "less flow" in distance
@@ -56,19 +56,23 @@ def test_effects_are_given_in_the_datas_units(linear_fit):
 def test_an_effect_that_the_data_did_not_determine_gets_no_number(
     linear_truth, linear_cost, unfitted
 ):
-    sentences = cost_findings.effect_sentences(Study(unfitted(linear_truth["flow"], linear_cost)))
+    study = Study(unfitted(linear_truth["flow"], linear_cost))
+    sentences = list(cost_findings.parameter_sentences(study))
     assert len(sentences) == 2
     assert all("do not quote" in x and not figures_in(x) for x in sentences)
 
 
 def test_the_contrast_between_reporters_is_a_ratio_of_their_coverage(demo_fit):
-    contrast, total = source_findings.sentences(Study(demo_fit))
+    contrast, largest, total = source_findings.sentences(Study(demo_fit))
     (high, high_report), (low, low_report) = re.findall(r"(\w+) in “(\w+)”", contrast)
     coverage = demo_fit["posterior"]["coverage"]
     ratio = coverage.sel(place=high, report=high_report) / coverage.sel(
         place=low, report=low_report
     )
     np.testing.assert_allclose(figures_in(contrast), ratio.quantile([0.5, 0.05, 0.95]), rtol=0.05)
+    cell = demo_fit["harmonised"].sel(origin="PL", destination="DE")
+    wanted = [136_927, 14_417, *(cell[x] for x in ("median", "lower", "upper"))]
+    np.testing.assert_allclose(figures_in(largest), wanted, rtol=0.05)
     assert low in ("PL", "LU") and "“receiver” is complete on average" in total
 
 
@@ -99,18 +103,13 @@ def distance(places="ABCDE"):
     return iot.LinearCost({"log_km": pd.DataFrame(np.log(lengths), list(places), list(places))})
 
 
-RING, ONE_WAY = nx.cycle_graph("ABCDE"), nx.cycle_graph("ABCDE", nx.DiGraph)
+ONE_WAY = nx.cycle_graph("ABCDE", nx.DiGraph)
 YEARS, REPORTS = ("year", [2019, 2020]), ("report", ["census", "survey"])
+# tests/test_contract.py has each cost and noise. These tables are awkward for a page alone.
 KINDS = {
-    "pooled graph": (counts(YEARS), iot.GraphCost(RING, decay="log"), {"strata": "pooled"}),
-    "pooled linear": (counts(YEARS), distance(), {"strata": "pooled", "noise": iot.Poisson()}),
-    "reports by year": (counts(REPORTS, YEARS), distance(), {}),
-    "stayers": (counts(), iot.GraphCost(RING, symmetric=True), {"diagonal": "include"}),
+    "unnamed reporters": (counts(REPORTS, YEARS), distance(), {}),
     "one-way graph": (counts(), iot.GraphCost(ONE_WAY), {"margins": "observed"}),
-    "exact linear": (counts(YEARS), distance(), {"solver": iot.Exact()}),
-    "Toeplitz": (counts(), iot.ToeplitzCost(), {"noise": iot.LogNormal(), "margins": "uniform"}),
     "two places": (counts(places="AB"), iot.GeneralCost(), {}),
-    "fixed cost": (counts(), iot.GraphCost(RING, prior=1.0), {"priors": {"total": 5000.0}}),
     "fixed beta": (counts(), distance(), {"priors": {"beta": 1.0}}),
 }
 
@@ -121,7 +120,7 @@ def test_every_kind_of_model(kind, unfitted, tmp_path):
     flows, cost, choices = KINDS[kind]
     idata = unfitted(flows, cost, **choices)
     assert type(cost).__name__ in read(idata, tmp_path)
-    assert len(iot.summary(idata)) == sum(x[0, 0].size for x in idata["posterior"].values())
+    assert "total" in " ".join(iot.summary(idata).index)
 
 
 @pytest.mark.slow

@@ -10,7 +10,9 @@ from pymc_iot.reporting.page import headline
 
 def test_every_element_has_a_row_that_agrees_with_arviz(demo_fit):
     table = iot.summary(demo_fit)
-    assert len(table) == sum(x[0, 0].size for x in demo_fit["posterior"].values())
+    shown = {name.partition("[")[0] for name in table.index}
+    assert len(table) == sum(demo_fit["posterior"][name][0, 0].size for name in shown)
+    assert {"f", "epsilon", "alpha", "q", "origin_effect"} <= shown and "edge_effect" not in shown
     assert table.index.is_unique
     theirs = arviz_stats.summary(
         demo_fit, var_names=["p", "coverage", "total"], ci_prob=0.9, ci_kind="eti", round_to="none"
@@ -39,7 +41,7 @@ def test_a_model_written_by_hand():
 
 def test_work_is_shared_until_the_numbers_change(linear_fit, cut, monkeypatch):
     calls, convergence = [], study.convergence
-    monkeypatch.setattr(study, "convergence", lambda x: calls.append(1) or convergence(x))
+    monkeypatch.setattr(study, "convergence", lambda *x: calls.append(1) or convergence(*x))
     idata = cut(linear_fit, draw=slice(499))
     assert iot.summary(idata).loc["alpha", "r_hat"] < 1.05
     headline(idata)

@@ -80,7 +80,7 @@ def test_overdispersed_poisson_is_refused(linear_fit, linear_truth, linear_cost,
     idata = xr.DataTree.from_dict({"posterior": huddled, "constant_data": poisson["constant_data"]})
     trust = assess(Study(idata))
     assert trust.level == "unsound"
-    assert trust.flags["--noise"] == "negative-binomial"
+    assert trust.flags["--noise"] is None
 
 
 def test_a_sigma_that_drowns_the_data_is_refused(six_flows, unfitted):

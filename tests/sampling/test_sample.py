@@ -29,6 +29,7 @@ def test_the_demo_converges(demo_fit):
     assert convergence(demo_fit).problems == []
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 def test_pymc_and_arviz_work_on_the_result(linear_fit, linear_cost, linear_truth):
     assert "beta[distance]" in az.summary(linear_fit, var_names=["beta"]).index
@@ -41,6 +42,14 @@ def test_pymc_and_arviz_work_on_the_result(linear_fit, linear_cost, linear_truth
     assert prior.prior_predictive["flow"].shape == (1, 20, 132)
     ratio = drawn.posterior_predictive["flow"].mean(("chain", "draw")) / few.observed_data["flow"]
     assert 0.8 < ratio.median() < 1.25
+    np.testing.assert_allclose(density["flow"], few.posterior["quasi_likelihood"])
+
+
+@pytest.mark.slow
+def test_pymc_finds_the_stored_likelihood_of_each_cell(counts_fit, linear_cost, linear_truth):
+    few = counts_fit.isel(draw=slice(50), missing_dims="ignore").copy()
+    with iot.build_model(linear_truth["flow"], linear_cost, noise=iot.NegativeBinomial()):
+        density = pm.compute_log_likelihood(few, extend_inferencedata=False, progressbar=False)
     np.testing.assert_allclose(density["flow"], few.log_likelihood["flow"])
 
 

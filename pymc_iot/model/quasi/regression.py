@@ -341,9 +341,12 @@ class Regression:
         rest = some[weights[some] <= least][: 2 * SAMPLED_CELLS // 3]
         return np.concatenate([np.flatnonzero(weights > least), rest])
 
-    def left_out(self, pairs: Pairs, influence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def left_out(
+        self, pairs: Pairs, influence: np.ndarray, cells: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Seen flows, and roughly the mean that each would have had without its own pair."""
-        slopes, weights, ends = self._picked(cells := self._representative())
+        cells = self._representative() if cells is None else cells
+        slopes, weights, ends = self._picked(cells)
         moved = self.basis @ influence[pairs.position(cells % self.weights[0].size)].T
         flows = self._given.ravel()[cells]
         errors, anchors = flows + self._trace - weights, self._anchors(weights, ends)
@@ -392,3 +395,12 @@ def gravity(flows: np.ndarray, seen: np.ndarray, covariates: np.ndarray) -> np.n
     # On this scale the ridge does next to nothing.
     scaled = 100 * ratio(centred, centred.std(axis=(1, 2, 3), keepdims=True))
     return Regression(flows, seen, _Covariates(scaled)).mean
+
+
+def gravity_left_out(
+    flows: np.ndarray, seen: np.ndarray, covariates: np.ndarray, offset: np.ndarray, pairs: Pairs
+) -> np.ndarray:
+    """PPML's mean of each seen cell, roughly as it would be without that cell's own pair."""
+    scaled = 100 * ratio(covariates, covariates.std(axis=(1, 2, 3), keepdims=True))
+    fit = Regression(flows, seen, _Covariates(scaled, offset))
+    return fit.left_out(pairs, fit.influence(pairs), np.flatnonzero(seen))[1]
