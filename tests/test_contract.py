@@ -49,6 +49,9 @@ NOISES = {
 }
 
 
+ROUTED = (10 * table(3) * np.exp(-0.7 * nx.floyd_warshall_numpy(RING, PLACES))).round()
+
+
 def cost_of(name):
     return sum(TERMS[term] for term in name.split(" + "))
 
@@ -96,7 +99,7 @@ def slow_unless(quick, names):
 @pytest.mark.parametrize("cost", slow_unless(lambda name: "+" not in name, QUASI_POISSON))
 def test_each_combination_works_or_is_refused_as_stated(cost, solver, prior_point):
     for name, noise in NOISES.items():
-        choices = table(3), cost_of(cost), iot.Exact() if solver == "exact" else None, noise
+        choices = ROUTED, cost_of(cost), iot.Exact() if solver == "exact" else None, noise
         if (expected := outcome(cost, solver, name)) != "works":
             with pytest.raises(iot.InputError, match=expected):
                 iot.build_model(*choices)
@@ -163,7 +166,10 @@ def test_draws_from_the_prior_have_learned_nothing(case):
     assert np.isfinite(frame[["mean", "lower", "upper", "contraction"]]).all(axis=None)
     # Effects that are integrated out are drawn given the table, whatever the other draws.
     rows = frame if "pair_key" not in case[0].posterior else frame.query("kind == 'beta'")
-    assert (rows["verdict"] == "mostly prior-driven").all()
+    # A ratio of variances from so few draws has an error of about 0.2 in its log, so of thousands
+    # of rows the odd one is halved.
+    assert (rows["verdict"] != "learned").all()
+    assert (rows["verdict"] != "mostly prior-driven").sum() <= len(rows) / 50
     rank, equations, unknowns = (frame.attrs[x] for x in ("rank", "equations", "unknowns"))
     assert rank is None or 0 < rank <= min(equations, unknowns)
 

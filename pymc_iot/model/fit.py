@@ -140,10 +140,10 @@ class Fit:
             for name in self.model.named_vars.keys() & (fixed | set(self.draws)) - given.keys()
         } | {everything[name]: values for name, values in given.items() if values is not None}
         outputs = [everything[name] for name in names]
-        needed = set(ancestors(outputs, blockers=list(known))) - known.keys()
+        held = {everything[name]: np.asarray(x) for name, x in self.held.items()}
+        needed = set(ancestors(outputs, blockers=[*known, *held])) - {*known, *held}
         if lacking := [x.name for x in self.model.free_RVs if x in needed]:
             raise InputError(f"This result lacks {listing(lacking)}. Keep every variable in it.")
-        held = {everything[name]: np.asarray(x) for name, x in self.held.items()}
         return evaluate_batches(outputs, known, held)
 
     def compute(self, name: str) -> xr.DataArray:

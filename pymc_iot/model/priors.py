@@ -29,7 +29,11 @@ def _shape_of(variable: Variable) -> tuple[int, ...] | None:
 
 
 def is_improper(variable: Variable) -> bool:
-    return _shape_of(variable) is None
+    """Whether its own prior is, and not merely that of a variable on which it depends."""
+    if _shape_of(variable) is not None:
+        return False
+    above = pytensor.graph.traversal.ancestors(variable.owner.inputs)
+    return all(_shape_of(x) is not None for x in above if x in pm.modelcontext(None).free_RVs)
 
 
 def positions(given: Any, dim: str, name: str) -> dict[int, int]:
