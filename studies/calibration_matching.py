@@ -31,7 +31,7 @@ AFFINITY_SPREAD = 0.25
 
 
 def market(rng: np.random.Generator, shape: float | None = None) -> Drawn:
-    """Poisson counts or, given a shape, weighted ones whose matches also stray by a gamma factor."""
+    """Poisson counts or, given a shape, weighted ones that also stray by a gamma factor."""
     his, hers = np.indices((TYPES, TYPES)) / 10
     facts = {"constant": 1 + 0 * his, "gap": abs(his - hers), "his_age": his - his.mean()}
     beta, singles = rng.normal(BETA, BETA_SPREAD), rng.lognormal(7, 0.7, (2, TYPES))
@@ -99,7 +99,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         each, p_value = covered.mean(axis=1), min(uniformity(found).min(), 1.0)
         least = min(least, p_value)
         print(
-            f"{name}: 90% intervals cover {each.mean():.3f} (error {each.sem():.3f}; by coefficient "
+            f"{name}: intervals cover {each.mean():.3f} (error {each.sem():.3f}; by coefficient "
             f"{covered.mean().min():.2f} to {covered.mean().max():.2f}), p = {p_value:.2g}"
         )
     return int(least < 0.05 / len(STUDIES))

@@ -7,7 +7,7 @@ import pandas as pd
 def normal_couples(
     affinity: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Standard normal traits, where a singular value a is a correlation r with a = r / (1 - r^2)."""
+    """Standard normal traits: a singular value a is a correlation r with a = r / (1 - r^2)."""
     left, sizes, right = np.linalg.svd(affinity, full_matrices=False)
     cross = left * (2 * sizes / (1 + np.sqrt(1 + 4 * sizes**2))) @ right
     covariance = np.block([[np.eye(len(cross)), cross], [cross.T, np.eye(len(cross.T))]])

@@ -27,7 +27,7 @@ def available(fit: Fit) -> np.ndarray:
 
 
 def misfit(fit: Fit, baseline: np.ndarray) -> str | None:
-    """A caution if the fitted cost, with the table's own people, gives another number of matches."""
+    """A caution if the fitted cost gives the table's own people another number of matches."""
     ratio = (baseline.mean(axis=0) * fit.table.seen).sum() / fit.table.counted.sum()
     if abs(np.log(ratio)) < np.log(MOST_MISFIT):
         return None

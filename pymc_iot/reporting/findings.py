@@ -106,13 +106,11 @@ def findings(study: Study, answer: Answer) -> Iterator[Block]:
         "Ranges in brackets are 90% intervals: if the model is right, the true value lies inside "
         "with 90% probability."
     )
-<<<<<<< HEAD
     if study.window_note:
         yield note(
             "The fit used every pair. Pictures, lists and checks of single pairs cover "
             f"{study.window_note}."
         )
-=======
     if "coverage" in study.posterior:
         yield source_findings.pictures(study)
     if study.table.sources and study.harmonised is not None:
@@ -121,7 +119,6 @@ def findings(study: Study, answer: Answer) -> Iterator[Block]:
 
 
 def evidence(study: Study, positions: Positions | None) -> Iterator[Block]:
->>>>>>> beed4d8 (wip)
     yield _pictures(study, positions)
     yield from unmatched_findings.section(study)
     yield from cost_findings.effects(study)

@@ -47,7 +47,7 @@ def test_both_likelihoods_are_the_regressions(monkeypatch):
 
     exact = iot.build_matching(left, right, likelihood="exact")
     mode, information = (exact[f"affinity_{x}"].get_value() for x in ("mode", "information"))
-    near, at_mode = mode + [[0.02, -0.01], [0.01, 0.02]], regression(mode)
+    near, at_mode = mode + np.array([[0.02, -0.01], [0.01, 0.02]]), regression(mode)
     change = regression(near).llf - at_mode.llf
     assert log_likelihood(exact, near) - log_likelihood(exact, mode) == pytest.approx(change)
     design = np.c_[products, effects]

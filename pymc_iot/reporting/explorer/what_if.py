@@ -57,8 +57,9 @@ def _is_quick(study: Study, arguments: Mapping[str, Any]) -> bool:
 def _predict(study: Study, arguments: Mapping[str, Any], summary: bool = True) -> Any:
     solving = few_solves() if _is_quick(study, arguments) else nullcontext()
     with solving, warnings.catch_warnings(action="ignore", category=FitWarning):
-<<<<<<< HEAD
-        changes = predict(study.idata, summary=True, **arguments)
+        changes = predict(study.idata, summary=summary, **arguments)
+    if not summary:
+        return changes
     changes.attrs["pairs"] = len(changes)
     return _shown(study, changes) if study.window_note else changes
 
@@ -73,9 +74,6 @@ def _shown(study: Study, changes: Any) -> Any:
     kept[np.argpartition(sizes, -MOST_ROWS)[-MOST_ROWS:]] = True
     shown = changes.iloc[np.flatnonzero(kept)].astype(float)
     return shown.set_axis(shown.index.remove_unused_levels())
-=======
-        return predict(study.idata, summary=summary, **arguments)
->>>>>>> beed4d8 (wip)
 
 
 def _answer(changes: pd.DataFrame, question: str, remark: str = "") -> Answer:
@@ -88,7 +86,7 @@ def _answer(changes: pd.DataFrame, question: str, remark: str = "") -> Answer:
 def _together(study: Study, what_if: Mapping[str, Any]) -> str:
     """What happens to the pairs whose covariates change, if those are some pairs and not all."""
     given = what_if.get("covariates")
-    if not given or what_if.get("strata") or not _is_quick(study, what_if):
+    if not given or what_if.get("strata") or study.window_note or not _is_quick(study, what_if):
         return ""
     table = study.table
     touched = np.zeros(table.present.shape, bool)
