@@ -39,6 +39,9 @@ BUILT = {
     ),
 }
 
+OWN = ["drift", "marriages", "couples"]
+"""Simpler than the package's own models, and held to the truths of their simulations."""
+
 
 def script(name, run_name=None):
     return runpy.run_path(str(FOLDER / f"{name}.py"), run_name=run_name)
@@ -49,7 +52,7 @@ def log_density(model, point):
 
 
 def test_every_script_is_tested():
-    assert {path.stem for path in FOLDER.glob("*.py")} == {*BUILT, "production"}
+    assert {path.stem for path in FOLDER.glob("*.py")} == {*BUILT, *OWN, "production"}
 
 
 @pytest.mark.parametrize("name", BUILT)
@@ -82,7 +85,7 @@ def test_the_production_plan_is_scipys():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BUILT)
+@pytest.mark.parametrize("name", [*BUILT, *OWN])
 def test_a_transport_script_runs_and_converges(name, capsys):
     summary = script(name, "__main__")["summary"]
     assert "r_hat" in capsys.readouterr().out

@@ -238,7 +238,7 @@ def wandering(
         spreads,
         dist=partial(_walk_draw, zero_sum=zero_sum),
         logp=partial(_walk_logp, zero_sum=zero_sum),
-        transform=transforms.ZeroSumTransform([-1]) if zero_sum else None,
+        default_transform=transforms.ZeroSumTransform([-1]) if zero_sum else None,
         dims=dims,
     )
     scope.walks.append(Walk(variable, steps[-1], zero_sum=zero_sum))

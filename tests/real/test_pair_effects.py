@@ -16,6 +16,9 @@ from pymc_iot.model.table import Table
 
 SHORT = {"draws": 300, "tune": 200, "chains": 1, "random_seed": 1, "progressbar": False}
 
+# Dummies for every origin and every destination are one too many, which changes no slope.
+pytestmark = pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+
 
 def test_a_pairs_marginal_likelihood_agrees_with_quadrature():
     flows = np.random.default_rng(0).poisson(40, (1, 4, 4)) * (1.0 - np.eye(4))

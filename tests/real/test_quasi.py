@@ -10,6 +10,9 @@ import pymc_iot as iot
 
 DRAWS = 4000
 
+# Dummies for every origin and every destination are one too many, which changes no slope.
+pytestmark = pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+
 
 def fit(flows, cost, **options):
     model = iot.build_model(flows, cost, **options)

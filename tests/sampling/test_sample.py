@@ -64,7 +64,7 @@ def test_chains_that_disagree_are_reported(paper_fit):
     ("options", "message"),
     [
         ({"method": "nuts"}, "piecewise constant"),
-        ({"method": "hmc"}, "'auto', 'metropolis' or 'nuts'"),
+        ({"method": "hmc"}, "'auto', 'laplace', 'metropolis' or 'nuts'"),
         ({"scales": {"w": 0.1}}, "blocks are u, v, f"),
         ({"scales": {"u": 0}}, "positive number"),
         ({"draws": 0}, "draws must be"),
