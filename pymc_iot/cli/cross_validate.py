@@ -40,7 +40,9 @@ def run(args: Namespace) -> int:
     show_notes(args.flows, flows.attrs)
     frame = scores(args, flows, model_choices(args, flows, read_places(args, flows)), args.folds)
     print(frame.to_string(float_format="{:,.3f}".format))
-    print(f"Intervals are 90%. The largest R-hat in any fold is {frame.attrs['r_hat']:.3f}.")
+    print("Intervals are 90%.")
+    if (r_hat := frame.attrs["r_hat"]) > 0:  # One chain, or Laplace's method, has none.
+        print(f"The largest R-hat in any fold is {r_hat:.3f}.")
     if args.output:
         from pymc_iot.tables import write_csv
 

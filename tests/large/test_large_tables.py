@@ -42,16 +42,16 @@ def test_large_tables_are_centred_as_small_ones_are():
 
 def test_the_shares_are_those_of_the_models_own_plan(large):
     fit = Fit(large[3], max_draws=8)
-    stored_total, fit.draws = fit.draws["total"], fit.draws.drop_vars("total")
     expected = fit.compute("expected")
     for name, dim in (("p", "destination"), ("q", "origin")):
         # They are expanded in the cost, so they are right to a small part of their own doubt.
-        posterior, stored = large[3].posterior, fit.draws[name] * stored_total
+        posterior, stored = large[3].posterior, fit.draws[name] * fit.draws["total"]
         doubt = (posterior[name] * posterior["total"]).std(("chain", "draw"))
         errors = abs(stored - expected.sum(dim)) / doubt
         assert errors.quantile(0.99) < 0.1
         assert errors.max() < 0.5
-    np.testing.assert_allclose(iot.predict(large[3], max_draws=8), expected, rtol=1e-9)
+    fit.draws = fit.draws.drop_vars("total")  # So that the model computes it in full.
+    np.testing.assert_allclose(iot.predict(large[3], max_draws=8), fit.compute("expected"), 1e-9)
 
 
 def test_the_totals_are_the_tables(large):

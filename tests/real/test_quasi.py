@@ -80,6 +80,7 @@ def test_totals_add_up_where_the_mean_model_is_wrong(trade_like):
     assert (abs(shares - 1) < 0.25).all()
 
 
+@pytest.mark.slow
 def test_nuts_is_not_pulled_off_the_estimate_by_the_margins(trade_like):
     flows, facts = trade_like(places=25)
     model = iot.build_model(flows, iot.LinearCost(facts), noise=iot.QuasiPoisson())

@@ -45,7 +45,7 @@ def idata(panel):
     flows, cost = panel
     known = flows.where(flows["year"] != 2016).isel(year=[3, 0, 5, 1, 4, 2])
     model = iot.build_model(known, cost + iot.PairEffects(), drift="year")
-    return iot.sample(model, 300, 300, 2, random_seed=1, progressbar=False)
+    return iot.sample(model, 2000, 500, 2, random_seed=1, progressbar=False)
 
 
 @pytest.mark.parametrize(
@@ -72,6 +72,7 @@ def test_the_margins_priors_are_the_normals_that_they_say(panel):
     assert found == pytest.approx(law.logpdf(spells))
 
 
+@pytest.mark.slow
 def test_the_change_in_a_cost_is_recovered(idata):
     beta = idata.posterior["beta"]
     assert beta.dims == ("chain", "draw", "year", "covariate")
@@ -83,6 +84,7 @@ def test_the_change_in_a_cost_is_recovered(idata):
     assert (mean > 3 * spread).sel(covariate="distance", year=2017)
 
 
+@pytest.mark.slow
 def test_a_missing_year_is_filled_in_from_its_neighbours(panel, idata):
     filled, truth = iot.harmonise(idata).sel(year=2016), panel[0].sel(year=2016)
     assert ((filled["lower"] <= truth) & (truth <= filled["upper"])).values[MOVES].mean() > 0.8
@@ -90,6 +92,7 @@ def test_a_missing_year_is_filled_in_from_its_neighbours(panel, idata):
     assert error < repeated
 
 
+@pytest.mark.slow
 def test_a_forecast_is_labelled_covers_and_widens(panel, idata):
     draws = iot.forecast(idata, 3)
     assert draws.dims == ("chain", "draw", "year", "origin", "destination")
@@ -101,6 +104,7 @@ def test_a_forecast_is_labelled_covers_and_widens(panel, idata):
     assert (np.diff(np.log((high + 1) / (low + 1)).mean(axis=1)) > 0).all()
 
 
+@pytest.mark.slow
 def test_given_totals_are_met_and_help(panel, idata):
     truth = panel[0][-1]
     totals = {"outflows": truth.sum("destination"), "inflows": truth.sum("origin")}
@@ -111,6 +115,7 @@ def test_given_totals_are_met_and_help(panel, idata):
     assert given < alone
 
 
+@pytest.mark.slow
 def test_a_new_covariate_moves_the_forecast(panel, idata):
     language = panel[1].covariates["language"].copy()
     language.loc["A", "B"] = 1
@@ -119,6 +124,7 @@ def test_a_new_covariate_moves_the_forecast(panel, idata):
     assert gain.sel(origin="A", destination="B") == gain.max() > 1.2
 
 
+@pytest.mark.slow
 def test_a_saved_fit_is_forecast_and_reported_by_the_commands(idata, tmp_path):
     iot.save(idata, path := tmp_path / "posterior.nc")
     assert main(["forecast", str(path), "-o", str(tmp_path / "next.csv")]) == 0

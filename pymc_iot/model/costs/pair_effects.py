@@ -13,7 +13,7 @@ from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.pairs import Pairs
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
 from pymc_iot.model.quasi.effects import balancing, ratio
-from pymc_iot.model.quasi.pair_model import STAYERS_SPREAD, Moments
+from pymc_iot.model.quasi.pair_model import STAYERS_SPREAD, Moments, lasting_weights
 from pymc_iot.model.quasi.similarity import unlikeness
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.strata import Walk, on_strata, step_size
@@ -177,7 +177,10 @@ class PairEffects(Cost):
         if others is not None:
             # As far as the table pins down a pair's whole cost, its own effect takes up the rest.
             pinned = Moments(*arrays[:-1]).pinned
-            lasting = others.mean(axis=tuple(range(others.ndim - 2))) if others.ndim > 2 else others
+            lasting = others
+            if others.ndim > 2:
+                weights = data(lasting_weights(table).reshape(table.seen.shape))
+                lasting = (others * weights).sum(axis=tuple(range(len(table.strata))))
             centre -= data(pinned) * (lasting - data(anchor))
         key = scope.make(Parameter("pair_key", named("Normal"), role="member"))
         normals = _standard_normals(key, anchor.shape, self._shared_cell(table))

@@ -57,6 +57,12 @@ class Moments(NamedTuple):
         return (1 - ratio(narrowest, self.prior_width, 1) ** 2).clip(0)
 
 
+def lasting_weights(table: Table) -> np.ndarray:
+    """Each stratum's part in a pair's lasting cost. One in which it was not seen has none."""
+    seen = table.seen.reshape(-1, *table.allowed.shape)
+    return ratio(seen * 1.0, seen.sum(axis=0), 1 / len(seen))
+
+
 def _inverse_correlation(correlation: float, directions: int) -> np.ndarray:
     return np.linalg.inv(np.eye(directions) + min(correlation, 0.999) * (1 - np.eye(directions)))
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.quasi.effects import Effects, in_cells, ratio
+from pymc_iot.model.quasi.pair_model import lasting_weights
 from pymc_iot.model.table import data
 
 if TYPE_CHECKING:
@@ -44,7 +45,8 @@ def sheared(summary: Summary, settled: Variable) -> tuple[Variable, Variable | f
         return settled, 0.0
     weights, slopes = summary.mean * summary.seen, cost.slopes(summary.fit.point)
     if summary.moments is not None:
-        slopes = slopes - summary.moments.pinned * slopes.mean(axis=1, keepdims=True)
+        lasting = (slopes * lasting_weights(table)).sum(axis=1, keepdims=True)
+        slopes = slopes - summary.moments.pinned * lasting
     effects = Effects(weights).solve(slopes * weights)
     left = (slopes - in_cells(effects, origins)) * summary.seen
     centre, root = summary.posterior()

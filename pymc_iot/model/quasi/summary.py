@@ -21,7 +21,7 @@ from pymc_iot.model.pairs import Pairs
 from pymc_iot.model.quasi import scatter
 from pymc_iot.model.quasi.effects import Effects, in_cells, ratio
 from pymc_iot.model.quasi.linearised import Coordinates, Linearised
-from pymc_iot.model.quasi.pair_model import Moments, PairModel
+from pymc_iot.model.quasi.pair_model import Moments, PairModel, lasting_weights
 from pymc_iot.model.quasi.regression import Regression
 from pymc_iot.model.quasi.similarity import Ties
 from pymc_iot.model.table import Table, data
@@ -107,7 +107,8 @@ class Summary:
         typical = np.where(
             count > 0, ratio((self.mean * self.seen).sum(axis=0), count), self.mean.mean(axis=0)
         )
-        flows, cost = ratio(self.flows.sum(axis=0), count), self.cost(self.fit.point).mean(axis=0)
+        flows = ratio(self.flows.sum(axis=0), count)
+        cost = (self.cost(self.fit.point) * lasting_weights(table)).sum(axis=0)
         alpha = shape(table, typical, **self._noise_values())
         precision = ratio(alpha * typical, typical + alpha * table.resolution) * self.fit.seen.any(
             axis=0

@@ -51,7 +51,7 @@ def whitening(
 def _whitened(table_address: int, source: int, target: int) -> int:
     table = numba.carray(pointer(table_address), BASIS + 1, np.int64)
     size = table[OUTPUT_SIZE] - 2
-    basis = numba.carray(pointer(table[BASIS]), (size, size), np.float64)
+    basis = numba.carray(pointer(table[BASIS]), (size, size), np.float32)
     z = numba.carray(pointer(source), size, np.float64)
     x = numba.carray(pointer(table[CENTRE]), size, np.float64).copy()
     for i in range(size):
@@ -85,7 +85,9 @@ class Whitened:
 
     def __init__(self, density: NativeFunction, centre: np.ndarray) -> None:
         self.density, self.centre = density, np.ascontiguousarray(centre)
-        self.basis = np.ascontiguousarray(whitening(lambda x: density(x)[2:], centre, 0.05))
+        # Reading the matrix is most of a step's time. Rounding it only makes it another basis.
+        basis = whitening(lambda x: density(x)[2:], centre, 0.05)
+        self.basis = np.ascontiguousarray(basis, np.float32)
         self.size, self.table = density.size, np.zeros(BASIS + 1, np.int64)
         self.table[[ENTRY, BODY, OUTPUT_SIZE]] = _entry().address, density.address, density.size
         self.table[[CENTRE, BASIS]] = self.centre.ctypes.data, self.basis.ctypes.data
