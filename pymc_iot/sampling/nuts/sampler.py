@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-from pymc.backends.arviz import find_observations
 from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.traversal import ancestors
 
@@ -17,19 +16,15 @@ from pymc_iot.sampling.compiled.native import NativeFunction, announcing_compila
 from pymc_iot.sampling.nuts.annealing import cool, is_rugged
 from pymc_iot.sampling.nuts.bridge import Start, Target
 from pymc_iot.sampling.nuts.chains import Chains
+from pymc_iot.sampling.nuts.pilot import LARGE, lifted, run_pilot
 from pymc_iot.sampling.nuts.whitening import Whitened
 from pymc_iot.sampling.run import Run, Schedule
 from pymc_iot.sampling.space import Space
 
 logger = logging.getLogger(__name__)
 
-LARGE = 120
-"""With more parameters, a low-rank mass matrix is used only if a diagonal one does badly."""
 ANNEAL_FROM = 500
 """A shorter warm-up than this asks for speed, and is not annealed."""
-WHITENING_PER_CELL = 64
-"""A dense matrix with more entries than this for each datum would cost more steps than it saves."""
-MANY_STEPS = 160
 OFTEN_DEEPEST = 0.05
 """The share of draws at the largest tree depth that is worth a message."""
 
@@ -80,30 +75,6 @@ def _handing_out(target: Target, points: list[np.ndarray], seed: int) -> Start:
     target.short_run(note, seed, chains=count, draws=count, tune=10 + count, maxdepth=1)
     position = {chain_seed: k for k, chain_seed in enumerate(sorted(seeds))}
     return lambda chain_seed: points[position.get(chain_seed, chain_seed) % len(points)]
-
-
-def _worth_whitening(space: Space) -> bool:
-    cells = sum(np.size(x) for x in find_observations(space.model).values())
-    return space.size**2 <= WHITENING_PER_CELL * cells and not is_rugged(space.model)
-
-
-def _pilot(
-    space: Space, target: Target, density: NativeFunction, start: Start, seed: int
-) -> dict[str, np.ndarray]:
-    """A short run's choice of ``mass_matrix``, and the ``centre`` to whiten at."""
-    if space.size > LARGE:
-        short = {"draws": 20, "tune": 130, "maxdepth": 8}
-        kind = "whitened" if _worth_whitening(space) else "diag"
-        pilot = target.short_run(start, seed, **short)
-        centre = pilot["x"].mean(axis=0)
-        if kind == "whitened" and pilot["n_steps"].mean() >= MANY_STEPS:
-            # So slow a run may not have reached the bulk, where the curvature is to be taken.
-            first = Whitened(density, centre)
-            pilot = Target(first).short_run(lambda _: np.zeros(space.size), seed, **short)
-            centre = first.to_x(pilot["x"].mean(axis=0))
-        if pilot["n_steps"].mean() < MANY_STEPS:
-            return {"mass_matrix": np.array(kind), "centre": centre}
-    return {"mass_matrix": np.array("low_rank")}
 
 
 def _report_depth(stats: dict[str, np.ndarray], depth: int, chosen: bool) -> None:
@@ -158,9 +129,12 @@ def run_nuts(
             found["points"] = np.array(points)
         start = _handing_out(target, list(found["points"]), main_seed)
     if not saved:
-        found |= _pilot(space, target, density, start, pilot_seed)
+        found |= run_pilot(space, target, density, start, pilot_seed)
     kind = str(found["mass_matrix"])
     whitened = Whitened(density, found["centre"]) if kind == "whitened" else None
+    if whitened:
+        points = [lifted(density, fresh_start(x), float(found["level"])) for x in chain_seeds]
+        start = _handing_out(target, points, main_seed)
     chains = Chains(
         Target(whitened or density),
         schedule,
