@@ -114,8 +114,21 @@ def world(folder: Path) -> None:
     print(f"  peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB")
 
 
+def ages(folder: Path) -> None:
+    """A general cost for each of twenty age groups, with default sampling."""
+    flows = iot.read_flows(folder / "italy_by_age.csv", by="age")
+    for options in ({"drift": "age"}, {"strata": "pooled"}):
+        model = iot.build_model(flows, iot.GeneralCost(), **options)
+        idata, seconds = timed(iot.sample, model, random_seed=1, progressbar=False)
+        found = convergence(idata).table
+        print(
+            f"{options}: {seconds:.0f} s, R-hat {found['r_hat'].max():.3f}, least ESS "
+            f"{found['ess_bulk'].min():.0f}, {idata.sample_stats['diverging'].mean():.2%} diverged"
+        )
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (policy, states, world)}
+    parts = {part.__name__: part for part in (policy, states, world, ages)}
     parser = public_tables(__doc__)
     parser.add_argument("--only", choices=parts)
     args = parser.parse_args()

@@ -23,7 +23,7 @@ from pymc_iot.sampling.sample import count
 
 MOST_VALUES = 20_000_000
 CHUNK_VALUES = 4_000_000
-TRACE = 1e-3
+TRACE = 1e-12
 """The share of its mean that a cell drawn as zero keeps, so that any totals can be met."""
 
 
@@ -150,6 +150,7 @@ def _draw(
         flows[:, known] = _scaled(
             (flows + TRACE * mean)[:, known], mean[:, known].sum(-1), mean[:, known].sum(-2)
         )
+        flows[flows < TRACE**0.5 * mean] = 0  # Unless a total needed it.
     return np.where(table.present[-1], flows, np.nan)
 
 

@@ -144,3 +144,13 @@ def test_bad_drifts_are_refused(panel, linear_fit):
         iot.build_model(panel[0][:1], panel[1], drift="year")
     with pytest.raises(iot.InputError, match="needs a model that drifts"):
         iot.forecast(linear_fit)
+
+
+def test_given_totals_leave_the_empty_cells_empty(panel, unsampled):
+    small = (panel[0] / 400).round()
+    fit = unsampled(iot.build_model(small, panel[1], noise=iot.Poisson(), drift="year"), 20)
+    outflows = pd.Series(6.0, PLACES)
+    flows = iot.forecast(fit, outflows=outflows, inflows=outflows)
+    np.testing.assert_allclose(flows.sum("destination"), 6, rtol=1e-4)
+    # Six moves at random leave most of eleven cells empty.
+    assert (flows.values[..., MOVES] == 0).mean() > 0.4

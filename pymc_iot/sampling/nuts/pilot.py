@@ -58,7 +58,7 @@ def _worth_whitening(space: Space) -> bool:
 def run_pilot(
     space: Space, target: Target, density: NativeFunction, start: Start, seed: int
 ) -> dict[str, np.ndarray]:
-    """The choice of ``mass_matrix``, the ``centre`` to whiten at, and a ``level`` below the bulk."""
+    """The ``mass_matrix``, the ``centre`` to whiten at, and a ``level`` below the bulk."""
     if space.size > LARGE:
         kind = "whitened" if _worth_whitening(space) else "diag"
         pilot = target.short_run(start, seed, **SHORT)
