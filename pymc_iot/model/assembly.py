@@ -75,6 +75,7 @@ class Assembly:
                 coverage = sources.log_coverage(scope, spec.reporters, spec.anchor)
         with scope.part("solver"):
             epsilon = spec.solver.smoothing(None if summed else others, scope)
+        scope.decide("quasi", lambda: quasi.is_used(scope, noise, spec.terms, self.margins))
         self.noise_values = noise.make_variables(scope)
         summary = self._add_pair_effects(made, others, epsilon)
         self.terms = [made[k] for k in range(len(spec.terms))]
@@ -107,25 +108,21 @@ class Assembly:
     def _add_pair_effects(
         self, made: dict[int, summing.Term], others: CostGraph | None, epsilon: Variable
     ) -> Any:
-        """Settle the likelihood, and make the terms that depend on it. Returns any summary."""
+        """Make the terms that depend on the kind of likelihood. Returns any summary."""
         spec, scope, table = self.spec, self.scope, self.spec.table
         waiting: dict[int, Any] = {k: x for k, x in enumerate(spec.terms) if x.is_per_pair}
         net = None if others is None else others.net(table)
         self._net = net = net / epsilon if others is not None and others.size is not None else net
 
-        def inputs() -> tuple[Any, ...]:
+        summary = None
+        if is_quasi := scope.decided["quasi"]:
             own = {self.model[x.name]: x.link for x in spec.noise.parameters(table)}
+            inputs: tuple[Any, ...] = own, {}, None
             for term in waiting.values():
                 with scope.part("cost"):
-                    return own, term.spreads(scope, bool(table.drift)), term.symmetric
-            return own, {}, None
-
-        summary = None
-        if "quasi" not in scope.decided and spec.noise.quasi != "never" and scope.stored is None:
-            summary = quasi.summarise(scope, spec.noise, spec.terms, self.margins, net, inputs)
-        is_quasi = scope.decide("quasi", lambda: summary is not None)
-        if is_quasi and summary is None:
-            inputs()
+                    inputs = own, term.spreads(scope, bool(table.drift)), term.symmetric
+            if scope.stored is None:
+                summary = quasi.summarise(scope, spec.noise, net, inputs)
         for k, term in waiting.items():
             if is_quasi:
                 with scope.part("cost"):

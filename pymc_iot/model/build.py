@@ -13,7 +13,6 @@ import numpy as np
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.model.assembly import Assembly
 from pymc_iot.model.costs.base import Cost
-from pymc_iot.model.costs.free import GeneralCost
 from pymc_iot.model.doubts import doubts
 from pymc_iot.model.lazy import pm
 from pymc_iot.model.margins import MARGINS
@@ -305,10 +304,6 @@ def build_model(
         unmatched=unmatched,
     )
     spec.noise.check_table(spec.table)
-    each_pair = any(x.is_per_pair or isinstance(x, GeneralCost) for x in spec.terms)
-    if unmatched is not None and each_pair and isinstance(spec.noise, Adaptive):
-        # No margins hold the largest cells, so with a slope chains stick where they are noise.
-        priors = {"noise_slope": 0.0, **(priors or {})}
     assembly = assemble(spec, Scope(spec.table, priors))
     _explain(spec, assembly.scope)
     return assembly.model

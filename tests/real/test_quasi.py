@@ -1,5 +1,6 @@
 """The default and QuasiPoisson, against statsmodels' Poisson regression."""
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,3 +96,14 @@ def test_quasi_poisson_refuses_what_it_cannot_judge(six_flows, six_borders):
         iot.build_model(six_flows, iot.GraphCost(six_borders), noise=iot.QuasiPoisson())
     with pytest.raises(iot.InputError, match="too few pairs"):
         iot.build_model(six_flows[0], iot.GeneralCost(), noise=iot.QuasiPoisson())
+
+
+@pytest.mark.slow
+def test_the_likelihood_of_each_cell_keeps_the_largest_flows():
+    cost = iot.GraphCost(nx.convert_node_labels_to_integers(nx.grid_2d_graph(3, 3)), symmetric=True)
+    values = {"total": 1e6, "alpha": 20, "epsilon": 0.006}
+    flows = iot.simulate(cost, noise=iot.NegativeBinomial(), values=values, random_seed=1)["flow"]
+    idata = iot.sample(iot.build_model(flows, cost), random_seed=1, progressbar=False)
+    total = idata.posterior["total"]
+    assert (abs(total.mean("draw") - 1e6) < 3 * total.std("draw")).all()
+    assert total.std() < 2e5

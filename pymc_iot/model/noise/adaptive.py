@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.noise.base import SIZE_SPREAD, Noise, Quasi
 from pymc_iot.model.parameter import LINKS, Parameter, named
+from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table, data
 from pymc_iot.model.transport import WithLog
 
@@ -50,6 +51,13 @@ class Adaptive(Noise):
             Parameter("alpha" if table.is_counts else "sigma", prior, label, link="log"),
             Parameter("noise_slope", named("Normal", sigma=0.25), slope, link="identity"),
         ]
+
+    def _parameters_in(self, scope: Scope) -> list[Parameter]:
+        size, slope = self.parameters(scope.table)
+        if not scope.decided["quasi"]:
+            # Nothing else then holds the largest cells, and a negative slope would write them off.
+            slope = replace(slope, prior=named("HalfNormal", sigma=0.25), link="log")
+        return [size, slope]
 
     def distribution(self, table: Table, mean: Variable, **values: Variable) -> Variable:
         alpha, step = shape(table, mean, **values), data(table.resolution)

@@ -133,10 +133,13 @@ class Noise(Component):
         guess = guess.max(axis=0) if table.sources else guess
         return data(np.log(np.where(guess > 0, guess, guess.mean())))
 
+    def _parameters_in(self, scope: Scope) -> Sequence[Parameter]:
+        return self.parameters(scope.table)
+
     def make_variables(self, scope: Scope) -> dict[str, Variable]:
         """Each parameter, shaped to broadcast against the table."""
         table, values = scope.table, {}
-        for parameter in self.parameters(table):
+        for parameter in self._parameters_in(scope):
             if isinstance(parameter.dims, Mapping) or set(parameter.dims) - set(table.flows.dims):
                 raise InputError(f"The dims of {parameter.name} must be among the table's.")
             dims = tuple(dict.fromkeys(["report"] * bool(table.sources) + list(parameter.dims)))

@@ -55,44 +55,40 @@ def obstacle(
     return None
 
 
-def refusal(noise: Noise, reason: str) -> InputError:
-    return InputError(
-        f"{type(noise).__name__} noise cannot be used, because {reason}. Leave out noise= "
-        "(--noise): the default then uses the likelihood of each cell."
-    )
-
-
-def summarise(
-    scope: Scope,
-    noise: Noise,
-    terms: Sequence[Cost],
-    margins: Margins,
-    net: Variable | None,
-    make_inputs: Any,
-) -> Summary | None:
-    """Fit the regression, unless the cells' own likelihood is to be used."""
-    model, table = pm.modelcontext(None), scope.table
+def is_used(scope: Scope, noise: Noise, terms: Sequence[Cost], margins: Margins) -> bool:
+    """Whether the quasi-likelihood stands in, once the cost's parameters have been made."""
+    if noise.quasi == "never" or scope.stored is not None:
+        return False
+    model = pm.modelcontext(None)
     size = sum(
         int(np.prod([len(model.coords[x]) for x in model.named_vars_to_dims.get(name, ())]))
         for name in scope.cost_inputs
     )
-    reason = obstacle(table, terms, margins, size, noise.quasi == "always")
-    if reason is None:
-        coordinates = Coordinates({model[name]: link for name, link in scope.cost_inputs.items()})
-        kind: Any = Summary if table.singles is None else UnmatchedSummary
-        try:
-            cost = Linearised(net, coordinates, table.seen.shape)
-            return kind(table, cost, *make_inputs(), noise.quasi == "always")
-        except NotConvergedError:
-            raise InputError(
-                "The Poisson regression that the noise rests on did not converge. Check that the "
-                "cost is finite for all values of its parameters, or choose NegativeBinomial or "
-                "LogNormal noise."
-            ) from None
+    if (reason := obstacle(scope.table, terms, margins, size, noise.quasi == "always")) is None:
+        return True
     if noise.quasi == "always":
-        raise refusal(noise, reason)
+        raise InputError(
+            f"{type(noise).__name__} noise cannot be used, because {reason}. Leave out noise= "
+            "(--noise): the default then uses the likelihood of each cell."
+        )
     scope.decided["why not quasi"] = reason
-    return None
+    return False
+
+
+def summarise(scope: Scope, noise: Noise, net: Variable | None, inputs: tuple[Any, ...]) -> Summary:
+    """Fit the regression."""
+    model, table = pm.modelcontext(None), scope.table
+    coordinates = Coordinates({model[name]: link for name, link in scope.cost_inputs.items()})
+    kind: Any = Summary if table.singles is None else UnmatchedSummary
+    try:
+        cost = Linearised(net, coordinates, table.seen.shape)
+        return kind(table, cost, *inputs, noise.quasi == "always")
+    except NotConvergedError:
+        raise InputError(
+            "The Poisson regression that the noise rests on did not converge. Check that the "
+            "cost is finite for all values of its parameters, or choose NegativeBinomial or "
+            "LogNormal noise."
+        ) from None
 
 
 def observe(
