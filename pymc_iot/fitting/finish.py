@@ -53,6 +53,7 @@ def after(idata: xr.DataTree, extras: bool = True) -> None:
     if (ratio := total_misfit(fit)) is not None:
         logger.warning(
             "The fitted flows add up to %.2g times the observed ones, so the model gets the "
-            "largest flows, the total and the shares wrong. Try the default noise.",
+            "largest flows, the total and the shares wrong. Try the default noise, or "
+            "another cost.",
             ratio,
         )
