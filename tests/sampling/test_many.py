@@ -58,13 +58,14 @@ def draws(path):
     return iot.load(path)["posterior"]["mean"].values
 
 
-def dying(marker=None):
+def dying(marker=None, delay=0):
     """Kills the worker that calls it: the first time if there is a marker, and else always."""
 
     def die():
         if marker is None or not marker.exists():
             if marker:
                 marker.touch()
+            time.sleep(delay)
             os.kill(os.getpid(), signal.SIGKILL)
 
     return die
@@ -346,7 +347,9 @@ def test_a_cluster_gives_the_same_draws_and_needs_no_shared_folder(
 
 @pytest.mark.slow
 def test_killed_cluster_workers_lose_nothing(client, normal, expected, tmp_path):
-    models = {"fatal": dying(), "a": partial(normal, before=dying(tmp_path / "died")), "b": normal}
+    # Dask does not replace a worker that dies before its nanny has seen it start.
+    always, once = dying(delay=3), dying(tmp_path / "died", delay=3)
+    models = {"fatal": always, "a": partial(normal, before=once), "b": normal}
     fits = fit(models, tmp_path, client=client)
     assert list(fits["status"]) == ["failed", "done", "done"]
     assert "worker died" in fits.loc["fatal", "error"]
