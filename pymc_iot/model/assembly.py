@@ -17,6 +17,7 @@ from pymc_iot.model.priors import is_improper
 from pymc_iot.model.quasi import gravity
 from pymc_iot.model.quasi import likelihood as quasi
 from pymc_iot.model.scope import Scope
+from pymc_iot.model.solvers import Sinkhorn
 from pymc_iot.model.specification import Specification
 from pymc_iot.model.table import data
 from pymc_iot.model.transport import Transport
@@ -48,6 +49,8 @@ class Assembly:
         self.spec, self.scope, self.margins = spec, scope, MARGINS[spec.margins]
         self.quantities: dict[str, Variable] = {}
         scope.on_shares, scope.pooled = spec.noise.on_shares, spec.strata == "pooled"
+        alone = len(spec.terms) == 1 and not self.margins.solved
+        scope.learns_unit = alone and spec.solver == Sinkhorn()
         flows = spec.table.flows
         coords = {str(dim): flows[dim].values.tolist() for dim in flows.dims}
         with pm.Model(coords=coords, model=None) as self.model:

@@ -53,7 +53,7 @@ class Scope:
         self.offered: list[str] = []
         self.replaced: set[str] = set()
         self.internal: set[str] = set()
-        self.on_shares = self.pooled = False
+        self.on_shares = self.pooled = self.learns_unit = False
         self.owner = self.suffix = ""
 
     @contextmanager

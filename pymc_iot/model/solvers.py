@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from pymc_iot.model.component import Component
 from pymc_iot.model.costs.base import CostGraph
-from pymc_iot.model.lazy import ops
+from pymc_iot.model.lazy import ops, pm
 from pymc_iot.model.parameter import Parameter, named, positive_or_none
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import data
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
+
+EPSILON = Parameter(
+    "epsilon",
+    None,
+    "how widely flows spread beyond the cheapest moves",
+    role="raw",
+    caution="The flows show the cost divided by epsilon, so costs are in that unit.",
+)
 
 
 class Solver(Component):
@@ -79,11 +87,11 @@ class Sinkhorn(Solver):
     def smoothing(self, cost: CostGraph | None, scope: Scope) -> Variable:
         if cost is None or cost.size is None:
             return data(self.epsilon or 1.0)
-        prior = self.epsilon or named("LogNormal", mu=data(np.log(cost.size / 2)), sigma=1.0)
-        label = "how widely flows spread beyond the cheapest moves"
-        caution = "The flows show the cost divided by epsilon, so costs are in that unit."
         scope.cost_inputs["epsilon"] = "log"
-        return scope.make(Parameter("epsilon", prior, label, role="raw", caution=caution))
+        if "epsilon" in scope.declared:  # The cost has made it.
+            return pm.modelcontext(None)["epsilon"]
+        prior = self.epsilon or named("LogNormal", mu=data(np.log(cost.size / 2)), sigma=1.0)
+        return scope.make(replace(EPSILON, prior=prior))
 
     def solve(self, p: Variable, q: Variable, cost: Variable, epsilon: Variable) -> Variable:
         return ops.sinkhorn(p, q, cost, epsilon)

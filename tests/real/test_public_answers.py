@@ -41,7 +41,7 @@ def test_an_agreement_and_nafta_match_yotov_et_al(public_data):
     members, without = ["CAN", "MEX", "USA"], facts["agreement"].copy()
     without.loc[{"origin": members, "destination": members}] = 0
     found = iot.predict(idata, covariates={"agreement": without}, summary="places")
-    found = found.loc["1994", "moves out"].loc[members]
+    found = found.xs("moves out", level="total").loc["1994"].loc[members]
     known = pd.read_csv(public_data / "trade_whatif_answers.csv", index_col=[0, 1]).squeeze()
-    undone = 100 / (1 + known["nafta_1994"][members] / 100) - 100
+    undone = 100 / (1 + known.xs("nafta_1994").loc[members] / 100) - 100
     assert undone.between(found["percent_lower"], found["percent_upper"]).all()

@@ -154,3 +154,25 @@ def test_given_totals_leave_the_empty_cells_empty(panel, unsampled):
     np.testing.assert_allclose(flows.sum("destination"), 6, rtol=1e-4)
     # Six moves at random leave most of eleven cells empty.
     assert (flows.values[..., MOVES] == 0).mean() > 0.4
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"drift": "year"}, {"strata": "pooled"}, {"drift": "year", "strata": "pooled"}],
+    ids=["drift", "pooled", "both"],
+)
+def test_a_varying_general_cost_keeps_the_papers_weights(counts, unsampled, options):
+    flows = counts("ABCDE", year=[1, 2, 3], sex=["f", "m"])
+    idata = unsampled(iot.build_model(flows, iot.GeneralCost(), **options), 20)
+    draws, moves = idata["posterior"], ~np.eye(5, dtype=bool)
+    f = draws["f_stratum" if "strata" in options else "f"]
+    assert f.min() > 0 and f.max() < 1
+    costs = iot.cost_matrix(idata)
+    shares = (f / f.sum("pair")).broadcast_like(costs[..., 0, 0]).transpose(*costs.dims[:-2], ...)
+    np.testing.assert_allclose(costs.values[..., moves], shares)
+    if "strata" not in options:
+        net = draws["net"] - draws["net"].mean("pair")
+        found = f / f.sum("pair") / draws["epsilon"]
+        np.testing.assert_allclose(found - found.mean("pair"), net, atol=1e-9)
+    if "drift" in options:
+        assert np.isfinite(iot.forecast(idata).values[..., moves]).all()

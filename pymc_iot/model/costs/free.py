@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from pymc_iot.model.costs.base import Cost
+from pymc_iot.model.costs.varying import varying_weights
 from pymc_iot.model.parameter import Parameter, named
+from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table, data
 
 if TYPE_CHECKING:
@@ -89,6 +91,15 @@ class GeneralCost(FreeWeights):
 
     def parameters(self, table: Table) -> list[Parameter]:
         return [weights("pair", list(table.pair_names[table.allowed]))]
+
+    def make_variables(self, scope: Scope) -> dict[str, Variable]:
+        def is_free() -> bool:
+            given = self.prior is not None or {"f", "epsilon"} & scope.replacements.keys()
+            return scope.stored is None and scope.learns_unit and not given
+
+        if (scope.pooled or scope.table.drift) and scope.decide("in log flow", is_free):
+            return {"f": varying_weights(scope, *self.parameters(scope.table))}
+        return super().make_variables(scope)
 
     def matrix(self, table: Table, f: Variable) -> Variable:
         return table.spread_pairs(f)
