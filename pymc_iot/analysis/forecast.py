@@ -111,7 +111,8 @@ def _draw(
     axis, means, kernels, shares = 1 + bool(table.sources), [], [], []
     for change in changes:
         for x, walk, path in zip(names, walks, paths, strict=True):
-            path[:, -1] = walk.advance(*_whole(fit, f"{x} centre", f"{x} step", given=given), rng)
+            centre, step = _whole(fit, f"{x} centre", f"{x} step", given=given)
+            path[:, -1] = walk.advance(centre, step, rng)
         expected, fitted = _whole(fit, "expected", "fitted", given=given)
         means.append(kernel := expected[:, -1])
         shares.append(

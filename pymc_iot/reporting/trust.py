@@ -173,6 +173,15 @@ def _weighted_dispersion(study: Study) -> float:
     return float(((cells["observed"] - cells["fitted"]) ** 2).sum() / cells["fitted"].sum())
 
 
+def _failed_checks(study: Study) -> pd.DataFrame:
+    failed = study.checks.query("verdict != 'consistent'")
+    if not study.settings["decided"].get("quasi"):
+        return failed
+    # That noise describes pairs that the fit has not seen, so the table's own may scatter less.
+    scatter = failed.index.isin(["scatter about the fit", "imbalance between directions"])
+    return failed[~(scatter & (failed["p_value"] > 0.5))]
+
+
 def _of_noise(study: Study) -> Iterator[Concern]:
     within, cells = cells_in_range(study)
     too_few = within < LEAST_COVERAGE * cells and stats.binom.cdf(within, cells, 0.9) < SURPRISE
@@ -209,7 +218,7 @@ def _of_noise(study: Study) -> Iterator[Concern]:
         fixed = [name for name in parameters if name not in study.posterior]
         remedy = f"Leave out `--{fixed[0]}`." if fixed else "Try another `--noise` or `--cost`."
         yield Concern(f"{covered}, so the intervals here are too narrow.", remedy, fatal=True)
-    elif len(failed := study.checks.query("verdict != 'consistent'")):
+    elif len(failed := _failed_checks(study)):
         yield Concern(
             f"Tables simulated from the fit differ from yours in: {'; '.join(failed.index)}. The "
             "model misses something, so its intervals may be too narrow.",

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from pymc_iot.errors import InputError
 from pymc_iot.reporting import words
-from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, heading
+from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, heading, note
 from pymc_iot.reporting.cost_findings import as_rows
 from pymc_iot.reporting.study import Study
 
@@ -26,3 +26,4 @@ def beside_the_truth(study: Study) -> Iterator[Block]:
         yield heading("Beside the true values")
         headers = ["Parameter", "Estimate", "True value", "In the interval", "Verdict"]
         yield Listing(headers, rows[:MOST_ROWS], "lrrll")
+        yield note("If the intervals are honest, about one in ten misses its true value.")
