@@ -29,9 +29,15 @@ def test_trade_matches_the_wto_gravity_guide(public_data):
     np.testing.assert_allclose(beta, [0.8409, -0.4374, -0.2475, 0.2225], atol=0.002)
 
 
-def test_europe_converges(public_data):
+@pytest.mark.parametrize("with_language", [False, True])
+def test_europe_converges(public_data, with_language):
+    flows = iot.read_flows(public_data / "europe9_flows.csv")
     cost = iot.GraphCost(iot.read_graph(public_data / "europe9_borders.csv"))
-    model = iot.build_model(iot.read_flows(public_data / "europe9_flows.csv"), cost)
+    if with_language:
+        spoken = [x.split() for x in ("AUT BEL CHE DEU LUX", "BEL CHE FRA LUX", "BEL NLD")]
+        shared = sum(flows.origin.isin(x) & flows.destination.isin(x) for x in spoken)
+        cost += iot.LinearCost({"language": 1.0 * (shared > 0)})
+    model = iot.build_model(flows, cost)
     assert convergence(iot.sample(model, random_seed=1, progressbar=False)).problems == []
 
 
