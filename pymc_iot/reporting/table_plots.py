@@ -165,7 +165,8 @@ def log_axes(ax: Axes, floor: float, top: float, has_zeros: bool) -> None:
     powers = np.arange(np.ceil(np.log10(floor) + 0.5 * has_zeros), np.log10(top) + 0.2)
     ticks = 10.0 ** powers[:: -(-len(powers) // 6) or 1]
     if len(ticks) < 2:
-        ticks = np.unique([float(f"{x:.2g}") for x in np.geomspace(floor, top, 5)[1:]])
+        round_ = np.outer(10.0 ** (np.floor(np.log10(floor)) + np.arange(-1, 4)), [1, 2, 5]).ravel()
+        ticks = round_[(round_ >= floor * (1.5 if has_zeros else 0.63)) & (round_ <= top * 1.6)]
 
     def name(value: float, _: Any) -> str:
         if has_zeros and value == floor:

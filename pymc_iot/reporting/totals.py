@@ -12,6 +12,8 @@ from pymc_iot.reporting.table_plots import log_axes
 
 CLOSE = 0.25
 MOST_NAMED = 5
+NAME_ROOM = (0.12, 0.03)
+"""The width and height that a name keeps to itself, as shares of the axes."""
 
 
 def _totals(study: Study, dim: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -57,8 +59,11 @@ def _plot(idata: xr.DataTree, ax: Axes, dim: str, noun: str) -> Axes:
         observed, fitted, "o", color=style.BLUE, markersize=np.clip(14 / len(places) ** 0.3, 2, 6)
     )
     miss = np.abs(np.log(fitted / observed))
+    spots = np.log([observed, fitted]).T / np.log(line[1] / line[0])
+    free = np.abs(fitted / observed - 1) > CLOSE
     for k in np.argsort(-miss)[:MOST_NAMED]:
-        if abs(fitted[k] / observed[k] - 1) > CLOSE:
+        if free[k]:
+            free &= (np.abs(spots - spots[k]) > NAME_ROOM).any(axis=1)
             at = (observed[k], fitted[k])
             ax.annotate(
                 style.plain(places[k]), at, (4, 3), textcoords="offset points", fontsize=style.SMALL
