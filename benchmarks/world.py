@@ -1,4 +1,7 @@
-"""Migration among 188 countries, against the same regression written by hand and run on nutpie."""
+"""Migration among 188 countries, against the same regression written by hand and run on nutpie.
+
+Both have negative binomial noise. The default noise is timed too, by NUTS and by Laplace's method.
+"""
 
 import arviz as az
 import numpy as np
@@ -8,14 +11,15 @@ import pymc as pm
 from threadpoolctl import threadpool_limits
 
 import pymc_iot as iot
+from benchmarks import public
 from benchmarks.common import least_ess, public_tables, timed
 
-COVARIATES = ["log_distance", "border", "language", "colony"]
+DRAWS = ("chain", "draw")
 NAMES = ["beta", "alpha", "origin_effect", "destination_effect"]
 
 
 def by_hand(frame: pd.DataFrame) -> pm.Model:
-    covariates = (frame[COVARIATES] - frame[COVARIATES].mean()).to_numpy()
+    covariates = (frame[public.GRAVITY] - frame[public.GRAVITY].mean()).to_numpy()
     with pm.Model() as model:
         log_mean = pm.Normal("intercept", 0, 10) - covariates @ pm.Normal("beta", 0, 5, shape=4)
         for side in ("origin", "destination"):
@@ -36,26 +40,25 @@ def main() -> None:
     path = args.folder / "world_migration.csv.gz"
     length = {"draws": args.draws, "tune": args.draws, "chains": args.chains}
 
-    cost = iot.LinearCost(iot.read_covariates(path, COVARIATES))
-    model = iot.build_model(iot.read_flows(path, value="flow"), cost)
-    iot.sample(model, 1, 10, 1, progressbar=False, extras=False)
-    ours = timed(iot.sample, model, **length, random_seed=1, progressbar=False, extras=False)
+    flows, covariates = public.world(args.folder)
+    cost, fits = iot.LinearCost(covariates), {}
+    quietly = {"random_seed": 1, "progressbar": False, "extras": False}
+    for name, noise in (("iot.sample", iot.NegativeBinomial()), ("default", None)):
+        model = iot.build_model(flows, cost, noise=noise)
+        iot.sample(model, 1, 10, 1, **quietly)
+        fits[name] = timed(iot.sample, model, **length, **quietly)
+    fits["laplace"] = timed(iot.sample, model, **length, method="laplace", **quietly)
     compiled = nutpie.compile_pymc_model(by_hand(pd.read_csv(path, keep_default_na=False)))
-    theirs = timed(nutpie.sample, compiled, **length, seed=1, progress_bar=False)
+    fits["by hand"] = timed(nutpie.sample, compiled, **length, seed=1, progress_bar=False)
 
-    rates = []
-    for name, (idata, seconds) in (("iot.sample", ours), ("by hand", theirs)):
+    rates = {}
+    for name, (idata, seconds) in fits.items():
         size, beta = least_ess(idata.posterior, NAMES), idata.posterior["beta"]
         r_hat = max(float(x.max()) for x in az.rhat(idata, var_names=NAMES).values())
-        rates.append(size / seconds)
+        rates[name] = size / seconds
         print(f"{name:10} least bulk ESS {size:.0f} in {seconds:.0f} s, R-hat {r_hat:.3f}")
-        print(
-            "  beta",
-            beta.mean(("chain", "draw")).values.round(3),
-            "sd",
-            beta.std(("chain", "draw")).values.round(3),
-        )
-    print(f"Ratio of effective samples a second: {rates[0] / rates[1]:.1f}")
+        print("  beta", beta.mean(DRAWS).values.round(3), "sd", beta.std(DRAWS).values.round(3))
+    print(f"Ratio of effective samples a second: {rates['iot.sample'] / rates['by hand']:.1f}")
 
 
 if __name__ == "__main__":
