@@ -52,8 +52,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         # PyMC's imports make a million objects, which each collection would walk again.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
-        # No command uses JAX, but ArviZ and Matplotlib between them import it if it is there.
-        sys.modules.setdefault("jax", None)  # type: ignore[arg-type]
     args = build_parser().parse_args(argv)
     args.command = shlex.join(["pymc-iot", *argv])
     logger = logging.getLogger("pymc_iot")
