@@ -5,7 +5,7 @@ takes longer than compiling the rest of a model. A call by symbol or by address 
 compile, can be cached on disk, and stays right when the callee changes.
 """
 
-from functools import cache, partial
+from functools import cache
 from hashlib import sha256
 from inspect import CO_VARARGS
 from typing import Any
@@ -33,16 +33,6 @@ def compiled_address(function: Any, argument_types: tuple[Any, ...]) -> tuple[in
     return address, compiled.signature.return_type
 
 
-def _call(context: Any, builder: Any, signature: Any, find: Any, packed: Any) -> Any:
-    """Call the function that `find` gives for an LLVM type, on a (nested) tuple of arguments."""
-    returns, takes = signature.return_type, signature.args[-1:]
-    callee = find(context.call_conv.get_function_type(returns, takes))
-    status, result = context.call_conv.call_function(builder, callee, returns, takes, [packed])
-    with cgutils.if_unlikely(builder, status.is_error):
-        context.call_conv.return_status_propagate(builder, status)
-    return result
-
-
 @cache
 def by_symbol(function: Any, takes: tuple[Any, ...]) -> tuple[Any, str]:
     """A stand-in for `function` in jitted code. It takes exactly these types, as one tuple.
@@ -55,32 +45,29 @@ def by_symbol(function: Any, takes: tuple[Any, ...]) -> tuple[Any, str]:
     llvmlite.binding.add_symbol(symbol, address)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        find = partial(cgutils.get_or_insert_function, builder.module, name=symbol)
-        return _call(context, builder, signature, find, arguments[0])
+        kind = context.call_conv.get_function_type(returns, signature.args)
+        callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
+        status, result = context.call_conv.call_function(
+            builder, callee, returns, signature.args, arguments
+        )
+        with cgutils.if_unlikely(builder, status.is_error):
+            context.call_conv.return_status_propagate(builder, status)
+        return result
 
     return intrinsic(lambda _, arguments: (returns(arguments), generate)), symbol
 
 
-def by_address(returns: Any) -> Any:
-    """Like `by_symbol`, for a function whose address is given as the first argument."""
+def _pointer_to(item: Any) -> Any:
+    """From an integer address to a pointer. Indexing one compiles far faster than an array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def find(function_type: Any) -> Any:
-            return builder.inttoptr(arguments[0], function_type.as_pointer())
+        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
 
-        return _call(context, builder, signature, find, arguments[1])
-
-    return intrinsic(lambda _, address, arguments: (returns(types.int64, arguments), generate))
+    return intrinsic(lambda _, address: (types.CPointer(item)(types.int64), generate))
 
 
-@intrinsic
-def pointer(typing_context: Any, address: Any) -> Any:
-    """The integer `address` as a pointer, for `numba.carray`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
-
-    return types.voidptr(types.int64), generate
+floats, singles = map(_pointer_to, (types.float64, types.float32))
+integers, slots = map(_pointer_to, (types.int64, types.uint16))
 
 
 @intrinsic(prefer_literal=True)
@@ -106,3 +93,26 @@ def call_native(typing_context: Any, address: Any, table: Any, source: Any, targ
         return builder.call(callee, arguments[1:])
 
     return types.int64(*[types.int64] * 4), generate
+
+
+@intrinsic
+def call_special(typing_context: Any, address: Any, x: Any) -> Any:
+    """Call the function of one float, from `scipy.special.cython_special`, at `address`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = FunctionType(arguments[1].type, [arguments[1].type, cgutils.int32_t])
+        callee = builder.inttoptr(arguments[0], kind.as_pointer())
+        return builder.call(callee, [arguments[1], cgutils.int32_t(0)])
+
+    return types.float64(types.int64, types.float64), generate
+
+
+@intrinsic
+def copy_words(typing_context: Any, target: Any, source: Any, count: Any) -> Any:
+    """Copy so many times eight bytes from one address to another."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        ends = [builder.inttoptr(x, cgutils.voidptr_t) for x in arguments[:2]]
+        cgutils.raw_memcpy(builder, *ends, arguments[2], 8)
+
+    return types.void(*[types.int64] * 3), generate

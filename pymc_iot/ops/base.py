@@ -133,12 +133,14 @@ def _prepare_for_jax(graph: Any) -> None:
 optdb.register("pymc_iot_jax", _prepare_for_jax, "jax", position=0.05, overwrite_existing=True)
 
 
+def numba_type(variable: Variable) -> Any:
+    """As the kernels take it."""
+    scalar = numba.from_dtype(np.dtype(variable.dtype))
+    return numba.types.Array(scalar, variable.ndim, "C") if variable.ndim else scalar
+
+
 @register_funcify_and_cache_key(KernelOp)
 def _numba_body(op: KernelOp, node: Apply, **_: Any) -> tuple[Any, str | None]:
-    def numba_type(variable: Variable) -> Any:
-        scalar = numba.from_dtype(np.dtype(variable.dtype))
-        return numba.types.Array(scalar, variable.ndim, "C") if variable.ndim else scalar
-
     names = ", ".join(op.inputs)
     arguments = "".join(
         f"np.ascontiguousarray({name}), " if x.ndim else f"np.asarray({name}).item(), "

@@ -17,6 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_iot.errors import InputError
 from pymc_iot.ops.base import failed_solves
 from pymc_iot.ops.evaluation import evaluate
+from pymc_iot.sampling.compiled.graphs import merged
 from pymc_iot.tables.messages import listing
 
 
@@ -127,7 +128,7 @@ class Space:
     def log_density(self, jacobian: bool = True) -> list[Variable]:
         """The log prior, the log-likelihood with any potentials, and the count of failed solves."""
         prior, likelihood = self.log_terms(jacobian)
-        totals = [_sum(prior), _sum(likelihood + self.express(self.model.potentials))]
+        totals = merged([_sum(prior), _sum(likelihood + self.express(self.model.potentials))])
         return [*totals, failed_solves(totals)]
 
     def unpack(self, x: np.ndarray) -> dict[Variable, np.ndarray]:

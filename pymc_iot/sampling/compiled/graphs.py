@@ -1,9 +1,10 @@
 """Cut a graph into the parts that change at different rates."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.type import TensorType
@@ -45,6 +46,22 @@ def _last(outputs: Sequence[Variable], wanted: Callable[[Variable], bool]) -> li
             elif variable.owner is not None:
                 stack.extend(variable.owner.inputs)
     return found
+
+
+def merged(outputs: Sequence[Variable]) -> list[Variable]:
+    """The same, with each step taken once.
+
+    PyMC copies a graph for each term of a log-density. PyTensor would merge the copies, but not
+    once their data have become separate inputs.
+    """
+    same: dict[Variable, Variable] = {}
+    steps: dict[Any, Apply] = {}
+    for node in toposort(outputs):
+        inputs = [same.get(x, x) for x in node.inputs]
+        if (key := (node.op, *inputs)) not in steps:
+            steps[key] = node if inputs == node.inputs else node.clone_with_new_inputs(inputs)
+        same.update(zip(node.outputs, steps[key].outputs, strict=True))
+    return [same.get(x, x) for x in outputs]
 
 
 def lift_data(

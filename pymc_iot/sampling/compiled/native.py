@@ -10,33 +10,27 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from hashlib import sha256
-from itertools import batched
 from typing import Any
 
 import numba
 import numpy as np
 from pytensor.graph.basic import Variable
-from pytensor.link.numba.cache import compile_numba_function_src
 
 from pymc_iot.errors import FitWarning
-from pymc_iot.kernels.caching import safe_caches, source_version
-from pymc_iot.kernels.linking import (
-    BODY,
-    ENTRY,
-    HEADER,
-    OUTPUT_SIZE,
-    by_address,
-    compiled_address,
-    pointer,
-)
+from pymc_iot.kernels.caching import safe_caches
+from pymc_iot.kernels.linking import ENTRY, HEADER, OUTPUT_SIZE
 from pymc_iot.ops.evaluation import evaluate
+from pymc_iot.sampling.compiled.adapter import describe_call
 from pymc_iot.sampling.compiled.graphs import lift_data
-from pymc_iot.sampling.compiled.rewritten import compiled
+from pymc_iot.sampling.compiled.rewritten import compiled, stabilised
+from pymc_iot.sampling.compiled.tape import CannotRecord, Tape
+from pymc_iot.sampling.compiled.tracing import trace
 
 logger = logging.getLogger(__name__)
 
+MOST_TAPED_VALUES = 10_000
+"""With more numbers than this in its data and inputs, a graph is not tried as a tape."""
 _SIGNATURE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 
 
@@ -56,51 +50,6 @@ def _jitted(function: Any) -> Any:
     return function.vm.jit_fn
 
 
-@cache
-def _adapter(takes: tuple[Any, ...], moving: int, returns: Any) -> Any:
-    """A C function that unpacks the table, calls the body, and packs its results end to end."""
-    lines, position = [], HEADER
-    for k, array in enumerate(takes):
-        address = f"{'source + ' if k < moving else ''}table[{position}]"
-        shape = "".join(f"table[{position + 1 + axis}], " for axis in range(array.ndim))
-        lines.append(f"x{k} = carray(pointer({address}), ({shape}), np.dtype('{array.dtype}'))")
-        position += 1 + array.ndim
-    # Numba cannot read a tuple of more than 30 items, but it flattens nested ones.
-    arguments = "".join(
-        f"({''.join(f'x{k}, ' for k in ks)}), " for ks in batched(range(len(takes)), 20)
-    )
-    sizes = " + ".join(f"np.asarray(results[{k}]).size" for k in range(len(returns)))
-    lines = [
-        f"table = carray(pointer(table_address), {position}, np.int64)",
-        *lines,
-        "try:",
-        f"    results = call(table[{BODY}], ({arguments}))",
-        "except Exception:",
-        "    return 1",
-        f"if {sizes} != table[{OUTPUT_SIZE}]:",
-        "    return 1",
-        f"out, filled = carray(pointer(target), table[{OUTPUT_SIZE}], np.float64), 0",
-    ]
-    for k, result in enumerate(returns):
-        # Numba's flat iterator gives garbage for a 0-d array that it does not know is contiguous.
-        values = "{}.flat" if getattr(result, "ndim", 0) else "({}[()],)"
-        lines += [
-            f"for value in {values.format(f'np.asarray(results[{k}])')}:",
-            "    out[filled] = value",
-            "    filled += 1",
-        ]
-    source = "\n    ".join(["def adapter(table_address, source, target):", *lines, "return 0"])
-    scope = {"np": np, "carray": numba.carray, "pointer": pointer}
-    adapter = compile_numba_function_src(
-        source,
-        "adapter",
-        scope | {"call": by_address(returns), "__name__": __name__},
-        cache_key=sha256(f"{source}{returns}{source_version(__name__)}".encode()).hexdigest(),
-    )
-    with safe_caches():
-        return numba.cfunc(numba.int64(*[numba.int64] * 3), cache=True)(adapter)
-
-
 class NativeFunction:
     """Maps the inputs, laid end to end in one float vector, to the outputs, laid likewise.
 
@@ -111,6 +60,8 @@ class NativeFunction:
         A value for each input, which fixes the shapes.
     gradient : bool
         Append the gradient of the first output.
+    taped : bool
+        Whether a small graph may run as a tape, which needs no compiling but fixes the data.
     """
 
     def __init__(
@@ -119,6 +70,7 @@ class NativeFunction:
         outputs: Sequence[Variable],
         example: Sequence[np.ndarray],
         gradient: bool = False,
+        taped: bool = True,
     ) -> None:
         lifted, stand_ins, outputs = lift_data(inputs, outputs)
         self.data = [
@@ -126,38 +78,58 @@ class NativeFunction:
             for x, value in zip(lifted, evaluate(lifted), strict=True)
         ]
         self.value_of = dict(zip(lifted, self.data, strict=True))
-        """Changing one of these arrays in place changes the function."""
+        """Changing one of these arrays in place changes a function that is not `taped`."""
         example = [np.array(x, np.float64, order="C") for x in example]
         self._shapes = [x.shape for x in example]
         self._starts = np.cumsum([0] + [x.size for x in example])
-        self._function = compiled([*inputs, *stand_ins], outputs, len(inputs) * gradient)
+        graph = [*inputs, *stand_ins], outputs, len(inputs) * gradient
+        if taped and sum(x.size for x in (*example, *self.data)) <= MOST_TAPED_VALUES:
+            try:
+                self._record(stabilised(*graph), example)
+                return
+            except CannotRecord as reason:
+                logger.debug("The graph cannot be a tape (%s), so it is compiled.", reason)
+        self._compile(compiled(*graph), example)
+
+    def _adopt(self, function: Any, example: list[np.ndarray]) -> None:
+        self._function = function
         with safe_caches():
-            self.example = [np.array(x, np.float64) for x in self._function(*example, *self.data)]
+            self.example = [np.array(x, np.float64) for x in function(*example, *self.data)]
         """The outputs at the example."""
         self.size = sum(x.size for x in self.example)
 
-        arrays = [*example, *self.data]
-        places = [8 * start for start in self._starts[:-1]] + [x.ctypes.data for x in self.data]
-        layout = [n for place, x in zip(places, arrays, strict=True) for n in (place, *x.shape)]
-        self.table = np.array([0] * HEADER + layout, np.int64)
-        self.table[OUTPUT_SIZE] = self.size
+    def _connect(self, table: np.ndarray, example: list[np.ndarray]) -> None:
+        """Check the C function, since a wrong answer would otherwise pass for a posterior."""
+        self.table, self._entry = table, _SIGNATURE(int(table[ENTRY]))
+        x, expected = (np.concatenate([y.ravel() for y in ys]) for ys in (example, self.example))
+        out = np.full(self.size, np.nan)
+        self._entry(self.address, x.ctypes.data, out.ctypes.data)
+        rounding = 1e-10 * np.abs(expected[np.isfinite(expected)]).max(initial=1)
+        if not np.allclose(out, expected, 1e-7, rounding, equal_nan=True):
+            raise CannotRecord("another answer")
+
+    def _record(self, program: Any, example: list[np.ndarray]) -> None:
+        self._adopt(program, example)
+        self._tape = Tape(self._shapes)
+        outputs = trace(self._tape, program, [*self._tape.inputs, *self.data])
+        self._connect(self._tape.finish(outputs), example)
+
+    def _compile(self, function: Any, example: list[np.ndarray]) -> None:
+        self._adopt(function, example)
         try:
-            takes = tuple(numba.typeof(x) for x in arrays)
-            self.table[BODY], returns = compiled_address(_jitted(self._function), takes)
-            self._entry = _SIGNATURE(_adapter(takes, len(inputs), returns).address)
-            # A wrong answer from these internals would otherwise pass for a posterior.
-            x, out = np.concatenate([x.ravel() for x in example]), np.full(self.size, np.nan)
-            self._entry(self.address, x.ctypes.data, out.ctypes.data)
-            np.testing.assert_allclose(out, np.concatenate([y.ravel() for y in self.example]))
+            takes = tuple(numba.typeof(x) for x in (*example, *self.data))
+            arguments = [*zip(self._starts[:-1], self._shapes, strict=True), *self.data]
+            self._connect(describe_call(_jitted(function), takes, arguments, self.size), example)
         except Exception as error:
             warnings.warn(
                 "This version of PyTensor or Numba does not let the compiled sampler reach the "
                 f"model ({type(error).__name__}). Ordinary calls give the same draws, more slowly.",
                 FitWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-            self._entry = _SIGNATURE(self._through_python)
-        self.table[ENTRY] = ctypes.cast(self._entry, ctypes.c_void_p).value or 0
+            self._entry, self.table = _SIGNATURE(self._through_python), np.zeros(HEADER, np.int64)
+            address = ctypes.cast(self._entry, ctypes.c_void_p).value or 0
+            self.table[[ENTRY, OUTPUT_SIZE]] = address, self.size
 
     _lock = threading.Lock()
 

@@ -22,10 +22,12 @@ from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Constant, Variable, equal_computations
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 from pytensor.graph.type import Type
 
 from pymc_iot.kernels.caching import read_entry, safe_caches, source_version, write_entry
+from pymc_iot.ops.evaluation import Program
 from pymc_iot.sampling.compiled.plain import PLAIN_LOOPS, Plain
 
 _SETTINGS = ("floatX", "cast_policy", "optimizer_excluding", "optimizer_including")
@@ -112,32 +114,56 @@ def _kept_on_disk(path: Path | None, make: Callable[[], Any]) -> Any:
     return made
 
 
-def compiled(inputs: list[Variable], outputs: list[Variable], differentiate: int) -> Any:
-    """A function of the outputs, and of the first one's gradient in so many leading inputs."""
-    model = pm.Model.get_context(error_if_none=False)
-    key = differentiate, model is None or model.check_bounds, [str(x.type) for x in inputs]
-    for old_key, old_inputs, old_outputs, function in list(_recent):
+def _kept(
+    key: Any, inputs: list[Variable], outputs: list[Variable], make: Callable[[], Any]
+) -> Any:
+    key = *key, _checks_bounds(), [str(x.type) for x in inputs]
+    for old_key, old_inputs, old_outputs, made in list(_recent):
         if (old_key, len(old_outputs)) == (key, len(outputs)) and equal_computations(
             old_outputs, outputs, old_inputs, inputs
         ):
-            return function
+            return made
+    with safe_caches():
+        made = _kept_on_disk(_path(key, inputs, outputs), make)
+    _recent.appendleft((key, inputs, outputs, made))
+    return made
+
+
+def _checks_bounds() -> bool:
+    model = pm.Model.get_context(error_if_none=False)
+    return model is None or model.check_bounds
+
+
+def _with_gradient(outputs: list[Variable], moving: list[Variable]) -> list[Variable]:
+    # Rewriting works in place, and the next model must still match `outputs`.
+    results = clone_replace(outputs)
+    if moving:
+        results = rewrite_pregrad(results)
+        results += pytensor.grad(results[0], moving, disconnected_inputs="ignore")
+    return results
+
+
+def compiled(inputs: list[Variable], outputs: list[Variable], differentiate: int) -> Any:
+    """A function of the outputs, and of the first one's gradient in so many leading inputs."""
 
     def make() -> Any:
-        results = outputs
-        if differentiate:
-            # Rewriting works in place, and the next model must still match `outputs`.
-            results = rewrite_pregrad(clone_replace(outputs))
-            moving = inputs[:differentiate]
-            results += pytensor.grad(results[0], moving, disconnected_inputs="ignore")
         return pm.compile(
             inputs,
-            results,
+            _with_gradient(outputs, inputs[:differentiate]),
             mode=get_mode("NUMBA").including(PLAIN_LOOPS),
             on_unused_input="ignore",
             trust_input=True,
         )
 
-    with safe_caches():
-        function = _kept_on_disk(_path(key, inputs, outputs), make)
-    _recent.appendleft((key, inputs, outputs, function))
-    return function
+    return _kept(("compiled", differentiate), inputs, outputs, make)
+
+
+def stabilised(inputs: list[Variable], outputs: list[Variable], differentiate: int) -> Program:
+    """Like `compiled`, for NumPy or a tape: with the rewrites for accuracy, not those for speed."""
+
+    def make() -> Any:
+        checks = "check_parameter_to_ninf_switch" if _checks_bounds() else "remove_check_parameter"
+        results = _with_gradient(outputs, inputs[:differentiate])
+        return inputs, rewrite_graph(results, ("canonicalize", "stabilize", f"local_{checks}"))
+
+    return Program(*_kept(("stabilised", differentiate), inputs, outputs, make))

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from pymc_iot.kernels.common import Floats, Integers, in_order
-from pymc_iot.kernels.linking import ENTRY, call_native, pointer
+from pymc_iot.kernels.linking import ENTRY, call_native, integers
 
 PRIOR, LIKELIHOOD, FAILURES = range(3)
 SWAP_TARGET = 0.3
@@ -61,8 +61,7 @@ def target_acceptance(size: int) -> float:
 
 @numba.njit(inline="always")
 def _call(table: int, source: int, target: int) -> int:
-    entry = numba.carray(pointer(table), ENTRY + 1, np.int64)[ENTRY]
-    return call_native(entry, table, source, target)
+    return call_native(integers(table)[ENTRY], table, source, target)
 
 
 @in_order

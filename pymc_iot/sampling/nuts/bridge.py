@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_iot.errors import FitWarning
 from pymc_iot.kernels.caching import cached
-from pymc_iot.kernels.linking import BODY, ENTRY, HEADER, call_native, pointer
+from pymc_iot.kernels.linking import BODY, ENTRY, HEADER, call_native, copy_words, floats, integers
 
 type Start = Callable[[int], np.ndarray]
 """From the seed that nutpie gives a chain, to its first point."""
@@ -25,33 +25,25 @@ _STATS += ["maxdepth_reached", "mean_tree_accept"]
 
 
 def _logp(size: int, x: int, gradient: int, logp: int, table_address: int) -> int:
-    table = numba.carray(pointer(table_address), RAISED_AT + 1, np.int64)
-    found = np.empty(size + 2)
+    table, found = integers(table_address), np.empty(size + 2)
     if table[RAISED]:
         return _FATAL
     if call_native(table[ENTRY], table[BODY], x, np.int64(found.ctypes.data)):
         if not table[RAISED]:
             table[RAISED] = 1
-            point = numba.carray(pointer(x), size, np.float64)
-            kept = numba.carray(pointer(table[RAISED_AT]), size, np.float64)
-            for i in range(size):
-                kept[i] = point[i]
+            copy_words(table[RAISED_AT], x, size)
         return _FATAL
     if found[1] > 0:
         table[FAILED_SOLVES] += 1
-    numba.carray(pointer(logp), 1, np.float64)[0] = found[0]
-    out, total = numba.carray(pointer(gradient), size, np.float64), found[0]
+    floats(logp)[0] = total = found[0]
     for i in range(size):
-        out[i] = found[i + 2]
+        floats(gradient)[i] = found[i + 2]
         total += found[i + 2]
     return 0 if abs(total) < np.inf and found[1] == 0 else _NOT_FINITE
 
 
 def _copy(size: int, expanded_size: int, x: int, out: int, table_address: int) -> int:
-    source = numba.carray(pointer(x), size, np.float64)
-    target = numba.carray(pointer(out), size, np.float64)
-    for i in range(size):
-        target[i] = source[i]
+    copy_words(out, x, size)
     return 0
 
 

@@ -50,7 +50,8 @@ def differentiated(space: Space, jacobian: bool, weight: Any = None) -> NativeFu
     prior, likelihood, failures = space.log_density(jacobian)
     likelihood = likelihood if weight is None else weight * likelihood
     with announcing_compilation():
-        return NativeFunction(space.inputs, [prior + likelihood, failures], space.example, True)
+        outputs = [prior + likelihood, failures]
+        return NativeFunction(space.inputs, outputs, space.example, True, taped=weight is None)
 
 
 def finite_logp(density: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], float]:

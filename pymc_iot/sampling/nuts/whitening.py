@@ -9,7 +9,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pymc_iot.kernels.caching import cached
-from pymc_iot.kernels.linking import BODY, ENTRY, HEADER, OUTPUT_SIZE, call_native, pointer
+from pymc_iot.kernels.linking import (
+    BODY,
+    ENTRY,
+    HEADER,
+    OUTPUT_SIZE,
+    call_native,
+    floats,
+    integers,
+    singles,
+)
 from pymc_iot.sampling.compiled.native import NativeFunction
 
 CENTRE, BASIS = HEADER, HEADER + 1
@@ -49,19 +58,19 @@ def whitening(
 
 
 def _whitened(table_address: int, source: int, target: int) -> int:
-    table = numba.carray(pointer(table_address), BASIS + 1, np.int64)
+    table = integers(table_address)
     size = table[OUTPUT_SIZE] - 2
-    basis = numba.carray(pointer(table[BASIS]), (size, size), np.float32)
-    z = numba.carray(pointer(source), size, np.float64)
-    x = numba.carray(pointer(table[CENTRE]), size, np.float64).copy()
+    basis = numba.carray(singles(table[BASIS]), (size, size))
+    z = numba.carray(floats(source), size)
+    x = numba.carray(floats(table[CENTRE]), size).copy()
     for i in range(size):
         step = 0.0
         for j in range(size):
             step += basis[i, j] * z[j]
         x[i] += step
-    entry = numba.carray(pointer(table[BODY]), HEADER, np.int64)[ENTRY]
+    entry = integers(table[BODY])[ENTRY]
     failed = call_native(entry, table[BODY], np.int64(x.ctypes.data), target)
-    gradient = numba.carray(pointer(target), size + 2, np.float64)[2:]
+    gradient = numba.carray(floats(target), size + 2)[2:]
     for i in range(size):
         x[i], gradient[i] = gradient[i], 0.0
     for i in range(size):
