@@ -5,7 +5,7 @@ import math
 import numba
 import numpy as np
 
-from pymc_iot.kernels.common import Floats, in_order, kernel
+from pymc_iot.kernels.common import Floats, in_order
 from pymc_iot.kernels.elementary import exponentiate, log, log1p
 
 # Gamma functions come from a table below this count, and from Stirling's series above it.
@@ -89,17 +89,17 @@ def _add_mean_terms(
     counts: Floats,
     log_mean: Floats,
     alpha: Floats,
+    log_alpha: Floats,
     logp: Floats,
-    by_log_mean: Floats,
     by_alpha: Floats,
-) -> None:
-    """`by_log_mean` holds the means on entry. No large terms cancel, whatever a and the mean."""
-    log_alpha = np.full(counts.size, np.log(alpha[0]))
-    if alpha.size > 1:
-        for cell in range(counts.size):
-            log_alpha[cell] = log(alpha[cell])
-    else:
-        alpha = np.full(counts.size, alpha[0])
+) -> Floats:
+    """Returns the derivatives in the log mean. No large terms cancel, whatever a and the mean."""
+    if log_mean.size != counts.size:
+        raise ValueError("The counts and their means must have matching lengths.")
+    by_log_mean = np.empty(counts.size)
+    for cell in range(counts.size):
+        by_log_mean[cell] = log_mean[cell]
+    exponentiate(by_log_mean)
     for cell in range(counts.size):
         y, a, mean = counts[cell], alpha[cell], by_log_mean[cell]
         excess = log_mean[cell] - log_alpha[cell]
@@ -110,26 +110,31 @@ def _add_mean_terms(
         logp[cell] += a * log_failure + (y * log_success if y > 0 else 0.0)
         by_log_mean[cell] = a * pull
         by_alpha[cell] += log_failure - pull
+    return by_log_mean
 
 
-@kernel
-def negative_binomial_terms(
+@in_order
+def terms_for_one_alpha(
     counts: Floats, log_mean: Floats, alpha: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Each cell's log-density, and its derivatives in the log mean and in alpha.
+    """Each whole count's log-density, and its derivatives in the log mean and in alpha."""
+    size, a = counts.size, alpha[0]
+    logp, by_alpha = np.empty(size), np.empty(size)
+    _gamma_terms(counts, a if 0 < a < np.inf else np.nan, logp, by_alpha)
+    alphas, log_alpha = np.full(size, a), np.full(size, np.log(a))
+    return logp, _add_mean_terms(counts, log_mean, alphas, log_alpha, logp, by_alpha), by_alpha
 
-    `alpha` has one entry, and the counts are whole; or it has one for each cell.
-    """
+
+@in_order
+def terms_for_own_alphas(
+    counts: Floats, log_mean: Floats, alpha: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The same for any counts, with an alpha each."""
     size = counts.size
-    if log_mean.size != size or alpha.size not in (1, size):
-        raise ValueError("The counts, their means and alpha must have matching lengths.")
-    logp, by_log_mean, by_alpha = np.empty(size), np.empty(size), np.empty(size)
+    if alpha.size != size:
+        raise ValueError("The counts and alpha must have matching lengths.")
+    logp, by_alpha, log_alpha = np.empty(size), np.empty(size), np.empty(size)
+    _shifted_gamma_terms(counts, alpha, logp, by_alpha)
     for cell in range(size):
-        by_log_mean[cell] = log_mean[cell]
-    exponentiate(by_log_mean)
-    if alpha.size == 1:
-        _gamma_terms(counts, alpha[0] if 0 < alpha[0] < np.inf else np.nan, logp, by_alpha)
-    else:
-        _shifted_gamma_terms(counts, alpha, logp, by_alpha)
-    _add_mean_terms(counts, log_mean, alpha, logp, by_log_mean, by_alpha)
-    return logp, by_log_mean, by_alpha
+        log_alpha[cell] = log(alpha[cell])
+    return logp, _add_mean_terms(counts, log_mean, alpha, log_alpha, logp, by_alpha), by_alpha

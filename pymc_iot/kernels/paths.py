@@ -25,12 +25,16 @@ def path_lengths(weights: Floats, edges: Integers, nodes: Integers) -> tuple[Flo
     """The length and the last edge of each shortest path, by Dijkstra's method."""
     n = nodes.size
     usable = check_edges(weights, edges, n)
-    length = np.full((n, n), np.inf if usable else np.nan)
-    last_edge = np.full((n, n), NO_EDGE, np.int64)
+    length, last_edge = np.empty((n, n)), np.empty((n, n), np.int64)
+    first_out = np.empty(n, np.int64)
+    for source in range(n):  # Loops compile faster than np.full.
+        first_out[source] = NO_EDGE
+        for target in range(n):
+            length[source, target] = np.inf if usable else np.nan
+            last_edge[source, target] = NO_EDGE
     if not usable:
         return length, last_edge
 
-    first_out = np.full(n, NO_EDGE, np.int64)
     next_out = np.empty(weights.size, np.int64)
     for edge in range(weights.size - 1, -1, -1):
         next_out[edge] = first_out[edges[edge, 0]]
@@ -67,10 +71,12 @@ def path_lengths(weights: Floats, edges: Integers, nodes: Integers) -> tuple[Flo
 def path_pullback(edges: Integers, last_edge: Integers, cotangent: Floats) -> tuple[Floats]:
     """For each edge, the sum of the cotangents of the paths that use it."""
     n = last_edge.shape[0]
-    gradient = np.zeros(edges.shape[0])
-    carried, children = np.empty(n), np.empty(n, np.int64)
+    gradient, carried, children = np.empty(len(edges)), np.empty(n), np.empty(n, np.int64)
+    for edge in range(len(edges)):
+        gradient[edge] = 0.0
     for source in range(n):
-        children.fill(0)
+        for node in range(n):
+            children[node] = 0
         for node in range(n):
             carried[node] = cotangent[source, node]
             if last_edge[source, node] != NO_EDGE:

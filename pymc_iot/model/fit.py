@@ -2,6 +2,8 @@
 
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -49,14 +51,31 @@ def share(idata: xr.DataTree, model: Specification | Assembly) -> None:
     _large[id(idata)] = _identity(idata["constant_data"].to_dataset()), model
 
 
+_reused: ContextVar[list[tuple[Any, Assembly]] | None] = ContextVar("reused", default=None)
+
+
+@contextmanager
+def one_model() -> Iterator[None]:
+    """Build a result's model once for the block, in which the result must not be changed."""
+    token = _reused.set(_reused.get() or [])
+    try:
+        yield
+    finally:
+        _reused.reset(token)
+
+
 def _assembly(idata: xr.DataTree, stored: xr.Dataset, decided: dict[str, Any]) -> Assembly:
     identity, kept = _large.get(id(idata), (None, None))
+    if kept is None and (reused := _reused.get()):
+        identity, kept = reused[0]
     if kept is None or identity != _identity(stored):
         kept = Specification.restore(stored)
     if isinstance(kept, Specification):
         kept = Assembly(kept, Scope(kept.table, decided=decided, stored=stored))
     if kept.spec.table.is_large:
         share(idata, kept)
+    elif (reused := _reused.get()) == []:
+        reused.append((_identity(stored), kept))
     return kept
 
 

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph.basic import Variable
 
-from pymc_iot.kernels.counts import negative_binomial_terms
+from pymc_iot.kernels.counts import terms_for_one_alpha, terms_for_own_alphas
 from pymc_iot.ops.base import KernelOp
 
 
@@ -14,7 +14,7 @@ class NegativeBinomialTerms(KernelOp):
     gufunc_signature = "(n),(n),(k)->(n),(n),(n)"
     inputs: ClassVar = dict.fromkeys(["counts", "log_mean", "alpha"], "float64")
     output_dtypes = ("float64",) * 3
-    kernel = negative_binomial_terms
+    kernel = terms_for_own_alphas
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         if not all(isinstance(x.type, DisconnectedType) for x in cotangents[1:]):
@@ -28,11 +28,16 @@ class NegativeBinomialTerms(KernelOp):
         return [[False] * 3, [True] * 3, [True] * 3]
 
 
+class OneAlphaTerms(NegativeBinomialTerms):
+    kernel = terms_for_one_alpha
+
+
 def negative_binomial_logp(counts: Variable, log_mean: Variable, alpha: Variable) -> Variable:
     """Each count's log-density. `alpha` is a scalar or broadcasts against the counts."""
+    terms: type[KernelOp]
     if all(alpha.type.broadcastable):
-        alphas = pt.specify_shape(alpha.ravel(), (1,))
+        terms, alphas = OneAlphaTerms, pt.specify_shape(alpha.ravel(), (1,))
     else:
-        alphas = pt.broadcast_to(alpha, counts.shape).ravel()
-    logp = NegativeBinomialTerms().batched(counts.ravel(), log_mean.ravel(), alphas)[0]
+        terms, alphas = NegativeBinomialTerms, pt.broadcast_to(alpha, counts.shape).ravel()
+    logp = terms().batched(counts.ravel(), log_mean.ravel(), alphas)[0]
     return logp if counts.ndim == 1 else logp.reshape(counts.shape)

@@ -15,6 +15,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.conditional.op import IfElse
 from pytensor.graph.basic import Apply, Constant, Variable
@@ -24,8 +25,10 @@ from pytensor.graph.utils import MethodNotDefined
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce
+from pytensor.tensor.math import Dot
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.subtensor import IncSubtensor, unflatten_index_variables
 
 from pymc_iot.kernels.caching import safe_caches
 from pymc_iot.ops.base import KernelOp
@@ -56,11 +59,28 @@ def _each_draw(values: np.ndarray, batch: tuple[int, ...]) -> Any:
     return KernelOp.prepared([np.broadcast_to(values, batch + shape).reshape(count, *shape)])[0]
 
 
+def _raise_slices(op: IncSubtensor, values: list[Any], batch: tuple[int, ...]) -> np.ndarray:
+    """Set or raise the same slice in every member of a batch."""
+    (x, y, *indices), depth = values, len(batch)
+    out = np.array(np.broadcast_to(x, batch + x.shape[depth:]))
+    index = unflatten_index_variables([k.item() for k in indices], op.idx_list)
+    part = out[(*[slice(None)] * depth, *index, ...)]
+    y = np.expand_dims(y, tuple(range(depth, depth + part.ndim - y.ndim)))
+    part[...] = y if op.set_instead_of_inc else part + y
+    return out
+
+
 def _run_blockwise(node: Apply, values: list[Any], rng: Any) -> list[Any]:
     if isinstance(node.op.core_op, KernelOp) and node.op.core_op.broadcasts:
         return list(node.op.core_op.reference(*values))
+    if isinstance(node.op.core_op, Dot):
+        return [np.matmul(*values)]
+    if isinstance(node.op.core_op, ViewOp):
+        return values
     depth = node.op.batch_ndim(node)
     batch = np.broadcast_shapes(*(x.shape[:depth] for x in values))
+    if isinstance(node.op.core_op, IncSubtensor) and all(x.size == 1 for x in values[2:]):
+        return [_raise_slices(node.op.core_op, values, batch)]
     if isinstance(node.op.core_op, OpFromGraph) and rng is None:
         # PyTensor leaves such Ops, like logsumexp, to a loop over the batch.
         inner = inner_program(node.op.core_op)

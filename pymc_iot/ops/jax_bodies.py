@@ -80,6 +80,7 @@ def _path_pullback(edges: Array, last_edge: Array, cotangent: Array) -> tuple[Ar
 
 BODIES: dict[type, Any] = {
     counts.NegativeBinomialTerms: _negative_binomial_terms,
+    counts.OneAlphaTerms: _negative_binomial_terms,
     paths.ShortestPaths: _path_lengths,
     paths.PathPullback: _path_pullback,
     shares.Normalise: _normalised,

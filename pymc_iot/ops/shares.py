@@ -25,6 +25,10 @@ class Normalise(KernelOp):
         weights /= total
         return weights, (top + np.log(total))[..., 0, 0]
 
+    def fastest(self, *values: Any) -> Any:
+        """A small table is not worth compiling the kernel for."""
+        return (self.reference if values[0].size < 1000 else normalised)(*values)
+
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         shares, (by_share, by_log_sum) = outputs[0], cotangents
         weight = 0.0 if isinstance(by_log_sum.type, DisconnectedType) else by_log_sum

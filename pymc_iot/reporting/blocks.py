@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import matplotlib.style
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from pymc_iot.reporting import style
 from pymc_iot.reporting.study import Study
@@ -82,8 +84,11 @@ def picture(plot: Callable[..., Any], study: Study, caption: str, **options: Any
     buffer, kind = io.BytesIO(), "svg+xml"
     with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font|Matplotlib currently does")
-        figure = Figure(figsize=style.SIZE, layout="constrained")
+        figure = FigureCanvasSVG(Figure(figsize=style.SIZE, dpi=72, layout="constrained")).figure
         ax = plot(study.idata, figure.add_subplot(), **options)
+        # Left to itself, `savefig` would draw the whole figure just to lay it out.
+        ConstrainedLayoutEngine().execute(figure)
+        figure.set_layout_engine(None)
         figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
         if buffer.tell() > LARGEST_SVG:
             buffer, kind = io.BytesIO(), "jpeg"

@@ -11,6 +11,7 @@ from pymc_iot import __version__
 from pymc_iot.analysis.contraction import PRIOR_DRIVEN, UNDETERMINED
 from pymc_iot.atomic import PathLike, atomic, check_writable
 from pymc_iot.errors import InputError
+from pymc_iot.model.fit import one_model
 from pymc_iot.model.matching.build import is_matching_fit
 from pymc_iot.reporting import drift_findings, matching, provenance, totals, words
 from pymc_iot.reporting.blocks import Block, Text
@@ -135,7 +136,8 @@ def report(
     """
     study = Study(idata)
     check_writable(path)
-    page = _render(study, coordinates, what_if)
+    with one_model():
+        page = _render(study, coordinates, what_if)
     with atomic(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
     return Path(path)

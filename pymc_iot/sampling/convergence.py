@@ -126,7 +126,7 @@ def convergence(idata: xr.DataTree, hidden: Iterable[str] = ()) -> Convergence:
     scarce = table["ess_bulk"][table["ess_bulk"] < LEAST_ESS].sort_values()
     if len(scarce):
         finding = (
-            f"There are too few independent draws: an effective sample size of {scarce.iloc[0]:.0f}"
+            f"There are too few independent draws: an effective sample size of {int(scarce.min())}"
             f", where {LEAST_ESS} is wanted ({listing(scarce.index, 4)})."
         )
         if (

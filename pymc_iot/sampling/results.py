@@ -18,6 +18,7 @@ from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.kernels.blocks import LARGE
 from pymc_iot.ops.evaluation import evaluate, evaluate_draws
 from pymc_iot.ops.forward import draw_forward
+from pymc_iot.sampling.compiled.graphs import merged
 from pymc_iot.sampling.run import Draws
 from pymc_iot.sampling.space import Space
 
@@ -67,7 +68,7 @@ def dataset(
 def _over_draws(space: Space, outputs: Mapping[str, Variable], draws: Draws) -> xr.Dataset:
     shape = draws.positions.shape[:2]
     given = space.unpack(draws.positions.reshape(-1, space.size))
-    values = evaluate_draws(list(outputs.values()), given)
+    values = evaluate_draws(merged(list(outputs.values())), given)
     arrays = {name: x.reshape(shape + x.shape[1:]) for name, x in zip(outputs, values, strict=True)}
     return dataset(space.model, arrays, SAMPLE_DIMS)
 

@@ -4,7 +4,7 @@ import pytest
 from pytensor.gradient import verify_grad
 from scipy import special, stats
 
-from pymc_iot.kernels.counts import negative_binomial_terms
+from pymc_iot.kernels.counts import terms_for_own_alphas
 from pymc_iot.ops.counts import negative_binomial_logp
 
 COUNTS = np.array([0, 0, 1, 2, 7, 63, 64, 65, 300, 12_345, 4_000_000], float)
@@ -25,7 +25,7 @@ def test_an_alpha_for_each_cell_matches_scipy_with_both_derivatives():
     grid = np.meshgrid(COUNTS, [1e-3, 0.4, 1, 7, 3e4], [-6, -0.3, 0, 2])
     counts, alpha, miss = (x.ravel() for x in grid)
     mean = (counts + 0.5) * np.exp(miss)
-    logp, by_log_mean, by_alpha = negative_binomial_terms(counts, np.log(mean), alpha)
+    logp, by_log_mean, by_alpha = terms_for_own_alphas(counts, np.log(mean), alpha)
     expected = stats.nbinom.logpmf(counts, alpha, alpha / (alpha + mean))
     np.testing.assert_allclose(logp, expected, rtol=1e-8, atol=1e-8)
     pull = (counts - mean) / (alpha + mean)
@@ -40,14 +40,14 @@ def test_an_alpha_for_each_cell_takes_counts_that_are_not_whole():
     )
     ways = special.gammaln(counts + alpha) - special.gammaln(alpha) - special.gammaln(counts + 1)
     expected = ways - alpha * np.log1p(mean / alpha) - counts * np.log1p(alpha / mean)
-    logp = negative_binomial_terms(counts, np.log(mean), alpha)[0]
+    logp = terms_for_own_alphas(counts, np.log(mean), alpha)[0]
     np.testing.assert_allclose(logp, expected, rtol=1e-9, atol=1e-9)
 
 
 def test_a_huge_count_at_its_mean_has_the_gamma_density():
     """SciPy's negative binomial loses its digits here, and its limit does not."""
     counts, alpha = np.array([1e12, 3e15]), np.array([0.7, 25.0])
-    logp = negative_binomial_terms(counts, np.log(1.1 * counts), alpha)[0]
+    logp = terms_for_own_alphas(counts, np.log(1.1 * counts), alpha)[0]
     expected = stats.gamma.logpdf(counts, alpha, scale=1.1 * counts / alpha)
     np.testing.assert_allclose(logp, expected, rtol=1e-9)
 

@@ -10,6 +10,7 @@ from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from numba.extending import get_cython_function_address
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import DeepCopyOp, TypeCastingOp
@@ -28,6 +29,7 @@ from scipy.special import cython_special
 from pymc_iot.kernels import tape as code
 from pymc_iot.ops.base import KernelOp, numba_type
 from pymc_iot.ops.evaluation import Program, inner_program, run_node
+from pymc_iot.ops.shares import Normalise
 from pymc_iot.sampling.compiled.tape import CannotRecord, Moving, Tape
 
 _REARRANGES = (
@@ -146,6 +148,15 @@ def _updated(tape: Tape, op: Any, x: np.ndarray, y: np.ndarray, indices: list[An
     return Moving(out.reshape(x.shape))
 
 
+@cache
+def _normalising() -> Program:
+    logits = pt.dmatrix()
+    top = logits.max()
+    weights = pt.exp(logits - top)
+    total = weights.sum()
+    return Program([logits], [weights / total, top + pt.log(total)])
+
+
 def _batched(tape: Tape, node: Apply, values: list[Any]) -> list[Any]:
     depth, core = node.op.batch_ndim(node), node.op._create_dummy_core_node(node.inputs)
     batch = np.broadcast_shapes(*(x.shape[:depth] for x in values))
@@ -195,6 +206,8 @@ def _step(tape: Tape, node: Apply, values: list[Any]) -> list[Any]:
             if isinstance(condition, Moving) or not condition:
                 tape.apply(code.REQUIRE, condition)
         return values[:1]
+    if isinstance(op, Normalise):  # Its kernel would take longer to compile than it saves.
+        return trace(tape, _normalising(), values)
     if isinstance(op, KernelOp) and type(op).kernel is not None:
         shapes = op.infer_shape(None, [np.shape(x) for x in values])
         return tape.call(type(op).kernel, tuple(map(numba_type, node.inputs)), values, shapes)

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -129,6 +130,7 @@ class Chains:
         if not resumed:
             waiting, seeds = [list(range(schedule.chains))], [seed]
         shown = schedule.progressbar and resumed > 0
+        import_module("nutpie")  # Or its seconds would make the next save due at once.
         checkpoint.save(state)
         with (
             self.target.own_errors(),
