@@ -159,11 +159,12 @@ def compiled(inputs: list[Variable], outputs: list[Variable], differentiate: int
 
 
 def stabilised(inputs: list[Variable], outputs: list[Variable], differentiate: int) -> Program:
-    """Like `compiled`, for NumPy or a tape: with the rewrites for accuracy, not those for speed."""
+    """Like `compiled`, for NumPy or a tape: without the rewrites that fuse or overwrite."""
 
     def make() -> Any:
         checks = "check_parameter_to_ninf_switch" if _checks_bounds() else "remove_check_parameter"
         results = _with_gradient(outputs, inputs[:differentiate])
-        return inputs, rewrite_graph(results, ("canonicalize", "stabilize", f"local_{checks}"))
+        stages = "canonicalize", "stabilize", "specialize", f"local_{checks}"
+        return inputs, rewrite_graph(results, stages)
 
     return Program(*_kept(("stabilised", differentiate), inputs, outputs, make))

@@ -23,6 +23,8 @@ logger = logging.getLogger(__name__)
 FIRST_SCALE = 0.04
 WARMUP_KEPT = 500
 SECONDS_PER_ROUND = 0.2
+WORTH_COMPILING = 500_000
+"""Sweeps in all. A tape starts at once, but these short functions run faster compiled."""
 
 
 def starting_scales(
@@ -46,17 +48,18 @@ def starting_scales(
 class StagedDensity:
     """The log-density as one function for each block, and one that joins what they give."""
 
-    def __init__(self, space: Space, jacobian: bool) -> None:
+    def __init__(self, space: Space, jacobian: bool, taped: bool) -> None:
         self.space = space
         stages, joined, outputs = split_by_input(space.inputs, space.log_density(jacobian))
         self.stages = [
-            NativeFunction([block.value], stage or [block.value.sum()], [block.centre])
+            NativeFunction([block.value], stage or [block.value.sum()], [block.centre], taped=taped)
             for block, stage in zip(space.blocks, stages, strict=True)
         ]
         for k, stage in enumerate(stages):
             if not stage:  # The density ignores this block, but its function still has an output.
                 joined.insert(sum(len(x) or 1 for x in stages[:k]), outputs[0].type())
-        self.joint = NativeFunction(joined, outputs, [x for s in self.stages for x in s.example])
+        example = [x for stage in self.stages for x in stage.example]
+        self.joint = NativeFunction(joined, outputs, example, taped=taped)
 
     def cache(self, x: np.ndarray) -> np.ndarray:
         blocks = zip(self.stages, self.space.blocks, strict=True)
@@ -93,7 +96,8 @@ class Metropolis:
         warmup_thin = max(1, -(-schedule.tune // WARMUP_KEPT))
         self.warmup_rows = -(-schedule.tune // warmup_thin)
         with announcing_compilation():
-            self.density = StagedDensity(space, jacobian)
+            taped = schedule.steps * schedule.chains * temperatures < WORTH_COMPILING
+            self.density = StagedDensity(space, jacobian, taped)
             stages = self.density.stages
             self.layout = Layout(
                 tables=np.array([f.address for f in (*stages, self.density.joint)]),
