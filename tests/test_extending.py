@@ -1,6 +1,7 @@
 """docs/extending.md, run as a user's file: outside the package, and with public names only."""
 
 import re
+import warnings
 from contextlib import chdir
 from pathlib import Path
 
@@ -19,7 +20,9 @@ BLOCKS = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 @pytest.fixture(scope="module")
 def page(tmp_path_factory):
     names = {"__name__": "my_parts", "folder": tmp_path_factory.mktemp("extending")}
-    with chdir(names["folder"]):
+    with chdir(names["folder"]), warnings.catch_warnings():
+        # With 24 margins for 132 cells, most runs have a few such cells, as the page says.
+        warnings.filterwarnings("ignore", ".* sway the fit", iot.FitWarning)
         exec("\n".join(BLOCKS), names)
     return names
 

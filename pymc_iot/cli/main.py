@@ -57,7 +57,7 @@ def _pass_over(*packages: str) -> None:
 
     class Finder(PathFinder):
         @classmethod
-        def find_spec(cls, name: str, *where: Any) -> Any:  # type: ignore[override]
+        def find_spec(cls, name: str, *where: Any) -> Any:
             return None if name in packages else super().find_spec(name, *where)
 
     sys.meta_path[:] = [Finder if x is PathFinder else x for x in sys.meta_path]

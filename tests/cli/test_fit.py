@@ -159,3 +159,16 @@ def test_covariates_strata_and_priors_are_reached(linear_cost, linear_truth):
         assert main(each + extra) == (status == "failed")
         assert list(pd.read_csv("each/fits.csv")["status"]) == [status] * 2
     assert iot.load("each/2010.nc").posterior.sizes["draw"] == 200
+
+
+def test_the_command_does_not_import_what_it_never_uses(tmp_path):
+    table = iot.example_path("six_countries.csv")
+    line = f"--value receiver --cost toeplitz --draws 20 --tune 20 -o {tmp_path}"
+    script = (
+        "import sys; from pymc_iot.cli.main import main\n"
+        "assert main() == 0 and not {'jax', 'dask', 'distributed'} & sys.modules.keys()"
+    )
+    command = [sys.executable, "-c", script, "fit", table, *line.split()]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / "report.html").exists()

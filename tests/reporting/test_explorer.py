@@ -13,6 +13,7 @@ from matplotlib.path import Path as Polygon
 
 import pymc_iot as iot
 from pymc_iot.model.table import Table
+from pymc_iot.ops.transport import few_solves
 from pymc_iot.reporting.blocks import picture
 from pymc_iot.reporting.explorer import bundle, what_if
 from pymc_iot.reporting.explorer.outlines import outlines
@@ -30,7 +31,8 @@ def test_the_page_carries_the_what_if_that_predict_gives(linear_fit, tmp_path):
     asked = {"close": [("A", "B")], "max_draws": 100}
     page = iot.report(linear_fit, tmp_path / "report.html", what_if=asked).read_text("utf-8")
     data = unpacked(re.search(r'id="explorer" data-packed="(.+?)"', page)[1])
-    wanted = iot.predict(linear_fit, summary=True, **asked)
+    with few_solves():  # The page's solver. Another's last digits would show in a change near 0.
+        wanted = iot.predict(linear_fit, summary=True, **asked)
     names = ["change", "change_lower", "change_upper"]
     for field, name in zip(data["columns"]["Change"]["fields"], names, strict=True):
         carried = np.array(field["values"], float).reshape(12, 12)

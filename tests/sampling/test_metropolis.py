@@ -149,6 +149,7 @@ def test_failed_solves_are_rejected_counted_and_reported():
 
 
 def test_without_the_internal_handle_the_draws_are_the_same(tiny, monkeypatch):
+    monkeypatch.setattr(native, "MOST_TAPED_VALUES", 0)
     fast = iot.sample(tiny, 50, 50, random_seed=1, **QUIET)
     monkeypatch.setattr(native, "_jitted", lambda function: function.moved_elsewhere)
     with pytest.warns(iot.FitWarning, match="more slowly"):
@@ -157,6 +158,7 @@ def test_without_the_internal_handle_the_draws_are_the_same(tiny, monkeypatch):
 
 
 def test_another_table_of_another_size_is_not_compiled_again(tiny, monkeypatch):
+    monkeypatch.setattr(native, "MOST_TAPED_VALUES", 0)
     iot.sample(tiny, 1, 0, **QUIET)
     monkeypatch.delattr(pm, "compile")
     model = iot.build_model(np.ones((7, 7)), iot.ToeplitzCost(), iot.Exact(), iot.Gaussian(0.01))

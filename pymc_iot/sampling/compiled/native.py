@@ -1,7 +1,8 @@
 """A PyTensor graph as a C function, which compiled loops and nutpie call without Python.
 
-This is the only module that touches PyTensor's internal handle on a jitted function. Data and
-sizes are inputs, so one compiled graph, cached on disk, serves every table of the same kind.
+A small graph runs as a tape. Any other is compiled by Numba, with data and sizes as inputs, so that
+one compiled graph, cached on disk, serves every table of the same kind. This is the only module
+that touches PyTensor's internal handle on a jitted function.
 """
 
 import ctypes
@@ -24,7 +25,7 @@ from pymc_iot.ops.evaluation import evaluate
 from pymc_iot.sampling.compiled.adapter import describe_call
 from pymc_iot.sampling.compiled.graphs import lift_data
 from pymc_iot.sampling.compiled.rewritten import compiled, stabilised
-from pymc_iot.sampling.compiled.tape import CannotRecord, Tape
+from pymc_iot.sampling.compiled.tape import Tape
 from pymc_iot.sampling.compiled.tracing import trace
 
 logger = logging.getLogger(__name__)
@@ -37,7 +38,7 @@ _SIGNATURE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 @contextmanager
 def announcing_compilation(patience: float = 1.5) -> Iterator[None]:
     """Say why nothing is happening, if the block turns out to take long."""
-    message = "Compiling the model. The first of its kind takes a minute or two; then it is cached."
+    message = "Compiling the model. The first of its kind can take a minute; then it is cached."
     timer = threading.Timer(patience, logger.info, [message])
     timer.start()
     try:
@@ -87,8 +88,8 @@ class NativeFunction:
             try:
                 self._record(stabilised(*graph), example)
                 return
-            except CannotRecord as reason:
-                logger.debug("The graph cannot be a tape (%s), so it is compiled.", reason)
+            except Exception as reason:  # If the model is at fault, it raises this again below.
+                logger.debug("The graph cannot be a tape, so it is compiled: %r", reason)
         self._compile(compiled(*graph), example)
 
     def _adopt(self, function: Any, example: list[np.ndarray]) -> None:
@@ -106,19 +107,19 @@ class NativeFunction:
         self._entry(self.address, x.ctypes.data, out.ctypes.data)
         rounding = 1e-10 * np.abs(expected[np.isfinite(expected)]).max(initial=1)
         if not np.allclose(out, expected, 1e-7, rounding, equal_nan=True):
-            raise CannotRecord("another answer")
+            raise RuntimeError("The C function gives another answer than the graph.")
 
     def _record(self, program: Any, example: list[np.ndarray]) -> None:
-        self._adopt(program, example)
         self._tape = Tape(self._shapes)
         outputs = trace(self._tape, program, [*self._tape.inputs, *self.data])
+        self._adopt(program, example)
         self._connect(self._tape.finish(outputs), example)
 
     def _compile(self, function: Any, example: list[np.ndarray]) -> None:
         self._adopt(function, example)
         try:
             takes = tuple(numba.typeof(x) for x in (*example, *self.data))
-            arguments = [*zip(self._starts[:-1], self._shapes, strict=True), *self.data]
+            arguments: list[Any] = [*zip(self._starts[:-1], self._shapes, strict=True), *self.data]
             self._connect(describe_call(_jitted(function), takes, arguments, self.size), example)
         except Exception as error:
             warnings.warn(

@@ -161,10 +161,11 @@ def compiled(inputs: list[Variable], outputs: list[Variable], differentiate: int
 def stabilised(inputs: list[Variable], outputs: list[Variable], differentiate: int) -> Program:
     """Like `compiled`, for NumPy or a tape: without the rewrites that fuse or overwrite."""
 
-    def make() -> Any:
+    def make() -> Program:
         checks = "check_parameter_to_ninf_switch" if _checks_bounds() else "remove_check_parameter"
         results = _with_gradient(outputs, inputs[:differentiate])
         stages = "canonicalize", "stabilize", "specialize", f"local_{checks}"
-        return inputs, rewrite_graph(results, stages)
+        fused = ["local_pow_to_nested_squaring"]
+        return Program(inputs, rewrite_graph(results, stages, exclude=fused))
 
-    return Program(*_kept(("stabilised", differentiate), inputs, outputs, make))
+    return _kept(("stabilised", differentiate), inputs, outputs, make)

@@ -28,7 +28,7 @@ from scipy.special import cython_special
 
 from pymc_iot.kernels import tape as code
 from pymc_iot.ops.base import KernelOp, numba_type
-from pymc_iot.ops.evaluation import Program, inner_program, run_node
+from pymc_iot.ops.evaluation import Program, inner_program, is_generator, run_node
 from pymc_iot.ops.shares import Normalise
 from pymc_iot.sampling.compiled.tape import CannotRecord, Moving, Tape
 
@@ -166,7 +166,7 @@ def _batched(tape: Tape, node: Apply, values: list[Any]) -> list[Any]:
     def part(x: Any, index: tuple[int, ...]) -> Any:
         if isinstance(x, Moving):
             return Moving(part(x.slots, index))
-        return np.broadcast_to(x, batch + x.shape[depth:])[(*index, ...)]
+        return np.asarray(np.broadcast_to(x, batch + x.shape[depth:])[index])
 
     results = [_step(tape, core, [part(x, index) for x in values]) for index in np.ndindex(batch)]
     stacks = [np.array([tape.slots(x) for x in parts]) for parts in zip(*results, strict=True)]
@@ -175,6 +175,8 @@ def _batched(tape: Tape, node: Apply, values: list[Any]) -> list[Any]:
 
 def _step(tape: Tape, node: Apply, values: list[Any]) -> list[Any]:
     op, moving = node.op, [isinstance(x, Moving) for x in values]
+    if any(map(is_generator, node.inputs)):
+        raise CannotRecord("a random variable")
     if not any(moving):
         return run_node(node, values, None)
     if isinstance(op, Shape | Shape_i):
