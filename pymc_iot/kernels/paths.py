@@ -1,10 +1,54 @@
 """All-pairs shortest paths on a directed graph, and the gradient along them."""
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from pymc_iot.kernels.common import Floats, Integers, kernel
 
 NO_EDGE = -1
+LANES = 4
+
+
+@intrinsic
+def _relax(typing_context: Any, start: Any, end: Any, count: Any, weight: Any, stamp: Any) -> Any:
+    """Try an edge for every source, and say whether it shortened any path.
+
+    At each address are `count` vectors of lengths, and then as many of stamps. A shortened path
+    takes this stamp, which must exceed all earlier ones.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start, end, count, *numbers = arguments
+        vector, flags = (ir.VectorType(x, LANES) for x in (ir.DoubleType(), ir.IntType(1)))
+        weight = stamp = vector(ir.Undefined)
+        for lane in map(cgutils.int32_t, range(LANES)):
+            weight = builder.insert_element(weight, numbers[0], lane)
+            stamp = builder.insert_element(stamp, numbers[1], lane)
+        start, end = (builder.inttoptr(x, vector.as_pointer()) for x in (start, end))
+        of_two = ir.FunctionType(vector, [vector] * 2)
+        gained = cgutils.alloca_once_value(builder, flags(None))
+        with cgutils.for_range(builder, count) as loop:
+            k = loop.index
+            through = builder.fadd(builder.load(builder.gep(start, [k]), align=8), weight)
+            length, last = builder.gep(end, [k]), builder.gep(end, [builder.add(k, count)])
+            shorter = builder.fcmp_ordered("<", through, builder.load(length, align=8))
+            stamped = builder.select(shorter, stamp, vector(None))
+            # Choosing old or new would become a masked store, which is slow on AMD's chips.
+            for place, new, name in ((length, through, "minnum"), (last, stamped, "maxnum")):
+                name = f"llvm.{name}.v{LANES}f64"
+                extreme = cgutils.get_or_insert_function(builder.module, of_two, name)
+                both = [builder.load(place, align=8), new]
+                builder.store(builder.call(extreme, both, fastmath=["nnan"]), place, 8)
+            builder.store(builder.or_(builder.load(gained), shorter), gained)
+        bits = builder.bitcast(builder.load(gained), ir.IntType(LANES))
+        return builder.zext(bits, count.type)
+
+    return types.int64(*[types.int64] * 3, types.float64, types.float64), generate
 
 
 @kernel
@@ -22,48 +66,64 @@ def check_edges(weights: Floats, edges: Integers, n: int) -> bool:
 
 @kernel
 def path_lengths(weights: Floats, edges: Integers, nodes: Integers) -> tuple[Floats, Integers]:
-    """The length and the last edge of each shortest path, by Dijkstra's method."""
-    n = nodes.size
-    usable = check_edges(weights, edges, n)
-    length, last_edge = np.empty((n, n)), np.empty((n, n), np.int64)
-    first_out = np.empty(n, np.int64)
-    for source in range(n):  # Loops compile faster than np.full.
-        first_out[source] = NO_EDGE
-        for target in range(n):
-            length[source, target] = np.inf if usable else np.nan
-            last_edge[source, target] = NO_EDGE
-    if not usable:
-        return length, last_edge
+    """The length and the last edge of each shortest path, by Bellman and Ford's method.
 
+    An edge is tried for all sources at once, in vectors. Dijkstra's method would mispredict a
+    branch at every step.
+    """
+    n, usable = nodes.size, check_edges(weights, edges, nodes.size)
+    width = (n + LANES - 1) // LANES * LANES
+    length, last_edge = np.empty((n, n)), np.empty((n, n), np.int64)
+    arriving = np.empty((n, 2 * width))
+    first_out, order, waiting = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n, np.int64)
+    for node in range(n):  # Loops compile faster than np.full.
+        first_out[node], waiting[node] = NO_EDGE, 0
+        for source in range(width):
+            arriving[node, source], arriving[node, width + source] = np.inf, 0.0
     next_out = np.empty(weights.size, np.int64)
     for edge in range(weights.size - 1, -1, -1):
         next_out[edge] = first_out[edges[edge, 0]]
         first_out[edges[edge, 0]] = edge
 
-    # The frontier of a border graph is so small that scanning it beats keeping a heap.
-    frontier = np.empty(n, np.int64)
-    for source in range(n):
-        length[source, source] = 0.0
-        frontier[0] = source
-        waiting = 1
-        while waiting:
-            nearest, reached = 0, np.inf
-            for slot in range(waiting):
-                candidate = length[source, frontier[slot]]
-                if candidate < reached:
-                    nearest, reached = slot, candidate
-            edge = first_out[frontier[nearest]]
-            waiting -= 1
-            frontier[nearest] = frontier[waiting]
+    # Sweeping to and fro in breadth-first order settles a map in a few passes.
+    found = 0
+    for k in range(n):
+        if found == k:
+            for node in range(n):
+                if not waiting[node]:
+                    order[k], waiting[node], found = node, 1, k + 1
+                    break
+        arriving[k, k], edge = 0.0, first_out[order[k]]
+        while edge != NO_EDGE:
+            target = edges[edge, 1]
+            if not waiting[target]:
+                order[found], waiting[target], found = target, 1, found + 1
+            edge = next_out[edge]
+
+    forward, unsettled, base = True, usable, np.int64(arriving.ctypes.data)
+    # A stamp counts the tries in its high bits, and holds the edge plus one in the low ones.
+    tries, unit = 0, 1
+    while unit <= weights.size:
+        unit *= 2
+    while unsettled:
+        forward, unsettled = not forward, False
+        for k in range(n):
+            node = order[k if forward else n - 1 - k]
+            if not waiting[node]:
+                continue
+            edge, waiting[node] = first_out[node], 0
             while edge != NO_EDGE:
-                target, through = edges[edge, 1], reached + weights[edge]
-                if through < length[source, target]:
-                    if last_edge[source, target] == NO_EDGE:
-                        frontier[waiting] = target
-                        waiting += 1
-                    length[source, target] = through
-                    last_edge[source, target] = edge
+                target, tries = edges[edge, 1], tries + unit
+                start, end = base + 16 * width * node, base + 16 * width * target
+                gained = _relax(start, end, width // LANES, weights[edge], tries + edge + 1)
+                waiting[target] |= gained
+                unsettled |= gained != 0
                 edge = next_out[edge]
+
+    for source in range(n):
+        for node in range(n):
+            length[source, node] = arriving[node, source] if usable else np.nan
+            last_edge[source, node] = (np.int64(arriving[node, width + source]) & unit - 1) - 1
     return length, last_edge
 
 
