@@ -1,6 +1,7 @@
 """A whole `pymc-iot fit` of a six-place table, against importing PyMC and ArviZ.
 
-The first fit has empty caches. The second is of another table, on other borders.
+The first fit has empty caches. Each later one is of another table, on other borders. A machine's
+speed drifts, so each fit is compared with the mean of an import before it and one after it.
 """
 
 import os
@@ -8,7 +9,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
+from statistics import mean
 
 import networkx as nx
 
@@ -36,13 +39,15 @@ def fit_new_table(caches: str, seed: int, *flags: str) -> float:
 def main() -> None:
     for flags in ((), ("--solver", "exact")):
         with tempfile.TemporaryDirectory() as caches:
-            first, second = (fit_new_table(caches, seed, *flags) for seed in (1, 2))
-            base = min(
-                seconds(caches, sys.executable, "-c", "import pymc, arviz") for _ in range(3)
-            )
+            importing = partial(seconds, caches, sys.executable, "-c", "import pymc, arviz")
+            imports, ratios = [min(importing(), importing())], []
+            for seed in range(1, 6):
+                fit = fit_new_table(caches, seed, *flags)
+                imports.append(importing())
+                ratios.append(f"{fit / mean(imports[-2:]):.1f}")
         print(
-            f"{' '.join(flags) or 'defaults':15} import {base:.1f} s; "
-            f"first fit {first / base:.1f} times that, second {second / base:.1f} times"
+            f"{' '.join(flags) or 'defaults':15} import {min(imports):.1f} to {max(imports):.1f} s;"
+            f" first fit {ratios[0]} times that, later ones {', '.join(ratios[1:])}"
         )
 
 

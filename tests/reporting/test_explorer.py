@@ -33,6 +33,8 @@ def test_the_page_carries_the_what_if_that_predict_gives(linear_fit, tmp_path):
     data = unpacked(re.search(r'id="explorer" data-packed="(.+?)"', page)[1])
     with few_solves():  # The page's solver. Another's last digits would show in a change near 0.
         wanted = iot.predict(linear_fit, summary=True, **asked)
+    usual = iot.predict(linear_fit, summary=True, **asked)
+    np.testing.assert_allclose(wanted["flow"], usual["flow"], rtol=1e-7)
     names = ["change", "change_lower", "change_upper"]
     for field, name in zip(data["columns"]["Change"]["fields"], names, strict=True):
         carried = np.array(field["values"], float).reshape(12, 12)
