@@ -167,6 +167,7 @@ def effects(study: Study) -> Iterator[Block]:
     if rows:
         yield heading("The cost's parameters")
         yield Listing(["Parameter", "Meaning", "Estimate", "Verdict"], rows, "llrl")
+        yield from (Text(x.caution, "note") for x in _own_parameters(study).values() if x.caution)
 
 
 def _extremes(rows: pd.DataFrame) -> tuple[Any, Any] | None:

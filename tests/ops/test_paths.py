@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from pytensor.gradient import verify_grad
 
 import pymc_iot as iot
+from pymc_iot.kernels.paths import path_lengths, path_pullback
 
 nodes = st.integers(0, 6)
 weights = st.sampled_from([0.0, 1e-300, 1e-12, 1.0, np.inf]) | st.floats(0, 10)
@@ -27,6 +28,14 @@ def test_lengths_match_networkx(lengths, arcs):
         expected[source, list(row)] = list(row.values())
     found = lengths([arc[2] for arc in arcs], [arc[:2] for arc in arcs])
     np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
+@given(arcs=st.lists(st.tuples(nodes, nodes, st.integers(0, 2)), min_size=1, max_size=30))
+def test_ties_and_free_cycles_still_leave_one_route_for_each_pair(arcs):
+    weights, edges = np.array([arc[2] for arc in arcs], float), np.array([x[:2] for x in arcs])
+    length, last_edge = path_lengths(weights, edges, np.arange(7))
+    (uses,) = path_pullback(edges, last_edge, np.ones((7, 7)))
+    assert uses @ weights == length[np.isfinite(length)].sum()
 
 
 @pytest.mark.parametrize("bad", [-1.0, np.nan])

@@ -13,6 +13,8 @@ from pymc_iot.model.pairs import Pairs
 from pymc_iot.model.quasi import pair_model
 from pymc_iot.model.quasi.linearised import Coordinates
 from pymc_iot.model.table import Table
+from pymc_iot.reporting import cost_findings
+from pymc_iot.reporting.study import Study
 
 SHORT = {"draws": 300, "tune": 200, "chains": 1, "random_seed": 1, "progressbar": False}
 
@@ -56,6 +58,11 @@ def test_a_policy_is_identified_within_pairs_as_by_three_way_fixed_effects(polic
     # NUTS gives at least one effective draw in four.
     assert abs(beta.mean() + theirs.params["treaty"]) < 4 * beta.std() / np.sqrt(300 / 4)
     assert abs(beta.mean() + 0.5) < 3 * beta.std()
+
+
+def test_the_report_says_what_pair_scale_is_not(policy):
+    blocks = cost_findings.effects(Study(policy[0]))
+    assert any("Do not quote it as the spread" in getattr(x, "text", "") for x in blocks)
 
 
 def test_quasi_poisson_fits_each_pairs_total_as_fixed_effects_do(policy):

@@ -94,7 +94,11 @@ class PairEffects(Cost):
             named("LogNormal", mu=np.log(0.5), sigma=0.7),
             "how far a typical pair strays, in log flow",
         )
-        found = [Parameter("pair_scale", prior, label, link="log", role="spread")]
+        caution = (
+            "With the default noise or QuasiPoisson, pair_scale includes the error of predicting "
+            "a pair from the others. Do not quote it as the spread of the true pair effects."
+        )
+        found = [Parameter("pair_scale", prior, label, link="log", role="spread", caution=caution)]
         if not self.symmetric and Pairs(scope.table).exists[:, 1].any():
             prior, label = named("Beta", alpha=2, beta=2), "how alike a pair's two directions are"
             found.append(Parameter("reciprocity", prior, label, link="logit"))
