@@ -25,6 +25,7 @@ def main() -> None:
         iot.save(idata, args.save)
     print(f"Largest R-hat of the margins: {r_hat[r_hat.index.str.match(r'[pq]\[')].max():.3f}")
     print(f"Borders with R-hat at most 1.05: {(borders <= 1.05).mean():.1%}")
+    print("Chains run again:", idata.attrs["chains_run_again"])
     print("Each chain's mean log-density:", idata.sample_stats["lp"].mean("draw").values.round(1))
 
 

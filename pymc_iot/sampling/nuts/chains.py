@@ -156,6 +156,10 @@ class Chains:
                         self._running.pop()[0].cancel()
         checkpoint.save(state)
 
+    def start_again(self, k: int, point: np.ndarray) -> None:
+        """Forget one chain, so that the next `run` draws it afresh from this point."""
+        self.chains[k], self.start = _Chain(), lambda _: point
+
     def collect(self) -> tuple[Draws, Draws]:
         """The kept draws, thinned, and the warm-up."""
         draws, thin = _rectangle([chain.kept for chain in self.chains]), self.schedule.thin

@@ -17,6 +17,7 @@ from pymc_iot.sampling.nuts.annealing import cool, is_rugged
 from pymc_iot.sampling.nuts.bridge import Start, Target
 from pymc_iot.sampling.nuts.chains import Chains
 from pymc_iot.sampling.nuts.pilot import LARGE, lifted, run_pilot
+from pymc_iot.sampling.nuts.strays import strays
 from pymc_iot.sampling.nuts.whitening import Whitened
 from pymc_iot.sampling.run import Run, Schedule
 from pymc_iot.sampling.space import Space
@@ -107,9 +108,8 @@ def run_nuts(
     def fresh_start(chain_seed: int) -> np.ndarray:
         return space.start(np.random.default_rng(chain_seed), logp)
 
-    def move(x: np.ndarray, stage_seed: int) -> tuple[np.ndarray, float]:
-        rows = target.short_run(lambda _: x, stage_seed, draws=60, tune=60, maxdepth=6)
-        return rows["x"][-1], rows["lp"].mean()
+    def move(x: np.ndarray, stage_seed: int) -> np.ndarray:
+        return target.short_run(lambda _: x, stage_seed, draws=60, tune=60, maxdepth=6)["x"][-1]
 
     level = logp(fresh_start(0))  # An impossible model fails here, with our message.
     saved = checkpoint.read(
@@ -154,10 +154,26 @@ def run_nuts(
 
     chains.run(main_seed, checkpoint, state)
     kept, warmup = chains.collect()
+    while anneal and kept.positions.shape[:2] == (schedule.chains, schedule.draws):
+        caught = strays(kept.positions, kept.stats["lp"], logp)
+        if not caught or (again := int(found.get("again", 0)) + len(caught)) > schedule.chains:
+            break
+        found["again"] = np.array(again)
+        for k, mass in caught.items():
+            logger.info(
+                "Chain %d was caught on routes that hold about %.2g%% of the posterior. "
+                "Running it again.",
+                k,
+                100 * mass,
+            )
+            chains.start_again(k, kept.positions[kept.stats["lp"].mean(axis=1).argmax(), 0])
+        chains.run(main_seed + again, checkpoint, state)
+        kept, warmup = chains.collect()
     for draws in (kept, warmup):
         if whitened and draws.positions.size:
             draws.positions = whitened.to_x(draws.positions)
     _report_depth(kept.stats, depth, chosen=anneal and not max_treedepth)
     attrs = {"target_accept": target_accept, "max_treedepth": depth, "mass_matrix": kind}
     attrs |= {"annealed": int(anneal), "resumed": int(saved is not None)}
+    attrs |= {"chains_run_again": int(found.get("again", 0))} if anneal else {}
     return Run(kept, warmup, target.failed_solves + chains.target.failed_solves, attrs)
