@@ -29,6 +29,8 @@ def _sampler_facts(study: Study) -> Iterator[tuple[str, str]]:
     stats = study.group("sample_stats")
     if study.used_nuts:
         yield "Divergent steps", f"{study.convergence.divergences:,} of {stats['diverging'].size:,}"
+    if again := study.attrs.get("chains_run_again"):
+        yield "Chains run again", f"{again}, caught on routes of negligible probability"
     rates = [
         f"{str(name).removeprefix('accept_')} {words.percent(float(rate.mean()))}"
         for name, rate in stats.items()

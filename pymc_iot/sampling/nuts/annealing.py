@@ -13,6 +13,9 @@ from pytensor.graph.traversal import ancestors
 
 WEIGHTS = np.geomspace(0.05, 0.9, 20)
 """The power of the likelihood at each stage."""
+TRIES = 2
+"""For each chain. Now and then a single try ends on clearly worse routes."""
+JUDGED_STAGES = 4
 
 
 def is_rugged(model: pm.Model) -> bool:
@@ -24,14 +27,22 @@ def is_rugged(model: pm.Model) -> bool:
 def cool(
     points: list[np.ndarray],
     weight: np.ndarray,
-    move: Callable[[np.ndarray, int], np.ndarray],
+    move: Callable[[np.ndarray, int], tuple[np.ndarray, float]],
     rng: np.random.Generator,
     cores: int,
 ) -> list[np.ndarray]:
-    """Move each point through the stages. They never interact, so R-hat shows where they end."""
+    """Cool each point several times over, and keep its best end.
+
+    `move` gives the next point, and the mean log-density on the way. Points never interact, so
+    R-hat still shows other modes that are about as good.
+    """
+    tries, heights = [x for x in points for _ in range(TRIES)], []
     with ThreadPoolExecutor(cores) as threads:
         for value in WEIGHTS:
             weight[...] = value
-            points = list(threads.map(move, points, rng.integers(2**31, size=len(points)).tolist()))
+            moved = list(threads.map(move, tries, rng.integers(2**31, size=len(tries)).tolist()))
+            tries = [x for x, _ in moved]
+            heights.append([height for _, height in moved])
     weight[...] = 1.0
-    return points
+    best = np.mean(heights[-JUDGED_STAGES:], axis=0).reshape(-1, TRIES).argmax(axis=1)
+    return [tries[TRIES * chain + k] for chain, k in enumerate(best)]

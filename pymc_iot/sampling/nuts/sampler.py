@@ -108,8 +108,9 @@ def run_nuts(
     def fresh_start(chain_seed: int) -> np.ndarray:
         return space.start(np.random.default_rng(chain_seed), logp)
 
-    def move(x: np.ndarray, stage_seed: int) -> np.ndarray:
-        return target.short_run(lambda _: x, stage_seed, draws=60, tune=60, maxdepth=6)["x"][-1]
+    def move(x: np.ndarray, stage_seed: int) -> tuple[np.ndarray, float]:
+        rows = target.short_run(lambda _: x, stage_seed, draws=60, tune=60, maxdepth=6)
+        return rows["x"][-1], rows["lp"].mean()
 
     level = logp(fresh_start(0))  # An impossible model fails here, with our message.
     saved = checkpoint.read(
