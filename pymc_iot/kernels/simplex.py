@@ -65,8 +65,10 @@ def _optimise(tree: Integers, flow: Floats, potential: Floats, cost: Floats) -> 
     for _ in range(1000 * (n + m) + n * m):
         row, column, steepest = NONE, NONE, -OPTIMALITY_TOLERANCE
         for scanned in range(1, n + 1):
-            bound = steepest + potential[i]
-            for j in range(m):
+            bound, gains = steepest + potential[i], 0
+            for j in range(m):  # This vectorises, and spares most rows the search.
+                gains += cost[i, j] - column_potential[j] < bound
+            for j in range(m if gains else 0):
                 reduced = cost[i, j] - column_potential[j]
                 if reduced < bound:
                     row, column, bound = i, j, reduced
