@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from hashlib import sha256
 from typing import Literal
 
 import numpy as np
@@ -65,6 +66,21 @@ def _diagnostics(posterior: xr.Dataset) -> pd.DataFrame:
     return pd.concat(frames)
 
 
+_latest: dict[bytes, pd.DataFrame] = {}
+
+
+def _remembered_diagnostics(posterior: xr.Dataset) -> pd.DataFrame:
+    """A fit is judged when it ends, and again for its summary."""
+    digest = sha256()
+    for array in posterior.values():
+        digest.update(repr((array.dims, array.shape, array.dtype, element_names(array))).encode())
+        digest.update(np.ascontiguousarray(array.values).data)
+    if (table := _latest.get(key := digest.digest())) is None:
+        _latest.clear()
+        table = _latest[key] = _diagnostics(posterior)
+    return table.copy()
+
+
 def approximation_problems(posterior: xr.Dataset) -> list[Problem]:
     """Laplace's draws are independent, so what can be wrong is their distribution or number."""
     k, shift = (posterior.attrs[x] for x in ("pareto_k", "importance_shift"))
@@ -99,7 +115,7 @@ def convergence(idata: xr.DataTree, hidden: Iterable[str] = ()) -> Convergence:
         nothing = pd.DataFrame([], pd.Index([], str), ["r_hat", "ess_bulk", "ess_tail"], float)
         return Convergence(nothing, 0, approximation_problems(posterior))
     stats = idata["sample_stats"].to_dataset() if "sample_stats" in idata else xr.Dataset()
-    table = _diagnostics(posterior)
+    table = _remembered_diagnostics(posterior)
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     longer = "Run longer, with more draws and more tuning."
     if "diverging" not in stats:

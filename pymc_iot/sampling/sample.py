@@ -21,7 +21,7 @@ from pymc_iot.sampling import results
 from pymc_iot.sampling.checkpoint import Checkpoint, saved_identity
 from pymc_iot.sampling.laplace import run_laplace
 from pymc_iot.sampling.metropolis.sampler import Metropolis
-from pymc_iot.sampling.nuts.sampler import run_nuts, why_no_gradient
+from pymc_iot.sampling.nuts.sampler import needs_gradient, run_nuts, why_no_gradient
 from pymc_iot.sampling.resources import check_memory, usable_cores
 from pymc_iot.sampling.run import Run, Schedule
 from pymc_iot.sampling.space import Space
@@ -68,12 +68,9 @@ def uses_gradient(
         raise InputError(f"{needs_steps[0]} is for method 'metropolis', not {method!r}.")
     if method == "metropolis" or needs_steps:
         return False
-    reason = why_no_gradient(model)
+    reason = why_no_gradient(model, quickly=method == "nuts")
     if reason and method == gradient_method:
-        raise InputError(
-            f"Method {method!r} needs a gradient, but {reason}. Use method 'metropolis', "
-            "or the Sinkhorn solver."
-        )
+        raise needs_gradient(method, reason)
     return reason is None
 
 

@@ -10,6 +10,7 @@ import pytensor
 from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.traversal import ancestors
 
+from pymc_iot.errors import InputError
 from pymc_iot.ops.base import solves
 from pymc_iot.sampling.checkpoint import Checkpoint, State
 from pymc_iot.sampling.compiled.native import NativeFunction, announcing_compilation
@@ -30,17 +31,29 @@ OFTEN_DEEPEST = 0.05
 """The share of draws at the largest tree depth that is worth a message."""
 
 
-def why_no_gradient(model: pm.Model) -> str | None:
-    """Why gradient methods cannot be used on the model, if they cannot."""
+def why_no_gradient(model: pm.Model, quickly: bool = False) -> str | None:
+    """Why gradient methods cannot be used on the model, if they cannot.
+
+    `quickly` looks only at the solves, for a caller that is about to differentiate anyway.
+    """
     free = set(model.free_RVs)
     for op, node in solves(model.basic_RVs + model.potentials):
         if op.why_no_gradient and free & set(ancestors(node.inputs)):
             return op.why_no_gradient
+    if quickly:
+        return None
     try:
         grad(model.logp(), model.continuous_value_vars, disconnected_inputs="ignore")
     except (NullTypeGradError, NotImplementedError) as error:
         return f"part of the model has no gradient ({error})"
     return None
+
+
+def needs_gradient(method: str, reason: str) -> InputError:
+    return InputError(
+        f"Method {method!r} needs a gradient, but {reason}. Use method 'metropolis', "
+        "or the Sinkhorn solver."
+    )
 
 
 def differentiated(space: Space, jacobian: bool, weight: Any = None) -> NativeFunction:
@@ -102,7 +115,12 @@ def run_nuts(
     # Kinks force small steps, and the longest paths then cost far more than they bring.
     depth = max_treedepth or (7 if anneal else 10)
     weight = pytensor.shared(np.ones(())) if anneal else None
-    density = differentiated(space, jacobian=True, weight=weight)
+    try:
+        density = differentiated(space, jacobian=True, weight=weight)
+    except (NullTypeGradError, NotImplementedError):
+        if reason := why_no_gradient(space.model):
+            raise needs_gradient("nuts", reason) from None
+        raise
     logp, target = finite_logp(density), Target(density)
 
     def fresh_start(chain_seed: int) -> np.ndarray:
