@@ -172,3 +172,11 @@ def test_the_default_model_is_taped_and_agrees_with_numba_in_any_thread(space, m
     with ThreadPoolExecutor(2) as threads:
         found = list(threads.map(taped, points))
     np.testing.assert_allclose(found, list(map(compiled, points)), rtol=1e-9, atol=1e-8)
+
+
+def test_nuts_names_a_step_that_has_no_gradient():
+    double = pytensor.wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])(lambda x: 2 * x)
+    with pm.Model() as model:
+        pm.Normal("y", double(pm.Normal("x")), observed=1.0)
+    with pytest.raises(iot.InputError, match="needs a gradient, but part of the model"):
+        iot.sample(model, method="nuts")
