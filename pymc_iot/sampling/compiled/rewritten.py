@@ -93,7 +93,7 @@ def _path(purpose: Any, inputs: Sequence[Variable], outputs: Sequence[Variable])
         pytensor.__version__,
         pm.__version__,
         sys.version,
-        *map(source_version, (__name__, Plain.__module__)),
+        *map(source_version, (__name__, Plain.__module__, Program.__module__)),
     )
     settings = [getattr(pytensor.config, name) for name in _SETTINGS]
     try:
