@@ -4,7 +4,7 @@ import time
 
 import pymc_iot as iot
 from benchmarks.common import public_tables
-from pymc_iot.sampling.convergence import convergence
+from pymc_iot.results.convergence import convergence
 
 
 def main() -> None:

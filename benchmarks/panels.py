@@ -10,8 +10,9 @@ import xarray as xr
 import pymc_iot as iot
 from benchmarks import public
 from benchmarks.common import public_tables, timed
-from pymc_iot.model.quasi.effects import balancing
-from pymc_iot.sampling.convergence import convergence
+from pymc_iot.gravity.blocks import margins
+from pymc_iot.gravity.scaling import proportional_fit
+from pymc_iot.results.convergence import convergence
 
 SHORT = {"draws": 500, "tune": 500, "chains": 2, "random_seed": 1, "progressbar": False}
 NAFTA = ["CAN", "MEX", "USA"]
@@ -84,7 +85,9 @@ def one_ahead(panel: xr.DataArray, position: int, prob: float) -> np.ndarray:
         "outflows": truth.sum("destination").to_series(),
         "inflows": truth.sum("origin").to_series(),
     }
-    rows, columns = balancing(np.nan_to_num(last)[None], truth.fillna(0).values[None], 2000)
+    rows, columns = proportional_fit(
+        np.nan_to_num(last)[None], margins(truth.fillna(0).values[None]), 2000
+    )
     found = np.array(
         [
             scores(iot.forecast(idata, **given).values, truth.values, baseline, prob)

@@ -6,7 +6,7 @@ from typing import Any
 from pymc_iot.errors import InputError
 
 SAMPLE_DIMS = ("chain", "draw")
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def check_format(version: Any, what: str) -> None:

@@ -14,8 +14,8 @@ from pytensor.graph.basic import Variable
 from scipy.spatial.distance import cdist
 
 import pymc_iot as iot
+from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.model.table import Table, data
-from pymc_iot.ops.evaluation import evaluate
 
 SIGMA = 0.04
 TYPICAL_COUNT = 500.0

@@ -15,9 +15,9 @@ from scipy import stats
 
 import pymc_iot as iot
 from pymc_iot.atomic import PathLike
-from pymc_iot.ops.evaluation import Program
-from pymc_iot.sampling.convergence import element_names
-from pymc_iot.sampling.results import dataset
+from pymc_iot.backend.evaluation import Program
+from pymc_iot.inference.groups import dataset
+from pymc_iot.results.convergence import element_names
 from studies.calibration_models import Study, parameters
 
 LIKELIHOOD = "log-likelihood"

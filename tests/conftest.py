@@ -86,8 +86,8 @@ def counts_fit(linear_cost, linear_truth):
 def unsampled():
     """Make a result whose draws come from the prior. It needs no compilation."""
     from pymc_iot.analysis.prior import prior_fit
-    from pymc_iot.model.fit import Fit
-    from pymc_iot.sampling.results import data_groups
+    from pymc_iot.inference.groups import data_groups
+    from pymc_iot.results.fit import Fit
 
     def make(model, draws=120):
         groups = data_groups(model)
@@ -117,7 +117,7 @@ def counts():
 @pytest.fixture(scope="session")
 def prior_point():
     """Make a draw from a model's prior in the sampler's coordinates, by their names."""
-    from pymc_iot.ops.evaluation import evaluate
+    from pymc_iot.backend.evaluation import evaluate
 
     def make(model, rng):
         pairs = [(x, model.rvs_to_transforms[x]) for x in model.free_RVs]

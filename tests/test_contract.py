@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import pymc_iot as iot
-from pymc_iot.ops.evaluation import evaluate
+from pymc_iot.backend.evaluation import evaluate
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_iot.errors.FitWarning")
 
@@ -213,7 +213,7 @@ def test_the_report_names_each_term_and_has_no_hole(case, tmp_path, monkeypatch)
     idata, _, cost = case
     if f"{cost}, default" not in QUICK:
         # Plots take most of the time, and most of that is rendering, which no model changes.
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+        monkeypatch.setattr("pymc_iot.reporting.blocks.draw", lambda *_: ("svg+xml", b""))
     page = iot.report(idata, tmp_path / "report.html", SITES).read_text("utf-8")
     text = html.unescape(re.sub(r"<(style|script).*?</\1>|<[^>]*>", " ", page, flags=re.DOTALL))
     assert not re.search(r"\b(nan|inf|None|edge_effect|beta_scaled)\b", text)

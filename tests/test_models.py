@@ -12,7 +12,7 @@ import pytest
 from scipy.optimize import linprog
 
 import pymc_iot as iot
-from pymc_iot.ops.evaluation import evaluate
+from pymc_iot.backend.evaluation import evaluate
 
 FOLDER = Path(__file__).resolve().parents[1] / "models"
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_iot as iot
-from pymc_iot.sampling.convergence import convergence
+from pymc_iot.results.convergence import convergence
 
 pytestmark = pytest.mark.slow
 

@@ -6,8 +6,8 @@ from scipy import stats
 
 from pymc_iot.errors import InputError
 from pymc_iot.formats import SAMPLE_DIMS
-from pymc_iot.model.matching.build import is_matching_fit
-from pymc_iot.model.matching.priors import DIMS
+from pymc_iot.matching.build import is_matching_fit
+from pymc_iot.matching.priors import DIMS
 
 
 def _rank_tests(mode: np.ndarray, information: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ import xarray as xr
 from pymc_iot.errors import InputError
 from pymc_iot.model.costs.base import Change, Cost, Pair
 from pymc_iot.model.costs.graph import unreachable
-from pymc_iot.model.fit import Fit
 from pymc_iot.model.table import Table
+from pymc_iot.results.fit import Fit
 from pymc_iot.tables.messages import listing
 
 

@@ -8,9 +8,9 @@ import xarray as xr
 from scipy.special import ndtri
 
 from pymc_iot.analysis.draws import INTERVAL, affordable, at_most
-from pymc_iot.model.factored import Window, in_view
-from pymc_iot.model.fit import Fit
 from pymc_iot.model.table import Table
+from pymc_iot.results.fit import Fit, Result
+from pymc_iot.results.tables import in_view
 
 LARGEST_RESIDUAL = 8.0
 """Beyond this, a tail's probability is lost to rounding."""
@@ -21,10 +21,10 @@ RARE = 0.01
 
 
 def _attrs(fit: Fit) -> dict[Any, Any]:
-    return {"draws": fit.count} | ({"cells": fit.note} if isinstance(fit, Window) else {})
+    return {"draws": fit.count} | ({"cells": fit.note} if fit.note else {})
 
 
-def residuals(idata: xr.DataTree, random_seed: int | None = 0) -> xr.Dataset:
+def residuals(idata: Result, random_seed: int | None = 0) -> xr.Dataset:
     """How far each observed flow lies from the fit.
 
     Parameters
@@ -49,7 +49,7 @@ def residuals(idata: xr.DataTree, random_seed: int | None = 0) -> xr.Dataset:
     >>> int((abs(cells["residual"]) > 3).sum())  # No flow is a surprise.
     0
     """
-    fit = at_most(affordable(in_view(Fit(idata))), MOST_REPLICATES)
+    fit = at_most(affordable(in_view(idata)), MOST_REPLICATES)
     table, unit = fit.table, fit.spec.noise.unit(fit.table)
     replicates = fit.replicate(rng := np.random.default_rng(random_seed))
     lower, upper = np.quantile(replicates, INTERVAL, axis=0, overwrite_input=True)
@@ -104,7 +104,7 @@ def _by_report(flows: np.ndarray, errors: np.ndarray, table: Table) -> pd.DataFr
     return pd.concat(named, axis=1)
 
 
-def predictive_checks(idata: xr.DataTree, random_seed: int | None = 0) -> pd.DataFrame:
+def predictive_checks(idata: Result, random_seed: int | None = 0) -> pd.DataFrame:
     """Ask whether tables drawn from the fitted model look like the observed one.
 
     Parameters
@@ -128,7 +128,7 @@ def predictive_checks(idata: xr.DataTree, random_seed: int | None = 0) -> pd.Dat
     >>> iot.predictive_checks(idata).loc["total flow (receiver)", "verdict"]
     'consistent'
     """
-    fit = at_most(affordable(in_view(Fit(idata)), 5_000_000), MOST_REPLICATES)
+    fit = at_most(affordable(in_view(idata), 5_000_000), MOST_REPLICATES)
     table, noise, rng = fit.table, fit.spec.noise, np.random.default_rng(random_seed)
     unit = noise.unit(table)
     real: list[pd.DataFrame] = []

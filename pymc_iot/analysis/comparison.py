@@ -11,10 +11,9 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from pymc_iot.analysis.draws import affordable
-from pymc_iot.analysis.left_out import is_regression, left_out_density
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.formats import SAMPLE_DIMS
-from pymc_iot.model.fit import Fit, joined
+from pymc_iot.results.fit import Fit, Result, joined
 from pymc_iot.tables.labelled import cell_name
 from pymc_iot.tables.messages import listing
 
@@ -27,9 +26,10 @@ FEWEST_DRAWS = 100
 
 
 def _is_stored(fit: Fit) -> bool:
-    """Whether the result has each cell's own. A quasi-likelihood gives only one for the table."""
+    """Whether the result has it. Format 2 scored a quasi-likelihood's cells about their own fit."""
     stored: Any = fit.idata.children.get("log_likelihood", {})
-    return "flow" in stored and stored["flow"].ndim > len(SAMPLE_DIMS)
+    outdated = fit.settings["decided"].get("quasi") and fit.stored["format_version"].values[0] < 3
+    return "flow" in stored and not outdated
 
 
 def scoring_draws(fit: Fit, values: int) -> Fit:
@@ -44,7 +44,7 @@ def scoring_draws(fit: Fit, values: int) -> Fit:
 def log_likelihood_batches(fit: Fit) -> Iterator[np.ndarray]:
     """The log-likelihood, with a row for each draw and a column for each scored cell."""
     if not _is_stored(fit):
-        yield from (x.reshape(len(x), -1) for (x,) in fit.batches("log_likelihood"))
+        yield from (x.reshape(len(x), -1) for x in fit.log_likelihood())
         return
     stored = fit.idata["log_likelihood"].to_dataset()["flow"]
     if any(not stored[dim].equals(fit.draws[dim]) for dim in SAMPLE_DIMS):
@@ -90,16 +90,12 @@ def _loo(fit: Fit) -> "ELPDData":
     fit = scoring_draws(fit, MOST_VALUES)
     batches = log_likelihood_batches(fit)
     values = next(batches) if _is_stored(fit) else joined(batches, fit.count)
-    efficiency, parts, regression = _relative_efficiency(fit, values), [], is_regression(fit)
+    efficiency, parts = _relative_efficiency(fit, values), []
     for chunk in np.array_split(values, -(-values.size // CHUNK_VALUES), axis=1):
         cells = np.ascontiguousarray(chunk.T)
         within = logsumexp(cells, axis=1) - np.log(fit.count)
-        scores = (within, 0 * within) if regression else _left_out(cells, efficiency)
-        parts.append((*scores, within))
+        parts.append((*_left_out(cells, efficiency), within))
     elpd, pareto_k, within = (np.concatenate(x) for x in zip(*parts, strict=True))
-    if regression:
-        density = left_out_density(fit)
-        elpd = logsumexp(density, axis=0) - np.log(len(density))
 
     coords = {dim: list(fit.model.coords[dim]) for dim in fit.model.named_vars_to_dims["flow"]}
     shape = [len(labels) for labels in coords.values()]
@@ -146,22 +142,22 @@ def explain_pareto(result: "ELPDData") -> str | None:
 
 
 def _caution(fit: Fit, result: "ELPDData") -> str | None:
-    if fit.settings["decided"].get("quasi") and not is_regression(fit):
+    if fit.settings["decided"].get("quasi") and any(x.is_per_pair for x in fit.spec.terms):
         return (
-            "This fit rests on a quasi-likelihood, so reweighting its draws does not leave a cell "
-            "out, and the score is only a rough guide. Choose between models with cross_validate."
+            "The pair effects were integrated out about margins that saw every pair, so the score "
+            "is only a rough guide. Choose between models with cross_validate."
         )
     return explain_pareto(result)
 
 
-def loo(idata: xr.DataTree) -> "ELPDData":
+def loo(idata: Result) -> "ELPDData":
     """Estimate how well the model predicts each cell from the others, by PSIS-LOO.
 
     Unlike `arviz.loo`, this needs no stored log-likelihood, works through large tables in chunks,
     and allows cells whose likelihood is the same in many draws, as under the exact solver.
 
-    Where the fit is the Poisson regression, as the default noise's often is, its draws cannot be
-    reweighted. Each pair is then left out of the regression itself, and ``pareto_k`` is zero.
+    Under the quasi-likelihood, each cell is scored about the mean that the Poisson regression gives
+    it without its own pair. `arviz.loo` finds the same, from the stored log-likelihood.
 
     Parameters
     ----------

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_iot.formats import SAMPLE_DIMS
-from pymc_iot.model.fit import Fit, joined, thinned
+from pymc_iot.results.fit import Fit, joined, thinned
 
 INTERVAL = (0.05, 0.95)
 MOST_VALUES = 10_000_000

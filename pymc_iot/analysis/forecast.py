@@ -12,14 +12,14 @@ from pytensor.graph.traversal import ancestors
 from pymc_iot.analysis.changes import known_covariate
 from pymc_iot.analysis.draws import at_most, by_draw, with_draws
 from pymc_iot.analysis.new_margins import NewMargins
+from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.errors import InputError
+from pymc_iot.inference.options import count
 from pymc_iot.model.costs.base import Change
-from pymc_iot.model.fit import Fit
 from pymc_iot.model.table import Table
 from pymc_iot.model.transport import NEVER
-from pymc_iot.ops.evaluation import evaluate
 from pymc_iot.ops.transport import sinkhorn
-from pymc_iot.sampling.sample import count
+from pymc_iot.results.fit import Fit, Result
 
 MOST_VALUES = 20_000_000
 CHUNK_VALUES = 4_000_000
@@ -156,7 +156,7 @@ def _draw(
 
 
 def forecast(
-    idata: xr.DataTree,
+    idata: Result,
     steps: int = 1,
     outflows: Any = None,
     inflows: Any = None,

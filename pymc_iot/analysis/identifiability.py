@@ -15,10 +15,10 @@ from pymc_iot.analysis.support import supports
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.model.doubts import doubts
-from pymc_iot.model.factored import Window, in_view
-from pymc_iot.model.fit import Fit
 from pymc_iot.model.parameter import JUDGED
-from pymc_iot.sampling.convergence import element_names
+from pymc_iot.results.convergence import element_names
+from pymc_iot.results.fit import Fit, Result
+from pymc_iot.results.tables import in_view
 from pymc_iot.tables.labelled import PLACE_DIMS
 from pymc_iot.tables.messages import listing
 
@@ -90,7 +90,7 @@ def _rows(posterior: xr.DataArray, prior: xr.DataArray, support: np.ndarray) -> 
 def _cautions(structure: Structure, frame: pd.DataFrame) -> list[str]:
     fit, cautions = structure.fit, []
     kinds, hidden = set(frame["kind"]), frame[~frame["determinable"]]
-    if isinstance(fit, Window):
+    if fit.note:
         cautions.append(f"Net costs are given for {fit.note}, relative to each other.")
     if not structure.checked:
         cautions.append(
@@ -136,7 +136,7 @@ def _cautions(structure: Structure, frame: pd.DataFrame) -> list[str]:
     return cautions
 
 
-def identifiability(idata: xr.DataTree) -> pd.DataFrame:
+def identifiability(idata: Result) -> pd.DataFrame:
     """Say which of a fit's numbers came from the data, and which from the prior.
 
     Parameters
@@ -180,7 +180,7 @@ def identifiability(idata: xr.DataTree) -> pd.DataFrame:
     >>> verdicts["p[PL]"]
     'learned'
     """
-    fit = in_view(Fit(idata))
+    fit = in_view(idata)
     if fit.count < FEWEST_DRAWS:
         raise InputError(f"{fit.count} draws cannot show what was learned. Sample for longer.")
     prior, thin, structure = prior_fit(fit), affordable(fit), Structure(fit)

@@ -4,18 +4,17 @@ from functools import partial
 
 import numpy as np
 
-from pymc_iot.analysis.changes import CostChanges
 from pymc_iot.analysis.contraction import robust_contraction
 from pymc_iot.analysis.draws import INTERVAL
-from pymc_iot.analysis.new_margins import NewMargins
 from pymc_iot.analysis.prior import has_prior, prior_fit
 from pymc_iot.analysis.reliance import NO_PRIOR, UNCHANGED, doubted_covariates
+from pymc_iot.analysis.what_if import WhatIf, moves_and_stayers
 from pymc_iot.errors import InputError
-from pymc_iot.kernels.blocks import WHOLE, Rows, by_blocks, each_block, margins_of, row_blocks
-from pymc_iot.model.factored import Factored
-from pymc_iot.model.fit import Fit
-from pymc_iot.model.quasi.effects import Scaler
-from pymc_iot.sampling.resources import check_tables
+from pymc_iot.gravity.blocks import WHOLE, Rows, by_blocks, each_block, margins_of, row_blocks
+from pymc_iot.gravity.scaling import Scaler
+from pymc_iot.resources import check_tables
+from pymc_iot.results.fit import Fit
+from pymc_iot.results.tables import Factored
 from pymc_iot.tables.messages import listing
 
 MOST_WORK = 4e8
@@ -28,15 +27,15 @@ def usual_draws(fit: Fit, summary: bool) -> int:
     return int(np.clip(MOST_WORK / fit.table.seen.size, FEWEST_DRAWS, MOST_DRAWS)) if summary else 4
 
 
-class LargeWhatIf:
+class FactoredWhatIf(WhatIf):
     """Solves each draw as it is made. `before` and `after` hold its sums, `stayed` its stayers."""
 
-    def __init__(self, fit: Fit, changes: CostChanges, new: NewMargins, chosen: np.ndarray) -> None:
-        self.fit, self.table, self.changes = fit, fit.table, changes
+    def solve(self) -> None:
+        fit, changes = self.fit, self.changes
         self.factored = factored = Factored(fit)
-        self.shape, self.chosen = factored.shape, chosen.reshape(-1, 1, 1)
+        self.shape, self.changing = factored.shape, self.chosen.reshape(-1, 1, 1)
         self.present = self.table.present.reshape(self.shape)
-        self.open = self.present & ~(changes.closed & self.chosen)
+        self.open = self.present & ~(changes.closed & self.changing)
         aligned = {name: self.table.align(x, name) for name, x in changes.covariates.items()}
         self.covariates = [
             aligned[name].reshape(-1, *self.shape[1:]) if name in aligned else raw
@@ -47,17 +46,17 @@ class LargeWhatIf:
         self.before, self.after = np.zeros((2, *self.shifts.shape))
         self.stayers = np.nonzero(self.table.stayers)
         self.stayed = np.zeros((2, fit.count, self.shape[0], len(self.stayers[0])))
-        self.is_change, self.moves = bool(changes.described or new.described), False
+        self.moves = False
         table, scaler = np.empty(self.shape), Scaler()
         for draw in range(fit.count):
-            self._solve(draw, new, table, scaler)
+            self._solve_draw(draw, table, scaler)
 
     def _extra(self, at: Rows) -> list[np.ndarray]:
         """What the what-if adds to each covariate."""
         change = self.changes.change
         factor = change.scale * (1.0 if change.pairs is None else change.pairs[at])
         both = zip(self.covariates, self.factored.raw, strict=True)
-        return [(factor * new[at] - old[at]) * self.chosen for new, old in both]
+        return [(factor * new[at] - old[at]) * self.changing for new, old in both]
 
     def _logs(self, draw: int, changed: bool, at: Rows) -> np.ndarray:
         beta, rows, columns = self.factored.beta[draw], self.rows[draw], self.columns[draw]
@@ -85,14 +84,16 @@ class LargeWhatIf:
         columns = np.max(each_block(partial(tops, -2), blocks), axis=0)
         self.shifts[0, :, origins:] -= np.where(columns > -1e30, columns, 0)
 
-    def _solve(self, draw: int, new: NewMargins, table: np.ndarray, scaler: Scaler) -> None:
+    def _solve_draw(self, draw: int, table: np.ndarray, scaler: Scaler) -> None:
         by_blocks(partial(self._flows, draw, False), self.shape, table)
         self.before[draw] = self.after[draw] = margins_of(table.__getitem__, [WHOLE])
         self.stayed[:, draw] = table[:, self.stayers[0], self.stayers[1]]
         if not self.is_change:
             return
         strata, origins = self.table.seen.shape[:-2], self.shape[1]
-        sides = new.apply(*np.split(self.before[draw].reshape(1, *strata, -1), [origins], axis=-1))
+        sides = self.new.apply(
+            *np.split(self.before[draw].reshape(1, *strata, -1), [origins], axis=-1)
+        )
         self.after[draw] = np.concatenate(sides, axis=-1).reshape(len(table), -1)
         if draw:
             self.shifts[draw] = np.nan_to_num(self.shifts[draw - 1], neginf=0)
@@ -123,19 +124,10 @@ class LargeWhatIf:
         return flows.reshape(-1, *self.table.seen.shape)
 
     def by_place(self) -> list[np.ndarray]:
-        """Draws of moves out, moves in and stayers, before and after."""
-        table, found = self.table, []
-        position = {place: k for k, place in enumerate(table.places)}
-        ends = [
-            np.array([position[x] for x in side]) for side in (table.origins, table.destinations)
-        ]
-        for sums, stayed in zip((self.before, self.after), self.stayed, strict=True):
-            totals = np.zeros((*sums.shape[:2], 3, len(table.places)))
-            totals[..., 2, ends[0][self.stayers[0]]] = stayed
-            for k, side in enumerate(np.split(sums, [self.shape[1]], axis=-1)):
-                totals[..., k, ends[k]] = side - totals[..., 2, ends[k]]
-            found.append(totals.reshape(len(sums), *table.seen.shape[:-2], 3, -1))
-        return found
+        strata = self.table.seen.shape[:-2]
+        both = zip((self.before, self.after), self.stayed, strict=True)
+        found = (moves_and_stayers(self.table, sums, stayed) for sums, stayed in both)
+        return [x.reshape(len(x), *strata, *x.shape[-2:]) for x in found]
 
     def by_pair(self) -> dict[str, np.ndarray]:
         """Each cell's means and intervals, in single precision."""
@@ -178,12 +170,11 @@ class LargeWhatIf:
         return {name: x.reshape(self.table.seen.shape) for name, x in found.items()}
 
     def cautions(self, whole: Fit) -> list[str]:
-        """What limits the answer. `whole` has all the draws."""
         if not self.is_change:
             return []
         cautions = [*self.changes.cautions, *[UNCHANGED] * (not self.moves)]
         factored, changed = Factored(whole), self.changes.covariates
-        weak = np.concatenate(list(factored.tangled.values()))
+        weak = np.concatenate(list(factored.undetermined().values()))
         if has_prior(whole):
             prior = Factored(prior_fit(whole)).beta
             varies = np.ptp(prior, axis=0) > 0

@@ -3,70 +3,23 @@
 import logging
 import warnings
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_iot.analysis import availability
 from pymc_iot.analysis.changes import CostChanges, chosen_strata
-from pymc_iot.analysis.draws import INTERVAL, affordable, at_most, term
-from pymc_iot.analysis.identifiability import drowned
-from pymc_iot.analysis.large_what_if import LargeWhatIf, usual_draws
+from pymc_iot.analysis.draws import INTERVAL, affordable, at_most
+from pymc_iot.analysis.large_what_if import FactoredWhatIf, usual_draws
 from pymc_iot.analysis.new_margins import NewMargins
-from pymc_iot.analysis.reliance import reliance
+from pymc_iot.analysis.what_if import UnmatchedWhatIf, WhatIf, summarised
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.model.costs.base import Pair
-from pymc_iot.model.factored import is_factored
-from pymc_iot.model.fit import Fit, joined
-from pymc_iot.model.table import Table
+from pymc_iot.results.fit import Fit, Result
+from pymc_iot.results.tables import Factored, tables_of
 
 logger = logging.getLogger(__name__)
-
-LEAK = 1e-7
-TOTALS = ["moves out", "moves in", "stayers"]
-HELD = "each place's outflow and inflow, with any stayers, unless new ones were given"
-
-
-def _solve(fit: Fit, baseline: np.ndarray, changes: CostChanges, new: NewMargins) -> np.ndarray:
-    outflows, inflows = new.apply(baseline.sum(axis=-1), baseline.sum(axis=-2))
-    total = outflows.sum(axis=-1, keepdims=True)
-    p, q = outflows / total, inflows / inflows.sum(axis=-1, keepdims=True)
-    batches = changes.applied(fit).batches("plan", given={"new_p": p, "new_q": q})
-    plans = joined((batch for (batch,) in batches), fit.count)
-    if failed := np.isnan(plans).reshape(fit.count, -1).any(axis=1).sum():
-        raise InputError(
-            f"No plan was found for {failed:,} of {fit.count:,} draws, so there is no answer. "
-            "Try a smaller change."
-        )
-    if changes.closed.any():
-        barred = changes.closed | ~fit.table.allowed
-        stayed = baseline[..., ~fit.table.allowed].sum(axis=-1) / baseline.sum(axis=(-2, -1))
-        leaked = plans[..., barred]
-        over = (leaked.sum(axis=-1) > stayed + LEAK).reshape(fit.count, -1).any(axis=1)
-        if over.any():
-            worst = leaked.reshape(-1, leaked.shape[-1]).sum(axis=0).argmax()
-            raise InputError(
-                f"The pairs left open cannot carry the flows of "
-                f"{fit.table.origins[np.nonzero(barred)[0][worst]]} in {over.sum():,} of "
-                f"{fit.count:,} draws. Close fewer, or give new outflows and inflows."
-            )
-        plans[..., changes.closed] = 0.0
-    plans *= total[..., None]
-    return plans
-
-
-def _statistics(baseline: np.ndarray, flows: np.ndarray) -> dict[str, np.ndarray]:
-    statistics = {"baseline": baseline.mean(axis=0)}
-    for name, draws in (("flow", flows.copy), ("change", lambda: flows - baseline)):
-        values = draws()
-        statistics[name] = values.mean(axis=0)
-        bounds = np.quantile(values, INTERVAL, axis=0, overwrite_input=True)
-        statistics[f"{name}_lower"], statistics[f"{name}_upper"] = bounds
-        del values
-    return statistics
 
 
 def _frame(
@@ -78,65 +31,31 @@ def _frame(
     return pd.DataFrame(columns, index, copy=False)
 
 
-def _by_pair(fit: Fit, statistics: dict[str, np.ndarray], chosen: np.ndarray) -> pd.DataFrame:
-    table = fit.table
-    rows = table.present & chosen[..., None, None]
-    return _frame(fit, statistics, rows, origin=table.origins, destination=table.destinations)
+def _by_pair(answer: WhatIf) -> pd.DataFrame:
+    table = answer.table
+    rows = table.present & answer.chosen[..., None, None]
+    labels = {"origin": table.origins, "destination": table.destinations}
+    return _frame(answer.fit, answer.by_pair(), rows, **labels)
 
 
-def _totals(table: Table, cells: np.ndarray) -> np.ndarray:
-    position = {place: k for k, place in enumerate(table.places)}
-    kinds = (
-        (~table.stayers, -1, table.origins),
-        (~table.stayers, -2, table.destinations),
-        (table.stayers, -1, table.origins),
-    )
-    found = np.zeros((*cells.shape[:-2], len(kinds), len(table.places)))
-    for k, (mask, axis, places) in enumerate(kinds):
-        found[..., k, [position[x] for x in places]] = cells.sum(axis, where=mask)
-    return found
-
-
-def _by_place(
-    fit: Fit,
-    baseline: np.ndarray,
-    flows: np.ndarray,
-    chosen: np.ndarray,
-    available: list[np.ndarray],
-) -> pd.DataFrame:
-    table = fit.table
-    if available:
-        before, after = map(partial(availability.by_place, fit), (baseline, flows), available)
-        names = list(availability.TOTALS)
-        exists = [np.isin(table.places, x) for x in (table.origins, table.destinations)]
-        rows = np.repeat(exists, 2, axis=0)
-    else:
-        before, after = _totals(table, baseline), _totals(table, flows)
-        names, rows = TOTALS, _totals(table, table.present) > 0
-    return _place_frame(fit, before, after, rows & chosen[..., None, None], names)
-
-
-def _place_frame(
-    fit: Fit, before: np.ndarray, after: np.ndarray, rows: np.ndarray, names: list[str]
-) -> pd.DataFrame:
-    statistics, percent = _statistics(before, after), 100 * (after / before.clip(1e-300) - 1)
+def _by_place(answer: WhatIf) -> pd.DataFrame:
+    before, after = answer.by_place()
+    statistics, percent = summarised(before, after), 100 * (after / before.clip(1e-300) - 1)
     bounds = np.quantile(percent, [0.5, *INTERVAL], axis=0)
     statistics |= zip(("percent", "percent_lower", "percent_upper"), bounds, strict=True)
-    return _frame(fit, statistics, rows, total=names, place=fit.table.places)
+    rows = answer.has_total() & answer.chosen[..., None, None]
+    return _frame(answer.fit, statistics, rows, total=answer.totals, place=answer.table.places)
 
 
-def _of_large(fit: Fit, answer: LargeWhatIf, summary: bool | str, chosen: np.ndarray) -> Any:
-    if summary == "places":
-        rows = (_totals(fit.table, fit.table.present) > 0) & chosen[..., None, None]
-        before, after = answer.by_place()
-        return _place_frame(fit, before, after, rows, TOTALS)
-    if summary:
-        return _by_pair(fit, answer.by_pair(), chosen)
-    return fit.label(answer.draws(), fit.table.plan_dims).rename("flow")
+def _solver(fit: Fit, summary: bool) -> tuple[type[WhatIf], Fit]:
+    """The kind of what-if that suits the fit, and the draws that it can afford."""
+    if isinstance(tables_of(fit), Factored):
+        return FactoredWhatIf, at_most(fit, usual_draws(fit, summary))
+    return WhatIf if fit.table.singles is None else UnmatchedWhatIf, affordable(fit)
 
 
 def predict(
-    idata: xr.DataTree,
+    idata: Result,
     *,
     close: Iterable[Pair] | None = None,
     scale: float | None = None,
@@ -219,54 +138,32 @@ def predict(
     """
     if isinstance(summary, str) and summary != "places":
         raise InputError(f"summary must be True, False or 'places', not {summary!r}.")
-    whole = Fit(idata, max_draws=max_draws)
+    whole = Fit(idata)
     chosen, where = chosen_strata(whole.table, strata)
     changes = CostChanges(whole, close, scale, scale_borders, scale_pairs, covariates)
     margins = NewMargins(whole.table, outflows, inflows)
     if any(np.isfinite(given[~chosen]).any() for given in margins.given):
         raise InputError(f"The what-if is{where}, but new totals were given for other strata.")
-    fit = affordable(whole) if max_draws is None else whole
-    if (is_large := is_factored(whole)) and max_draws is None:
-        fit = at_most(whole, usual_draws(whole, bool(summary)))
-    if fit.count < whole.count:
+    kind, fit = _solver(whole, bool(summary))
+    if max_draws is not None:
+        fit = at_most(whole, max_draws)
+    elif fit.count < whole.count:
         logger.info("Using %d of %d draws. For more, set max_draws.", fit.count, whole.count)
-    described, cautions = changes.described + margins.described, []
-    what_if = "; ".join(described) + where if described else "no change"
-    attrs: dict[str, Any] = {"what_if": what_if, "held": HELD, "draws": fit.count}
-    if is_large:
-        answer = LargeWhatIf(fit, changes, margins, chosen)
-        return _marked(_of_large(fit, answer, summary, chosen), attrs, answer.cautions(Fit(idata)))
-    available = [] if fit.table.singles is None else [availability.available(fit)]
-    available += [availability.replaced(x, margins.given) for x in available]
-    flows = baseline = (
-        availability.matches(fit, available[0]) if available else term(fit, "expected")
-    )
-    if described:
-        if available:
-            flows = availability.matches(fit, available[1], changes)
-        else:
-            flows = _solve(fit, baseline, changes, margins)
-        flows[:, ~chosen], rerouted = baseline[:, ~chosen], None
-        if margins.described or changes.closed.any():
-            rerouted = np.abs(flows.mean(axis=0) - baseline.mean(axis=0))
-        everything = whole if max_draws is None else Fit(idata)
-        cautions = [*filter(None, [drowned(fit)]), *reliance(everything, changes, rerouted)]
-    if available:
-        cautions += filter(None, [availability.misfit(fit, baseline)])
-        matches = availability.total(baseline[:, chosen], flows[:, chosen])
-        attrs |= {"held": availability.HELD, "matches": matches}
+    answer = kind(fit, changes, margins, chosen)
+    cautions = answer.cautions(whole)
     result: xr.DataArray | pd.DataFrame
-    if summary == "places":
-        result = _by_place(fit, baseline, flows, chosen, available)
-    elif summary:
-        result = _by_pair(fit, _statistics(baseline, flows), chosen)
+    if summary:
+        result = _by_place(answer) if summary == "places" else _by_pair(answer)
     else:
-        result = fit.label(flows, fit.table.plan_dims).rename("flow")
-    return _marked(result, attrs, cautions)
-
-
-def _marked(result: Any, attrs: dict[str, Any], cautions: list[str]) -> Any:
+        result = fit.label(answer.draws(), fit.table.plan_dims).rename("flow")
     for caution in cautions:
-        warnings.warn(caution, FitWarning, stacklevel=3)
-    result.attrs = attrs | {"cautions": cautions}
+        warnings.warn(caution, FitWarning, stacklevel=2)
+    described = changes.described + margins.described
+    what_if = "; ".join(described) + where if described else "no change"
+    result.attrs = {
+        "what_if": what_if,
+        **answer.attributes(),
+        "draws": fit.count,
+        "cautions": cautions,
+    }
     return result

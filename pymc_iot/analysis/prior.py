@@ -4,12 +4,12 @@ import numpy as np
 import pymc as pm
 
 from pymc_iot.analysis.draws import with_draws, with_values
+from pymc_iot.backend.evaluation import evaluate_draws
+from pymc_iot.backend.forward import draw_forward
 from pymc_iot.errors import InputError
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.model.costs.pair_effects import CONDITIONED
-from pymc_iot.model.fit import Fit
-from pymc_iot.ops.evaluation import evaluate_draws
-from pymc_iot.ops.forward import draw_forward
+from pymc_iot.results.fit import Fit
 from pymc_iot.tables.messages import listing
 
 PRIOR_DRAWS = 1000
@@ -24,7 +24,10 @@ def custom_priors(fit: Fit) -> list[str]:
 def has_prior(fit: Fit) -> bool:
     """Whether there is a prior to compare with. An improper one gives way to the default."""
     improper = fit.settings["decided"].get("improper")
-    return "prior" in fit.idata.children or bool(improper) or not custom_priors(fit)
+    is_default = (bool(improper) or not custom_priors(fit)) and not fit.idata.attrs.get(
+        "potentials"
+    )
+    return "prior" in fit.idata.children or is_default
 
 
 def _require_default_priors(fit: Fit, group: str, remedy: str) -> None:
@@ -42,6 +45,11 @@ def _fixed(fit: Fit) -> list[str]:
 
 
 def _drawn(fit: Fit) -> Fit:
+    if potentials := fit.idata.attrs.get("potentials"):
+        raise InputError(
+            f"This result has no prior group, and its prior was changed by {potentials}. Sample "
+            "with iot.sample and its extras, or give that belief in priors=."
+        )
     if not has_prior(fit):
         remedy = 'idata["prior"] = pm.sample_prior_predictive(model=model)["prior"]'
         _require_default_priors(fit, "prior", remedy)

@@ -12,11 +12,11 @@ from pymc_iot.analysis.draws import at_most, by_draw, with_draws
 from pymc_iot.analysis.prior import prior_fit
 from pymc_iot.errors import InputError
 from pymc_iot.formats import SAMPLE_DIMS
-from pymc_iot.model.centring import without_effects
+from pymc_iot.gravity.effects import without_effects
 from pymc_iot.model.costs.base import Pair
-from pymc_iot.model.factored import in_view
-from pymc_iot.model.fit import Fit, joined
 from pymc_iot.model.specification import Specification
+from pymc_iot.results.fit import Fit, Result, joined
+from pymc_iot.results.tables import in_view
 
 ROUNDING = 1e-12
 
@@ -110,9 +110,7 @@ def quantities_of(fit: Fit) -> xr.Dataset:
     return result
 
 
-def quantities(
-    idata: xr.DataTree, group: str = "posterior", max_draws: int | None = None
-) -> xr.Dataset:
+def quantities(idata: Result, group: str = "posterior", max_draws: int | None = None) -> xr.Dataset:
     """Draws of the functions of the cost that flows can show.
 
     Parameters
@@ -134,11 +132,11 @@ def quantities(
         unit is the root mean square of the net costs. Each has its ``units`` as an attribute, and
         has the strata if the cost varies by them.
     """
-    fit = in_view(Fit(idata))
+    fit = in_view(idata)
     if group == "prior":
         fit = prior_fit(fit)
-    elif group in idata.children:
-        fit = with_draws(fit, idata[group].to_dataset())
+    elif group in fit.idata.children:
+        fit = with_draws(fit, fit.idata[group].to_dataset())
     else:
         raise InputError(f"This result has no {group} group.")
     return quantities_of(fit if max_draws is None else at_most(fit, max_draws))

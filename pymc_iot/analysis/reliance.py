@@ -11,7 +11,7 @@ from pymc_iot.analysis.prior import has_prior, prior_fit
 from pymc_iot.analysis.quantities import Quantities
 from pymc_iot.analysis.structure import Structure
 from pymc_iot.model.doubts import doubts
-from pymc_iot.model.fit import Fit, joined
+from pymc_iot.results.fit import Fit, joined
 from pymc_iot.tables.messages import listing
 
 MOST_CELLS = 100

@@ -11,8 +11,7 @@ from pymc_iot.analysis.draws import at_most
 from pymc_iot.analysis.identifiability import columns, judged, row_names
 from pymc_iot.analysis.prior import custom_priors, log_priors
 from pymc_iot.analysis.quantities import ROUNDING, Quantities, quantities_of
-from pymc_iot.model.fit import Fit, joined
-from pymc_iot.model.quasi.likelihood import NAME as QUASI_LIKELIHOOD
+from pymc_iot.results.fit import Fit, Result, joined
 
 SENSITIVE = 0.05
 """The threshold of Kallioinen and others (2024), which ArviZ uses too."""
@@ -87,7 +86,7 @@ def _power_scaled(values: np.ndarray, log_density: np.ndarray) -> np.ndarray:
     ).ravel()
 
 
-def prior_sensitivity(idata: xr.DataTree) -> pd.DataFrame:
+def prior_sensitivity(idata: Result) -> pd.DataFrame:
     """Say how far each answer moves when the prior, or the likelihood, is raised to a power.
 
     This is the measure of `arviz.psense`, and needs no refit. Of a hierarchical prior, only the top
@@ -123,8 +122,6 @@ def prior_sensitivity(idata: xr.DataTree) -> pd.DataFrame:
     kinds = [kind for kind, frame in frames.items() for _ in frame]
     scaled = sum((x for name, x in priors.items() if _is_top_level(fit, name)), np.zeros(fit.count))
     sums = (batch.sum(axis=1) for batch in log_likelihood_batches(fit))
-    if QUASI_LIKELIHOOD in fit.draws:
-        sums = (x for x in [fit.draws[QUASI_LIKELIHOOD].values.ravel()])
     prior = _power_scaled(draws.to_numpy(), scaled)
     likelihood = _power_scaled(draws.to_numpy(), joined(sums, fit.count))
     flat = {name for name, density in priors.items() if np.ptp(density) < 1e-9}

@@ -15,8 +15,8 @@ from scipy.sparse import csr_array
 
 from pymc_iot.analysis.draws import with_values
 from pymc_iot.analysis.quantities import Quantities, effects_rank
-from pymc_iot.model.centring import without_effects
-from pymc_iot.model.fit import Fit
+from pymc_iot.gravity.effects import without_effects
+from pymc_iot.results.fit import Fit
 
 STEP = 1e-6
 """Central differences of this relative size are good to about 1e-9, and rarely cross a kink."""

@@ -8,9 +8,9 @@ import numpy as np
 from pymc_iot.analysis.contraction import SOME_SUPPORT
 from pymc_iot.analysis.structure import Structure
 from pymc_iot.model.doubts import doubts
-from pymc_iot.model.factored import Factored, Window
-from pymc_iot.model.fit import Fit
-from pymc_iot.model.matching.singles import VARIABLES
+from pymc_iot.model.singles import VARIABLES
+from pymc_iot.results.fit import Fit
+from pymc_iot.results.tables import tables_of
 
 
 def _cost_support(structure: Structure) -> dict[str, np.ndarray]:
@@ -39,8 +39,7 @@ def _cost_support(structure: Structure) -> dict[str, np.ndarray]:
         if (common := name.removesuffix("_stratum")) != name and common in fit.declared:
             strata = tuple(range(len(fit.table.strata))) if support[name].ndim else ()
             support[common] = support[name].max(axis=strata)
-    if isinstance(fit, Window):  # A covariate may vary only outside it.
-        support |= {name: 1.0 * ~x for name, x in Factored(fit).tangled.items()}
+    support |= {name: 1.0 * ~x for name, x in tables_of(fit).undetermined().items()}
     for doubt in doubts(fit.spec, fit.assembly.scope):
         most = np.where(doubt.elements, SOME_SUPPORT * doubt.bounded, 1.0)
         for name in support.keys() & {doubt.parameter, f"{doubt.parameter}_stratum"}:

@@ -13,17 +13,17 @@ from scipy import stats
 
 from pymc_iot.analysis.draws import INTERVAL, affordable
 from pymc_iot.atomic import PathLike
+from pymc_iot.batch.many import sample_many
 from pymc_iot.errors import InputError
-from pymc_iot.fitting.many import sample_many
+from pymc_iot.gravity.pairs import Pairs
+from pymc_iot.gravity.regression import ppml_mean
+from pymc_iot.inference.options import count
 from pymc_iot.model.build import build_model, specify
 from pymc_iot.model.costs.base import Cost
-from pymc_iot.model.fit import Fit
-from pymc_iot.model.pairs import Pairs
-from pymc_iot.model.quasi.regression import gravity
 from pymc_iot.model.specification import Specification
-from pymc_iot.sampling.convergence import convergence
-from pymc_iot.sampling.sample import count
-from pymc_iot.sampling.storage import load
+from pymc_iot.results.convergence import convergence
+from pymc_iot.results.fit import Fit
+from pymc_iot.results.storage import load
 
 LARGEST = 0.05
 LEVELS = np.array([INTERVAL[0], 0.5, INTERVAL[1]])
@@ -36,7 +36,9 @@ def _ppml(spec: Specification, shown: np.ndarray) -> np.ndarray:
     covariates = [np.broadcast_to(table.align(x), shown.shape) for x in facts.values()]
     layers = (-1, *table.allowed.shape)
     stack = np.reshape(covariates, (len(covariates), shown.size // table.allowed.size, *layers[1:]))
-    mean = gravity(table.counted.reshape(layers), shown.reshape(layers), stack).reshape(shown.shape)
+    mean = ppml_mean(table.counted.reshape(layers), shown.reshape(layers), stack).reshape(
+        shown.shape
+    )
     # SciPy has no quantiles for a huge mean, where the normal is exact enough.
     bounds = [
         np.where(
@@ -109,7 +111,9 @@ def cross_validate(
     """
     known = inspect.signature(build_model).parameters
     choices = {name: options.pop(name) for name in list(options) if name in known}
-    spec = specify(flows, cost, *arguments, **{x: y for x, y in choices.items() if x != "priors"})
+    spec = specify(
+        flows, cost, *arguments, **{x: y for x, y in choices.items() if x not in ("priors", "name")}
+    )
     table, rng = spec.table, np.random.default_rng(random_seed)
     moves = table.seen.reshape(-1, *table.allowed.shape).any(axis=0) & ~(
         table.stayers & table.same_places

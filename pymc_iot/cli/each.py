@@ -54,6 +54,8 @@ def fit_each(
         replace=args.force,
         **sampling,
     )
+    from pymc_iot.reporting.study import Study
+
     with atomic(args.output / "fits.csv") as temporary:
         write_csv(fits, temporary, index=True, encoding="utf-8")
     for name, fit in fits.iterrows():
@@ -65,6 +67,6 @@ def fit_each(
             idata = iot.load(fit["path"])
             annotate(idata, args.command, coordinates)
             iot.save(idata, fit["path"])
-            write_derived(idata, *paths)
+            write_derived(Study(idata), *paths)
         print(f"{name}: {fit['status']}; see {paths[-1]}")
     return int((fits["status"] == "failed").any())

@@ -86,7 +86,7 @@ def run(args: Namespace, truth: Any = None, what_if: Any = None) -> int:
     model = iot.build_model(flows, **choices)
     if not args.resume:
         (folder / CHECKPOINT).unlink(missing_ok=True)
-    from pymc_iot.fitting.fit import takes_hours
+    from pymc_iot.inference.gravity_posterior import takes_hours
 
     if args.method == "auto" and sampling["method"] == "nuts" and takes_hours(model):
         sampling["method"] = "auto"
@@ -109,9 +109,12 @@ def run(args: Namespace, truth: Any = None, what_if: Any = None) -> int:
         iot.save(idata, folder / POSTERIOR)
 
     from pymc_iot.reporting.page import headline, leading_findings
+    from pymc_iot.reporting.study import Study
 
     logger.info("Saved %s. Writing the report.", folder / POSTERIOR)
-    written = write_derived(idata, *(folder / name for name in DERIVED), what_if=what_if)
-    print(headline(idata), leading_findings(idata), sep="\n")
+    written = write_derived(
+        study := Study(idata), *(folder / name for name in DERIVED), what_if=what_if
+    )
+    print(headline(study), leading_findings(study), sep="\n")
     print(f"Wrote {', '.join(map(str, [folder / POSTERIOR, *written]))}.")
     return 0

@@ -74,8 +74,9 @@ def run(args: Namespace) -> int:
         return INTERRUPTED
 
     from pymc_iot.reporting.page import headline
+    from pymc_iot.reporting.study import Study
 
-    written = write_derived(idata, *(folder / name for name in DERIVED))
-    print(headline(idata))
+    written = write_derived(study := Study(idata), *(folder / name for name in DERIVED))
+    print(headline(study))
     print(f"Wrote {', '.join(map(str, [folder / POSTERIOR, *written]))}.")
     return 0

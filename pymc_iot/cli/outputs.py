@@ -20,22 +20,19 @@ def annotate(idata: Any, command: str, coordinates: Any) -> None:
 
 
 def write_derived(
-    idata: Any, summary: Path, harmonised: Path, report: Path, *, what_if: Any = None
+    study: Any, summary: Path, harmonised: Path, report: Path, *, what_if: Any = None
 ) -> list[Path]:
-    """Write the files that are made from a saved posterior, and return their paths."""
-    from pymc_iot.model.fit import one_model
+    """Write the files that are made from a saved posterior's `Study`, and return their paths."""
     from pymc_iot.tables import write_csv
 
     # Never leave an earlier fit's files beside this one's posterior.
     for path in (summary, harmonised, report):
         path.unlink(missing_ok=True)
-    with one_model():
-        with atomic(summary) as temporary:
-            rows = iot.summary(idata)
-            write_csv(rows, temporary, index=True, float_format="%.6g", encoding="utf-8")
-        if "harmonised" in idata.children:
-            cells = idata["harmonised"].to_dataset().to_dataframe().dropna().reset_index()
-            with atomic(harmonised) as temporary:
-                write_csv(cells, temporary, float_format="%.10g", encoding="utf-8")
-        iot.report(idata, report, what_if=what_if)
+    with atomic(summary) as temporary:
+        write_csv(iot.summary(study), temporary, index=True, float_format="%.6g", encoding="utf-8")
+    if filled := study.group("harmonised"):
+        cells = filled.to_dataframe().dropna().reset_index()
+        with atomic(harmonised) as temporary:
+            write_csv(cells, temporary, float_format="%.10g", encoding="utf-8")
+    iot.report(study, report, what_if=what_if)
     return [path for path in (summary, harmonised, report) if path.exists()]

@@ -102,7 +102,9 @@ def run(args: Namespace) -> int:
 
 
 def load_fit(source: Path) -> Any:
-    idata = iot.load(source)
+    from pymc_iot.results.parts import sole_part
+
+    idata = sole_part(iot.load(source))
     if "constant_data" not in idata.children or "flow_table" not in idata["constant_data"]:
         raise InputError(f"{source} is not a fit of flows. Give the posterior.nc that a fit wrote.")
     return idata

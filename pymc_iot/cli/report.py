@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+import pymc_iot as iot
 from pymc_iot.atomic import check_writable
 from pymc_iot.cli.what_if_arguments import add_what_if_arguments, what_if_flags, with_files
 from pymc_iot.errors import InputError
@@ -50,15 +51,16 @@ def run(args: Namespace) -> int:
     check_writable(output)
 
     # These import PyMC, which a mistake in the arguments should not wait for.
-    from pymc_iot.reporting.page import headline, report
+    from pymc_iot.reporting.page import headline
     from pymc_iot.reporting.study import Study
-    from pymc_iot.sampling.storage import load
+    from pymc_iot.results.storage import load
 
-    idata = load(source)
+    study = Study(load(source))
     if args.coordinates:  # now that the places are known, from the column that holds them
-        coordinates = read_coordinates(args.coordinates, labels=Study(idata).table.places)
+        coordinates = read_coordinates(args.coordinates, labels=study.table.places)
     asked = any(what_if.values()) or args.covariates or args.margins
-    report(idata, output, coordinates, what_if=with_files(what_if, args, idata) if asked else None)
-    print(headline(idata))
+    changes = with_files(what_if, args, study.idata) if asked else None
+    iot.report(study, output, coordinates, what_if=changes)
+    print(headline(study))
     print(f"Wrote {output}")
     return 0

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_iot.kernels.caching import cached
+from pymc_iot.backend.caching import cached
 
 type Floats = NDArray[np.float64]
 type Integers = NDArray[np.int64]

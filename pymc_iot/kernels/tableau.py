@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numba import carray
 
+from pymc_iot.backend.linking import scratch
 from pymc_iot.kernels.common import EMPTY_SHARE, TOTAL_TOLERANCE, Floats, kernel
-from pymc_iot.kernels.linking import scratch
 from pymc_iot.kernels.ties import OPTIMALITY_TOLERANCE, cost_range, tie_pattern
 
 MOST_CELLS, MOST_SLOTS = 256, 32

@@ -9,18 +9,22 @@ import numpy as np
 
 from pymc_iot.model import sources
 from pymc_iot.model.costs import terms as summing
-from pymc_iot.model.costs.base import Change, CostGraph
-from pymc_iot.model.costs.pair_effects import CONDITIONED
+from pymc_iot.model.costs.base import Change
+from pymc_iot.model.costs.pair_effects import CONDITIONED, SCORE
 from pymc_iot.model.lazy import pm, pt
-from pymc_iot.model.margins import MARGINS
+from pymc_iot.model.likelihood import EXPECTED, CellLikelihood
+from pymc_iot.model.margins import MARGINS, Flows
+from pymc_iot.model.noise.standard import Poisson
 from pymc_iot.model.priors import is_improper
-from pymc_iot.model.quasi import gravity
-from pymc_iot.model.quasi import likelihood as quasi
+from pymc_iot.model.quasi import choice, factors
+from pymc_iot.model.quasi.coordinates import Held, reference_of
+from pymc_iot.model.quasi.likelihood import NAME, QuasiLikelihood, fixed_values
+from pymc_iot.model.quasi.linearised import CostOfParameters
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.solvers import Sinkhorn
 from pymc_iot.model.specification import Specification
 from pymc_iot.model.table import data
-from pymc_iot.model.transport import Transport
+from pymc_iot.model.transport import Transport, WithLog
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
@@ -41,8 +45,6 @@ class Assembly:
         The true table's mean, as shares and in the data's units.
     ``fitted``
         The mean of each cell of the data, reports included, in the likelihood's unit.
-    ``log_likelihood``
-        Of each scored cell under the noise, laid out as the variable ``flow`` is.
     """
 
     def __init__(self, spec: Specification, scope: Scope) -> None:
@@ -56,7 +58,8 @@ class Assembly:
         with pm.Model(coords=coords, model=None) as self.model:
             self._build()
             if scope.stored is None:
-                own = [x for x in self.model.free_RVs if scope.replaced and is_improper(x)]
+                given = [x for x in self.model.deterministics if x.name in scope.replaced]
+                own = [x for x in self.model.free_RVs + given if scope.replaced and is_improper(x)]
                 scope.decided |= {"improper": [x.name for x in own]} if own else {}
                 spec.record(scope)
 
@@ -78,9 +81,12 @@ class Assembly:
                 coverage = sources.log_coverage(scope, spec.reporters, spec.anchor)
         with scope.part("solver"):
             epsilon = spec.solver.smoothing(None if summed else others, scope)
-        scope.decide("quasi", lambda: quasi.is_used(scope, noise, spec.terms, self.margins))
+        net = None if others is None else others.net(table)
+        net = net / epsilon if others is not None and others.size is not None else net
+        scope.decide("quasi", lambda: choice.is_used(scope, noise, spec.terms, self.margins))
         self.noise_values = noise.make_variables(scope)
-        summary = self._add_pair_effects(made, others, epsilon)
+        self.likelihood = self._likelihood(net)
+        made |= {k: self._pair_term(k, net) for k, x in enumerate(spec.terms) if x.is_per_pair}
         self.terms = [made[k] for k in range(len(spec.terms))]
 
         if coverage is not None:
@@ -90,50 +96,96 @@ class Assembly:
         with scope.part("margins"):
             flows = self.margins.flows(self.transport, noise, scope)
         fitted = flows.expected if coverage is None else flows.expected.times(coverage)
-        if summary is None:
-            noise.observe(fitted, self.noise_values, scope)
-            self.margins.observe(noise, self.noise_values, scope)
-        else:
-            quasi.observe(summary, noise, flows, self.noise_values, scope)
-        if scope.stored is None and self._net is not None:
-            gravity.remember(spec, scope, self._net, summary)
         self.quantities |= self._of_cost(self.transport) | {
             "plan": flows.plan.value,
             "expected": flows.expected.value * data(noise.unit(table)),
             "fitted": fitted.value,
         }
-        if scope.stored is not None:
-            flow = self.model["flow"]
-            self.quantities["log_likelihood"] = pm.logp(
-                flow, self.model.rvs_to_values[flow], warn_rvs=False
-            )
+        self._observe(flows, fitted, net)
 
-    def _add_pair_effects(
-        self, made: dict[int, summing.Term], others: CostGraph | None, epsilon: Variable
-    ) -> Any:
-        """Make the terms that depend on the kind of likelihood. Returns any summary."""
+    def _is_gravity(self) -> bool:
+        """Whether the margins are free and have their default priors, beside a plain cost."""
         spec, scope, table = self.spec, self.scope, self.spec.table
-        waiting: dict[int, Any] = {k: x for k, x in enumerate(spec.terms) if x.is_per_pair}
-        net = None if others is None else others.net(table)
-        self._net = net = net / epsilon if others is not None and others.size is not None else net
+        return not (
+            spec.margins != "free"
+            or table.sources
+            or table.drift
+            or scope.pooled
+            or scope.replacements.keys() & {*factors.EFFECTS, "total", "intercept"}
+            or any(x.is_per_pair or x.is_flexible for x in spec.terms)
+        )
 
-        summary = None
-        if is_quasi := scope.decided["quasi"]:
-            own = {self.model[x.name]: x.link for x in spec.noise.parameters(table)}
-            inputs: tuple[Any, ...] = own, {}, None
-            for term in waiting.values():
-                with scope.part("cost"):
-                    inputs = own, term.spreads(scope, bool(table.drift)), term.symmetric
-            if scope.stored is None:
-                summary = quasi.summarise(scope, spec.noise, net, inputs)
-        for k, term in waiting.items():
-            if is_quasi:
-                with scope.part("cost"):
-                    graph, self.quantities[CONDITIONED] = term.integrated(scope, net, summary)
-                made[k] = summing.Term(term, None, graph)
-            else:
-                made[k] = summing.make_term(term, scope, scope.decided["suffixes"][k], True)
-        return summary
+    def _likelihood(self, net: Variable | None) -> CellLikelihood:
+        spec, scope, table, noise = self.spec, self.scope, self.spec.table, self.spec.noise
+        if not scope.decided["quasi"]:
+            likelihood = CellLikelihood(noise, table)
+            if type(noise) is Poisson and self._is_gravity():
+                likelihood.gravity = spec, CostOfParameters(scope, net)
+            return likelihood
+        pairs: Any = next((term for term in spec.terms if term.is_per_pair), None)
+        with scope.part("cost"):
+            spreads = pairs.spreads(scope, bool(table.drift)) if pairs else []
+        of_noise, of_pairs = (
+            {x.name: reference_of(scope, x.name, x) for x in parameters}
+            for parameters in (noise.parameters(table), spreads)
+        )
+        cost, symmetric = CostOfParameters(scope, net), bool(pairs and pairs.symmetric)
+        likelihood = QuasiLikelihood(noise, table, cost, of_noise, of_pairs, symmetric)
+        likelihood.gravity = (spec, cost) if self._is_gravity() else None
+        return likelihood
+
+    def _statistics(self) -> Any:
+        """What the quasi-likelihood takes from the table. A saved fit needs them only for LOO."""
+        if not isinstance(self.likelihood, QuasiLikelihood) or self.scope.stored is not None:
+            return None
+        references = self.likelihood.references
+        return self.likelihood.statistics(fixed_values(self.scope.inputs(references), references))
+
+    def _pair_term(self, position: int, net: Variable | None) -> summing.Term:
+        """Pair effects are sampled or, under the quasi-likelihood, integrated out."""
+        term: Any = self.spec.terms[position]
+        if not self.scope.decided["quasi"]:
+            return summing.make_term(
+                term, self.scope, self.scope.decided["suffixes"][position], True
+            )
+        with self.scope.part("cost"):
+            graph, self.quantities[CONDITIONED] = term.integrated(
+                self.scope, net, self._statistics()
+            )
+        return summing.Term(term, None, graph)
+
+    def _observe(self, flows: Flows, fitted: WithLog, net: Variable | None) -> None:
+        """Add ``flow``. Its inputs are all that a likelihood or a faster form of it needs."""
+        scope, noise, likelihood = self.scope, self.spec.noise, self.likelihood
+        inputs = {EXPECTED: self.quantities["expected"]}
+        if isinstance(likelihood, QuasiLikelihood):
+            inputs |= scope.inputs(likelihood.references) | dict(flows.inputs)
+            inputs |= {} if net is None else {factors.NET_COST: net}
+            if statistics := self._statistics():
+                density = likelihood.factors(statistics, inputs)
+                inputs[NAME] = scope.derive(NAME, density, (), "", "coordinate")
+        elif likelihood.gravity is not None:
+            inputs |= scope.inputs(scope.cost_inputs)
+        likelihood.observe_flows(fitted, self.noise_values, inputs)
+        noise.add_diagnostics(fitted, self.noise_values, scope)
+        if not scope.decided["quasi"]:
+            self.margins.observe(noise, self.noise_values, scope)
+
+    def log_likelihood(self, held: Held, stored_total: Variable | None) -> Variable:
+        """Of each scored cell of a saved fit, laid out as ``flow`` is.
+
+        `held` has the parameters that were fixed, and `stored_total` stands for the draws of the
+        quasi-likelihood.
+        """
+        from pymc_iot.backend.distributions import carried_by
+
+        flow, stored = self.model["flow"], self.scope.stored
+        inputs = carried_by(flow)[1]
+        if not isinstance(self.likelihood, QuasiLikelihood):
+            return self.likelihood(self.model.rvs_to_values[flow], inputs)
+        if stored is not None and SCORE in stored and stored_total is not None:
+            return self.likelihood.by_cell(held, {NAME: stored_total}, stored[SCORE].values)
+        return self.likelihood.by_cell(held, inputs)
 
     def with_strata(self, matrix: Variable) -> Variable:
         """The matrix with all of the strata's axes, or none."""

@@ -6,23 +6,25 @@ import logging
 import re
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.model import parts
 from pymc_iot.model.assembly import Assembly
 from pymc_iot.model.costs.base import Cost
+from pymc_iot.model.costs.level import with_level
 from pymc_iot.model.doubts import doubts
 from pymc_iot.model.lazy import pm
 from pymc_iot.model.margins import MARGINS
-from pymc_iot.model.matching.level import with_level
-from pymc_iot.model.matching.singles import existing_types, singles_of
 from pymc_iot.model.noise.adaptive import Adaptive
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.noise.gaussian import Gaussian
 from pymc_iot.model.parameter import positive_or_none
 from pymc_iot.model.scope import Scope
+from pymc_iot.model.singles import existing_types, singles_of
 from pymc_iot.model.solvers import Sinkhorn, Solver
 from pymc_iot.model.sources import anchor_source, reporting_sides
 from pymc_iot.model.specification import Specification
@@ -231,6 +233,7 @@ def build_model(
     penalty: float | None = None,
     drift: str | None = None,
     unmatched: Any = None,
+    name: str | None = None,
 ) -> pm.Model:
     """Build the PyMC model of a table of flows.
 
@@ -277,6 +280,10 @@ def build_model(
         if there are any. The matches are then ``sqrt(single_i * single_j) * exp(-cost_ij)``, as in
         Choo and Siow (2006), so the joint surplus is ``-2 * cost``, and covariates may be constant
         or one-sided. A built-in cost that holds no constant gains one, ``cost_level``.
+    name : str, optional
+        Add the model to that of the enclosing ``with`` block, as a part whose variables and dims
+        are named like ``north::beta``. `priors` may then hold that model's own variables. See
+        `expected` and `part`. Without a name, the model stands alone.
 
     Returns
     -------
@@ -304,6 +311,13 @@ def build_model(
         unmatched=unmatched,
     )
     spec.noise.check_table(spec.table)
-    assembly = assemble(spec, Scope(spec.table, priors))
-    _explain(spec, assembly.scope)
+    outer = parts.enclosing_model(name)
+    scope = Scope(spec.table, priors)
+    scope.resolve = partial(parts.with_shared, outer=outer, is_part=name is not None)
+    assembly = assemble(spec, scope)
+    _explain(spec, scope)
+    if name is not None:
+        return parts.graft(assembly.model, outer, name)
+    if outer is not None:
+        logger.info("This model stands alone. To add it to the enclosing one, give it a name=.")
     return assembly.model

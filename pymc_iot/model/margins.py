@@ -10,11 +10,13 @@ import numpy as np
 from pymc_iot.errors import InputError
 from pymc_iot.model.costs.free import UNIT_UNIFORM
 from pymc_iot.model.lazy import ops, pm, pt
-from pymc_iot.model.matching.singles import VARIABLES
+from pymc_iot.model.likelihood import MEAN, NOISE, CellLikelihood
 from pymc_iot.model.noise.base import SIZE_SPREAD, Noise
 from pymc_iot.model.noise.standard import LogNormal, Poisson
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
+from pymc_iot.model.quasi import factors
 from pymc_iot.model.scope import Scope
+from pymc_iot.model.singles import VARIABLES
 from pymc_iot.model.solvers import Solver
 from pymc_iot.model.strata import wandering
 from pymc_iot.model.table import Table, data
@@ -34,8 +36,8 @@ class Flows(NamedTuple):
     plan: WithLog
     expected: WithLog
     """The mean of the true table, in the likelihood's unit."""
-    settled: Variable
-    """The same, with effects that are integrated out at their means."""
+    inputs: Mapping[str, Variable] = {}
+    """What a quasi-likelihood needs of the margins, by name."""
 
 
 def _share(scope: Scope, name: str, dim: str, value: Variable) -> Variable:
@@ -52,7 +54,7 @@ def _flows(plan: WithLog, noise: Noise, scope: Scope) -> Flows:
     elif table.has_gaps:
         seen = (plan.value * data(noise.scored(table))).sum(axis=(-2, -1), keepdims=True)
         expected = plan.times(-pt.log(seen))
-    return Flows(plan, expected, expected.value)
+    return Flows(plan, expected)
 
 
 class Margins:
@@ -170,8 +172,8 @@ class Free(Margins):
         sizes = a[..., :, None] + b[..., None, :] + data(~table.usable) * -1e30
         # Centring keeps the cost from trading off against a and b, which would slow the sampler.
         logits = base = sizes - transport.in_log_flow(cost.net(table))
-        if cost.settled is not None:
-            base = sizes - cost.settled
+        if cost.at_means is not None:
+            base = sizes - cost.at_means
         (base_plan, base_size), level = normalise(base), None
         if not noise.on_shares and (table.drift or "total" not in scope.replacements):
             level = self._level(noise.log_total(table) - base_size, scope)
@@ -182,17 +184,22 @@ class Free(Margins):
         for name, dim, axis in SIDES:
             _share(scope, name, dim, plan.sum(axis))
         shares = WithLog(plan, logits - log_size[..., None, None])
-        if level is None:
+        if level is not None:
+            total = scope.derive("total", pt.exp(level + log_size), table.strata, LABELS["total"])
+            scope.offered += [] if table.drift else ["total"]
+            flows = Flows(shares, shares.times(pt.log(total)[..., None, None]))
+        elif noise.on_shares:
+            return _flows(shares, noise, scope)
+        else:
             flows = _flows(shares, noise, scope)
-            if cost.settled is None:
-                return flows
-            return flows._replace(
-                settled=base_plan * pm.modelcontext(None)["total"][..., None, None]
-            )
-        total = scope.derive("total", pt.exp(level + log_size), table.strata, LABELS["total"])
-        scope.offered += [] if table.drift else ["total"]
-        settled = base_plan * pt.exp(level + base_size)[..., None, None]
-        return Flows(shares, shares.times(pt.log(total)[..., None, None]), settled)
+        if level is None or cost.at_means is None:  # So that it follows a total that is fixed.
+            level = pt.log(pm.modelcontext(None)["total"]) - base_size
+        inputs = dict(zip(factors.EFFECTS, (a, b), strict=True)) | {factors.LEVEL: level}
+        inputs[factors.MEAN_TABLE] = base_plan * pt.exp(level + base_size)[..., None, None]
+        walks = [x for x in scope.walks if x.variable in (a, b)]
+        return flows._replace(
+            inputs=inputs | {factors.STEPS + x.variable.name: x.spreads for x in walks}
+        )
 
 
 class Unmatched(Margins):
@@ -243,7 +250,8 @@ class Unmatched(Margins):
             _share(scope, name, dim, plan.sum(axis))
         total = scope.derive("total", pt.exp(log_total), table.strata, LABELS["total"])
         expected = WithLog(plan * total[..., None, None], logits)
-        return Flows(WithLog(plan, logits - log_total[..., None, None]), expected, expected.value)
+        shares = WithLog(plan, logits - log_total[..., None, None])
+        return Flows(shares, expected, scope.inputs(VARIABLES))
 
     @staticmethod
     def _check_noise(noise: Noise, table: Table) -> None:
@@ -271,19 +279,13 @@ class Unmatched(Margins):
         mean = pt.concatenate([model[name] for name in VARIABLES], axis=-1)
         seen = data(np.flatnonzero(singles.seen), "int64")
         own = [pt.broadcast_to(x[..., 0], mean.shape) if x.ndim else x for x in values.values()]
-
-        def draw(mean: Variable, *rest: Variable) -> Variable:
-            return noise.recorded(table, mean, **dict(zip(values, rest, strict=False)))
-
-        def logp(count: Variable, mean: Variable, *rest: Variable) -> Variable:
-            given = dict(zip(values, rest, strict=True))
-            return noise.cell_likelihood(table, count, WithLog(mean, pt.log(mean)), **given)
-
+        inputs = {MEAN: mean} | {NOISE + x: y for x, y in zip(values, own, strict=True)}
         model.add_coord("unmatched_type", singles.names(table)[singles.seen].tolist())
-        inputs = (x.ravel()[seen] if x.ndim else x for x in (mean, *own))
-        observed = singles.values[singles.seen]
-        pm.CustomDist(
-            "unmatched", *inputs, dist=draw, logp=logp, observed=observed, dims="unmatched_type"
+        CellLikelihood(noise, table).observe(
+            "unmatched",
+            {name: x.ravel()[seen] if x.ndim else x for name, x in inputs.items()},
+            observed=singles.values[singles.seen],
+            dims=("unmatched_type",),
         )
 
     def solve_again(

@@ -82,9 +82,19 @@ class Hierarchical:
     make: Callable[..., Variable]
 
 
-def named(kind: str, **arguments: Any) -> Callable[[str, Dims | None], Variable]:
+@dataclass(frozen=True, eq=False)
+class Named:
     """The prior ``pm.<kind>(name, **arguments)``, which does not import PyMC until it is made."""
-    return lambda name, dims: getattr(pm, kind)(name, dims=dims, **arguments)
+
+    kind: str
+    arguments: dict[str, Any]
+
+    def __call__(self, name: str, dims: Dims | None) -> Variable:
+        return getattr(pm, self.kind)(name, dims=dims, **self.arguments)
+
+
+def named(kind: str, **arguments: Any) -> Named:
+    return Named(kind, arguments)
 
 
 class Link(NamedTuple):
@@ -117,7 +127,7 @@ class PriorShape(NamedTuple):
 
 
 def prior_shape(variable: Variable, link: str | None = None) -> PriorShape:
-    from pymc_iot.ops.forward import draw_forward
+    from pymc_iot.backend.forward import draw_forward
 
     try:
         (draws,) = draw_forward([variable], 200, np.random.default_rng(0))

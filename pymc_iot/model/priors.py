@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +14,7 @@ import xarray as xr
 from pymc_iot.errors import InputError
 from pymc_iot.model.lazy import pm, pt, pytensor
 from pymc_iot.model.parameter import Dims
+from pymc_iot.model.table import data
 from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
@@ -20,7 +23,7 @@ if TYPE_CHECKING:
 
 def _shape_of(variable: Variable) -> tuple[int, ...] | None:
     """None if the prior is improper."""
-    from pymc_iot.ops.forward import draw_forward
+    from pymc_iot.backend.forward import draw_forward
 
     try:
         return draw_forward([variable], 1, np.random.default_rng(0))[0].shape[1:]
@@ -66,12 +69,33 @@ def by_label(values: Any, name: str, dims: Dims) -> np.ndarray:
     return array.expand_dims([x for x in dims if x not in array.dims]).transpose(*dims).values
 
 
+@dataclass(frozen=True)
+class Shared:
+    """A variable of the enclosing model, which a part uses as it is."""
+
+    variable: Variable
+
+
+def _shared(variable: Variable, name: str, dims: Dims, shape: tuple[int, ...]) -> Variable:
+    from pymc_iot.backend.evaluation import shape_of
+
+    own = shape_of(variable)
+    if math.prod(own) != 1 and own != shape[len(shape) - len(own) :]:
+        raise InputError(f"The variable given for {name} has the shape {own}. It needs {shape}.")
+    value = variable.astype("float64")
+    if own != shape:
+        value = (value.ravel()[0] if math.prod(own) == 1 else value) + data(np.zeros(shape))
+    return pm.Deterministic(name, value, dims=dims or None)
+
+
 def _made(prior: Any, name: str, dims: Dims, shape: tuple[int, ...]) -> Any:
     model = pm.modelcontext(None)
     if hasattr(prior, "create_variable"):
         return prior.create_variable(name)
     if isinstance(prior, type):
         raise InputError(f"Give the prior for {name} its parameters: {prior.__name__}.dist(...).")
+    if isinstance(prior, Shared):
+        return _shared(prior.variable, name, dims, shape)
     if isinstance(prior, pytensor.graph.Variable):
         if prior.owner is None or not hasattr(prior.owner.op, "ndim_supp"):
             raise InputError(f"The prior for {name} must come from a distribution's .dist().")
@@ -115,11 +139,14 @@ def from_prior(prior: Any, name: str, dims: Dims) -> Variable:
     return model[name]
 
 
-def with_elements(default: Variable, priors: Mapping[Any, Any], name: str, dims: Dims) -> Variable:
-    """The variable `name`, which is `default` but for the elements that have their own priors."""
+def with_elements(
+    default: Variable, priors: Mapping[Any, Any], name: str, dims: Dims
+) -> tuple[Variable, dict[int, Variable]]:
+    """The variable `name`, which is `default` but for some elements; and those, by position."""
     if len(dims) != 1:
         raise InputError(f"Only a variable with one dim takes priors by label; {name} has {dims}.")
-    given = list(priors.values())
+    given, elements = list(priors.values()), {}
     for place, k in positions(priors, dims[0], name).items():
-        default = default[place].set(from_prior(given[k], f"{name}_given_{place}", ()))
-    return pm.Deterministic(name, default, dims=dims)
+        elements[place] = from_prior(given[k], f"{name}_given_{place}", ())
+        default = default[place].set(elements[place])
+    return pm.Deterministic(name, default, dims=dims), elements

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -12,13 +12,12 @@ from pymc_iot.model.lazy import pm
 from pymc_iot.model.parameter import HIDDEN, Dims, Hierarchical, Parameter, Role
 from pymc_iot.model.priors import from_prior, with_elements
 from pymc_iot.model.table import Table
+from pymc_iot.model.walk import Walk
 from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
     import xarray as xr
     from pytensor.graph.basic import Variable
-
-    from pymc_iot.model.strata import Walk
 
 
 class Scope:
@@ -29,11 +28,15 @@ class Scope:
     declared : dict
         Each variable's `Parameter`, under its name in the model.
     cost_inputs : dict
-        The variables that the cost matrix is computed from, with their links.
+        The variables that the cost matrix is computed from, each with its declared `Parameter`.
+    elements : dict
+        For a variable whose elements were given priors by label, their variables by position.
     walks : list
         What moves along the drift, and how.
     decided : dict
         Choices that rested on the priors, which a result keeps so that it is rebuilt alike.
+    resolve : callable
+        Applied to each prior of the user's, to mark the variables of an enclosing model.
     stored : xarray.Dataset or None
         A result's data, when its model is being built again.
     """
@@ -48,13 +51,15 @@ class Scope:
         self.table, self.replacements = table, dict(priors or {})
         self.decided, self.stored = dict(decided or {}), stored
         self.declared: dict[str, Parameter] = {}
-        self.cost_inputs: dict[str, str | None] = {}
+        self.cost_inputs: dict[str, Parameter] = {}
+        self.elements: dict[str, dict[int, Variable]] = {}
         self.walks: list[Walk] = []
         self.offered: list[str] = []
         self.replaced: set[str] = set()
         self.internal: set[str] = set()
         self.on_shares = self.pooled = self.learns_unit = False
         self.owner = self.suffix = ""
+        self.resolve: Callable[[Any], Any] = lambda prior: prior
 
     @contextmanager
     def part(self, owner: str, suffix: str = "") -> Iterator[None]:
@@ -110,7 +115,7 @@ class Scope:
             self.replacements = {x: y for x, y in self.replacements.items() if x not in given}
         if key in self.replacements and isinstance(parameter.prior, float):
             raise InputError(f"{key} is set twice. Remove it from priors=.")
-        return self.replacements.get(key)
+        return self.resolve(self.replacements.get(key))
 
     def make(self, parameter: Parameter, name: str | None = None) -> Variable:
         """The parameter's variable. Its own name replaces its prior, even if `name` differs."""
@@ -131,12 +136,18 @@ class Scope:
             variable = default(name)
         elif isinstance(prior, Mapping):
             before = set(model.named_vars)
-            variable = with_elements(default(f"{name}_default"), prior, name, dims)
+            others = default(f"{name}_default")
+            variable, self.elements[name] = with_elements(others, prior, name, dims)
             self.internal |= set(model.named_vars) - before - self.declared.keys() - {name}
         else:
             variable = from_prior(prior, name, dims)
         self.declared[name] = replace(parameter, name=name, owner=self.owner)
         return variable
+
+    def inputs(self, names: Iterable[str]) -> dict[str, Variable]:
+        """These variables and, named like ``beta 2``, their elements that have their own priors."""
+        found = {name: pm.modelcontext(None)[name] for name in names}
+        return found | {f"{x} {k}": y for x in found for k, y in self.elements.get(x, {}).items()}
 
     def derive(
         self, name: str, value: Variable, dims: Dims, label: str, role: Role = "finding"

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_iot.backend.forward import draw_forward
 from pymc_iot.errors import InputError
 from pymc_iot.model.build import assemble, specify
 from pymc_iot.model.costs.base import Cost
@@ -16,7 +17,6 @@ from pymc_iot.model.noise.program import NoiseProgram
 from pymc_iot.model.priors import by_label
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.solvers import Exact, Sinkhorn, Solver
-from pymc_iot.ops.forward import draw_forward
 from pymc_iot.tables.labelled import PLACE_DIMS
 from pymc_iot.tables.messages import listing
 

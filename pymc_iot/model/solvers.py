@@ -87,11 +87,11 @@ class Sinkhorn(Solver):
     def smoothing(self, cost: CostGraph | None, scope: Scope) -> Variable:
         if cost is None or cost.size is None:
             return data(self.epsilon or 1.0)
-        scope.cost_inputs["epsilon"] = "log"
+        prior = named("LogNormal", mu=data(np.log(cost.size / 2)), sigma=1.0)
+        scope.cost_inputs["epsilon"] = replace(EPSILON, prior=prior, link="log")
         if "epsilon" in scope.declared:  # The cost has made it.
             return pm.modelcontext(None)["epsilon"]
-        prior = self.epsilon or named("LogNormal", mu=data(np.log(cost.size / 2)), sigma=1.0)
-        return scope.make(replace(EPSILON, prior=prior))
+        return scope.make(replace(EPSILON, prior=self.epsilon or prior))
 
     def solve(self, p: Variable, q: Variable, cost: Variable, epsilon: Variable) -> Variable:
         return ops.sinkhorn(p, q, cost, epsilon)

@@ -15,8 +15,8 @@ from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
 from pymc_iot.model.scope import Scope
-from pymc_iot.model.strata import Walk
 from pymc_iot.model.table import Table, data
+from pymc_iot.model.walk import Walk
 from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:

@@ -16,9 +16,9 @@ from pymc_iot.formats import FORMAT_VERSION, check_format
 from pymc_iot.model import component
 from pymc_iot.model.costs.base import Cost, CostSum
 from pymc_iot.model.lazy import pm
-from pymc_iot.model.matching.singles import Singles
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.scope import Scope
+from pymc_iot.model.singles import Singles
 from pymc_iot.model.solvers import Solver
 from pymc_iot.model.table import Table
 from pymc_iot.tables.messages import listing
@@ -81,8 +81,7 @@ class Specification:
     @classmethod
     def restore(cls, stored: xr.Dataset) -> Specification:
         """Read back what `record` wrote, from a result's ``constant_data``."""
-        from pymc_iot.model.costs import distance, graph, linear, pair_effects  # noqa: F401
-        from pymc_iot.model.matching import level  # noqa: F401
+        from pymc_iot.model.costs import distance, graph, level, linear, pair_effects  # noqa: F401
         from pymc_iot.model.noise import adaptive, gaussian, standard  # noqa: F401
 
         settings = recorded_settings(stored)

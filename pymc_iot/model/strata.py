@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -16,11 +16,14 @@ from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.parameter import LINKS, Dims, Parameter, named, prior_shape
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table, data
+from pymc_iot.model.walk import Walk
 from pymc_iot.tables.labelled import natural_order
 from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
+
+    from pymc_iot.backend.distributions import Inputs
 
 TYPICAL_STEP = 0.05
 TURBULENCE = {"places": 0.5, "level": 1.0}
@@ -29,32 +32,6 @@ That holds most for the level, which a change in how flows are counted moves at 
 PERSISTENCE = 0.8
 """The correlation of that log size with the next: turbulent years come in spells."""
 _FRESH = np.sqrt(1 - PERSISTENCE**2)
-
-
-@dataclass(frozen=True)
-class Walk:
-    """A variable whose first axis is the drift, and the spread of the next step along it."""
-
-    variable: Variable
-    step: Any
-    link: str = "identity"
-    zero_sum: bool = False
-    symmetric: bool = False
-    ahead: Variable | None = None
-    """Where the next value is expected, on the link's scale, if that is not at the last."""
-
-    def centre(self) -> Variable:
-        return LINKS[self.link].forward(self.variable[-1]) if self.ahead is None else self.ahead
-
-    def advance(self, centre: np.ndarray, step: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The next values. Both arrays have draws on their first axis."""
-        shock = rng.standard_normal(centre.shape)
-        if self.zero_sum:
-            shock -= shock.mean(axis=-1, keepdims=True)
-        if self.symmetric:
-            shock = np.triu(shock) + np.triu(shock, 1).swapaxes(-2, -1)
-        step = step.reshape(len(step), *[1] * (centre.ndim - step.ndim), *step.shape[1:])
-        return LINKS[self.link].backward(centre + step * shock)
 
 
 def _dates(labels: np.ndarray) -> np.ndarray | None:
@@ -134,7 +111,8 @@ def _drifting(scope: Scope, parameter: Parameter, name: str) -> tuple[Variable, 
         Parameter(f"{parameter.name}_shock", prior, "", (_later(table), *dims), role="member")
     )
     moves = pt.cumsum(step / half * shocks * _root_gaps(table, shocks.ndim), axis=0)
-    path = LINKS[link].forward(start) + pt.concatenate([pt.zeros_like(moves[:1]), moves])
+    first = data(np.zeros([1, *(len(pm.modelcontext(None).coords[dim]) for dim in dims)]))
+    path = LINKS[link].forward(start) + pt.concatenate([first, moves])
     variable = scope.derive_as(
         replace(parameter, name=name), LINKS[link].backward(path), (str(table.drift), *dims)
     )
@@ -171,7 +149,6 @@ def on_strata(variable: Variable, table: Table) -> Variable:
 def cost_parameter(scope: Scope, parameter: Parameter) -> Variable:
     """A cost's parameter, with the strata's axes in front if it varies along them."""
     name, pooled = parameter.name + scope.suffix, scope.pooled and "pooled" in parameter.varies
-    link = parameter.link
     if scope.table.drift and "drift" in parameter.varies:
         variable, link, unit = _drifting(scope, parameter, name)
         value = on_strata(variable, scope.table)
@@ -180,40 +157,43 @@ def cost_parameter(scope: Scope, parameter: Parameter) -> Variable:
         if pooled:
             link, unit = _scale(scope, parameter, variable)
     if pooled:
-        value = variable = _pooled(scope, parameter, value, str(link), unit)
-    scope.cost_inputs[variable.name] = link
+        value = variable = _pooled(scope, parameter, value, link, unit)
+    scope.cost_inputs[variable.name] = parameter
     return value
 
 
-def _walk_draw(centre: Variable, spreads: Variable, size: Variable, *, zero_sum: bool) -> Variable:
-    path = centre + pt.cumsum(pm.Normal.dist(0, spreads, size=size), axis=0)
+def _walk_draw(inputs: Inputs, size: Variable, *, zero_sum: bool) -> Variable:
+    path = inputs["centre"] + pt.cumsum(pm.Normal.dist(0, inputs["spreads"], size=size), axis=0)
     return path - path.mean(axis=-1, keepdims=True) if zero_sum else path
 
 
-def _walk_logp(path: Variable, centre: Variable, spreads: Variable, *, zero_sum: bool) -> Variable:
-    steps = pt.concatenate([path[:1] - centre, path[1:] - path[:-1]]) / spreads
+def _walk_logp(path: Variable, inputs: Inputs, *, zero_sum: bool) -> Variable:
+    spreads = inputs["spreads"]
+    steps = pt.concatenate([path[:1] - inputs["centre"], path[1:] - path[:-1]]) / spreads
     free = 1 - 1 / path.shape[-1].astype("float64") if zero_sum else 1.0
     return -(steps**2) / 2 - free * (pt.log(spreads) + np.log(2 * np.pi) / 2)
 
 
-def _spells_draw(centre: Variable, size: Variable, *, spread: float, count: int) -> Variable:
+def _spells_draw(inputs: Inputs, size: Variable, *, spread: float, count: int) -> Variable:
     mixing = np.linalg.cholesky(PERSISTENCE ** abs(np.subtract(*np.indices((count, count)))))
-    return centre + pt.dot(data(mixing), pm.Normal.dist(0, spread, size=size))
+    return inputs["centre"] + pt.dot(data(mixing), pm.Normal.dist(0, spread, size=size))
 
 
-def _spells_logp(path: Variable, centre: Variable, *, spread: float) -> Variable:
-    gaps = path - centre
+def _spells_logp(path: Variable, inputs: Inputs, *, spread: float) -> Variable:
+    gaps = path - inputs["centre"]
     later = pm.Normal.dist(PERSISTENCE * gaps[:-1], spread * _FRESH)
     return pt.concatenate([pm.logp(pm.Normal.dist(0, spread), gaps[:1]), pm.logp(later, gaps[1:])])
 
 
 def _turbulence(scope: Scope, name: str, usual: Variable, spread: float) -> Variable:
     """The log size of each step, as an autoregression about the usual one."""
+    from pymc_iot.backend.distributions import add_variable
+
     draw = partial(_spells_draw, spread=spread, count=len(spacing(scope.table)))
     centre, logp = pt.log(usual), partial(_spells_logp, spread=spread)
 
     def prior(name: str, dims: Dims) -> Variable:
-        return pm.CustomDist(name, centre, dist=draw, logp=logp, dims=dims)
+        return add_variable(name, {"centre": centre}, draw, logp, dims, label="AR")
 
     sizes = scope.make(Parameter(name, prior, "", (_later(scope.table),), role="member"))
     ahead = centre + PERSISTENCE * (sizes[-1] - centre)
@@ -225,6 +205,8 @@ def wandering(
     scope: Scope, name: str, dims: Dims, what: str, centre: Any, spread: float, zero_sum: bool
 ) -> Variable:
     """A margin's effects as a random walk. The data pin them down, so they are sampled directly."""
+    from pymc_iot.backend.distributions import add_variable
+
     table, own = scope.table, name.removesuffix("_effect")
     usual = scope.make(step_size(f"{own}_step", what))
     turbulence = TURBULENCE["places" if zero_sum else "level"]
@@ -232,14 +214,14 @@ def wandering(
     spreads = steps * _root_gaps(table, 1)
     spreads = pt.concatenate([data([spread]), spreads]).dimshuffle(0, *"x" * (len(dims) - 1))
     transforms = pm.distributions.transforms
-    variable = pm.CustomDist(
+    variable = add_variable(
         name,
-        centre,
-        spreads,
-        dist=partial(_walk_draw, zero_sum=zero_sum),
-        logp=partial(_walk_logp, zero_sum=zero_sum),
+        {"centre": centre, "spreads": spreads},
+        partial(_walk_draw, zero_sum=zero_sum),
+        partial(_walk_logp, zero_sum=zero_sum),
+        dims,
+        label="RandomWalk",
         default_transform=transforms.ZeroSumTransform([-1]) if zero_sum else None,
-        dims=dims,
     )
-    scope.walks.append(Walk(variable, steps[-1], zero_sum=zero_sum))
+    scope.walks.append(Walk(variable, steps[-1], zero_sum=zero_sum, spreads=spreads))
     return variable

@@ -10,19 +10,19 @@ import numpy as np
 import xarray as xr
 
 from pymc_iot.errors import InputError
-from pymc_iot.kernels.blocks import LARGE
+from pymc_iot.gravity.blocks import LARGE
 from pymc_iot.tables.labelled import cell_name, labelled
 from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
-    from pymc_iot.model.matching.singles import Singles
+    from pymc_iot.model.singles import Singles
 
 
 def data(values: Any, dtype: str = "float64") -> Variable:
     """Numbers that enter the graph as inputs, so that other numbers reuse the compiled code."""
-    from pymc_iot.ops.fixed import fixed
+    from pymc_iot.backend.fixed import fixed
 
     if np.size(values) <= LARGE:
         return fixed(np.array(values, dtype, order="C"))
@@ -34,7 +34,7 @@ def data(values: Any, dtype: str = "float64") -> Variable:
 def check_room(cells: int, covariates: int) -> None:
     """Refuse at once a table whose fit would not fit in memory."""
     if cells > LARGE:
-        from pymc_iot.sampling.resources import check_tables
+        from pymc_iot.resources import check_tables
 
         remedy = "Merge zones, or fit a region at a time" + ", or use fewer covariates" * (
             covariates > 1

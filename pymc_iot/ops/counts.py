@@ -6,8 +6,8 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph.basic import Variable
 
+from pymc_iot.backend.kernel_op import KernelOp
 from pymc_iot.kernels.counts import terms_for_one_alpha, terms_for_own_alphas
-from pymc_iot.ops.base import KernelOp
 
 
 class NegativeBinomialTerms(KernelOp):

@@ -18,9 +18,9 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.link.jax.dispatch import jax_funcify
 from pytensor.tensor.type import TensorType
 
+from pymc_iot.backend.kernel_op import KernelOp
 from pymc_iot.kernels.paths import NO_EDGE
 from pymc_iot.ops import counts, jax_sinkhorn, paths, shares, transport
-from pymc_iot.ops.base import KernelOp
 
 type Array = jax.Array
 

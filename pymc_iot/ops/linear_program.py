@@ -6,9 +6,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_iot.backend.kernel_op import SolverOp
 from pymc_iot.errors import InputError
 from pymc_iot.kernels.common import Floats
-from pymc_iot.ops.base import SolverOp
 from pymc_iot.ops.highs import minimise
 
 

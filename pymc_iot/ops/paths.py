@@ -9,10 +9,10 @@ from pytensor.graph.basic import Variable
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from pymc_iot.backend.kernel_op import KernelOp
 from pymc_iot.errors import InputError
 from pymc_iot.kernels.common import Floats, Integers
 from pymc_iot.kernels.paths import NO_EDGE, check_edges, path_lengths, path_pullback
-from pymc_iot.ops.base import KernelOp
 
 
 class ShortestPaths(KernelOp):

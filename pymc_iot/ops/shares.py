@@ -6,9 +6,9 @@ import numpy as np
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Variable
 
+from pymc_iot.backend.kernel_op import KernelOp
 from pymc_iot.kernels.common import Floats
 from pymc_iot.kernels.shares import normalised
-from pymc_iot.ops.base import KernelOp
 
 
 class Normalise(KernelOp):
@@ -18,12 +18,16 @@ class Normalise(KernelOp):
     kernel = normalised
     broadcasts = True
 
-    def reference(self, logits: Floats) -> tuple[Floats, Floats]:
+    @staticmethod
+    def formula(module: Any, logits: Any) -> list[Any]:
         top = logits.max(axis=(-2, -1), keepdims=True)
-        weights = np.exp(logits - top)
+        weights = module.exp(logits - top)
         total = weights.sum(axis=(-2, -1), keepdims=True)
         weights /= total
-        return weights, (top + np.log(total))[..., 0, 0]
+        return [weights, (top + module.log(total))[..., 0, 0]]
+
+    def reference(self, logits: Floats) -> list[Floats]:
+        return self.formula(np, logits)
 
     def fastest(self, *values: Any) -> Any:
         """A small table is not worth compiling the kernel for."""

@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_iot.backend.kernel_op import KernelOp, SolverOp
 from pymc_iot.kernels.common import TOTAL_TOLERANCE, Floats, embed, is_valid, occupied, submatrix
 from pymc_iot.kernels.newton import TOLERANCE
 from pymc_iot.kernels.simplex import exact_plan
 from pymc_iot.kernels.sinkhorn import LARGEST_SCALING, entropic_plan, entropic_pullback
 from pymc_iot.kernels.ties import SHRINK, untied
-from pymc_iot.ops.base import KernelOp, SolverOp
 
 OPTIMAL = 1
 """POT's result code for a finished solve."""

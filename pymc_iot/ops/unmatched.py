@@ -4,8 +4,8 @@ from typing import Any, ClassVar
 
 from pytensor.graph.basic import Variable
 
+from pymc_iot.backend.kernel_op import KernelOp, SolverOp
 from pymc_iot.kernels.unbalanced import unbalanced_plan, unbalanced_pullback
-from pymc_iot.ops.base import KernelOp, SolverOp
 
 
 class Unbalanced(SolverOp):

@@ -79,19 +79,25 @@ def note(text: str) -> Text:
     return Text(text, "note")
 
 
+def draw(figure: Figure) -> tuple[str, bytes]:
+    """The kind of image and its content: SVG, unless that is too large."""
+    buffer, kind = io.BytesIO(), "svg+xml"
+    # Left to itself, `savefig` would draw the whole figure just to lay it out.
+    ConstrainedLayoutEngine().execute(figure)
+    figure.set_layout_engine(None)
+    figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
+    if buffer.tell() > LARGEST_SVG:
+        buffer, kind = io.BytesIO(), "jpeg"
+        figure.savefig(buffer, format=kind, dpi=150, pil_kwargs={"quality": 85})
+    return kind, buffer.getvalue()
+
+
 def picture(plot: Callable[..., Any], study: Study, caption: str, **options: Any) -> Picture:
     """Draw a plot as an image that lives in the page, whatever the user's Matplotlib style."""
-    buffer, kind = io.BytesIO(), "svg+xml"
     with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font|Matplotlib currently does")
         figure = FigureCanvasSVG(Figure(figsize=style.SIZE, dpi=72, layout="constrained")).figure
-        ax = plot(study.idata, figure.add_subplot(), **options)
-        # Left to itself, `savefig` would draw the whole figure just to lay it out.
-        ConstrainedLayoutEngine().execute(figure)
-        figure.set_layout_engine(None)
-        figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
-        if buffer.tell() > LARGEST_SVG:
-            buffer, kind = io.BytesIO(), "jpeg"
-            figure.savefig(buffer, format=kind, dpi=150, pil_kwargs={"quality": 85})
-    source = f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+        ax = plot(study, figure.add_subplot(), **options)
+        kind, content = draw(figure)
+    source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
     return Picture(source, ax.get_title("left").replace(r"\$", "$"), caption)

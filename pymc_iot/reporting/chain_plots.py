@@ -13,8 +13,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from pymc_iot.errors import InputError
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.reporting import style, words
-from pymc_iot.reporting.study import Study, by_element
-from pymc_iot.sampling.convergence import element_names
+from pymc_iot.reporting.study import Study, by_element, study_of
+from pymc_iot.results.convergence import element_names
 
 MOST_DENSITIES = 20
 MOST_LANES = 8
@@ -80,7 +80,7 @@ def plot_prior_posterior(
     >>> ax = iot.plot_prior_posterior(idata, var_name="p")
     >>> ax.figure.savefig("prior_posterior.svg")
     """
-    study = Study(idata)
+    study = study_of(idata)
     array, prior = _variable(study, var_name), study.group("prior")
     name, size = str(array.name), array[0, 0].size
     groups = [by_element(x).reshape(-1, size) for x in (array, prior.get(name)) if x is not None]
@@ -169,7 +169,7 @@ def plot_running_means(
     >>> ax = iot.plot_running_means(idata, var_name="f")
     >>> ax.figure.savefig("running_means.svg")
     """
-    study = Study(idata)
+    study = study_of(idata)
     if var_name is None:
         arrays = [x for name, x in study.shown.items() if name not in _NOT_PARAMETERS]
         most = max(2, -(-MOST_LANES // len(arrays)))
@@ -240,7 +240,7 @@ def plot_misfit(idata: xr.DataTree, ax: Axes | None = None) -> Axes:
     >>> ax = iot.plot_misfit(idata)
     >>> ax.figure.savefig("misfit.svg")
     """
-    study = Study(idata)
+    study = study_of(idata)
     label, values, warmup = _misfit(study)
     thin = study.attrs.get("warmup_thin" if study.attrs.get("warmup_only") else "thin", 1)
     steps = int(thin) * np.arange(1, values.shape[1] + 1)

@@ -18,7 +18,7 @@ from pymc_iot.reporting.chain_plots import (
 from pymc_iot.reporting.network import border_ends
 from pymc_iot.reporting.study import Study
 from pymc_iot.reporting.trust import failed_solves
-from pymc_iot.sampling.convergence import LEAST_ESS, MOST_PARETO_K, MOST_R_HAT, MOST_SHIFT
+from pymc_iot.results.convergence import LEAST_ESS, MOST_PARETO_K, MOST_R_HAT, MOST_SHIFT
 
 
 def _r_hat(value: float) -> str:

@@ -54,7 +54,7 @@ def _find_paths(study: Study) -> list[Path]:
     ]
     if not (arrays := [x for x in arrays if drift in x.dims]):
         draws = int(np.clip(MOST_VALUES // study.table.seen.size, 100, 1000))
-        arrays = [quantities(study.idata, max_draws=draws)["net_cost"].where(~study.table.stayers)]
+        arrays = [quantities(study.fit, max_draws=draws)["net_cost"].where(~study.table.stayers)]
     names = [name for x in arrays for name in row_names(x.isel({drift: 0}, drop=True))]
     parts = [by_element(x.transpose("chain", "draw", drift, ...)) for x in arrays]
     paths = np.concatenate(
@@ -117,8 +117,8 @@ def _fan(ax: Axes, times: np.ndarray, draws: np.ndarray) -> list[object]:
     return handles + ax.plot(times, np.median(draws, axis=0), color=style.BLUE, label="median")
 
 
-def _plot_path(path: Path, idata: xr.DataTree, ax: Axes) -> Axes:
-    style.legend_below(ax, _fan(style.axes(ax), _axis(ax, Study(idata), []), path.draws))
+def _plot_path(path: Path, study: Study, ax: Axes) -> Axes:
+    style.legend_below(ax, _fan(style.axes(ax), _axis(ax, study, []), path.draws))
     style.title(ax, style.plain(path.name, 50))
     return ax
 
@@ -146,9 +146,9 @@ def paths(study: Study) -> Iterator[Block]:
 
 
 def _plot_forecast(
-    past: xr.DataArray, future: xr.DataArray, name: str, idata: xr.DataTree, ax: Axes
+    past: xr.DataArray, future: xr.DataArray, name: str, study: Study, ax: Axes
 ) -> Axes:
-    study, count = Study(idata), past.size
+    count = past.size
     times = _axis(style.axes(ax), study, [str(x) for x in future[study.table.drift].values])
     draws = future.values.reshape(-1, STEPS)
     if np.isfinite(last := past.values[-1]):
@@ -168,7 +168,7 @@ def forecasts(study: Study) -> Iterator[Block]:
     if not table.drift or re.search(r"(?<![a-z])age", table.drift.lower()):
         return
     draws = int(np.clip(MOST_VALUES // (STEPS * table.values.size), 100, 1000))
-    future = forecast(study.idata, STEPS, max_draws=draws)
+    future = forecast(study.fit, STEPS, max_draws=draws)
     yield Text(
         f"The largest moves, {STEPS} steps ahead, if costs and places go on changing as much as "
         "they have, with no trend and with covariates at their last values. pymc-iot forecast, or "

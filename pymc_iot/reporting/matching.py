@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 from pymc_iot.analysis.attraction import attraction
-from pymc_iot.model.matching.build import SETTINGS
-from pymc_iot.model.matching.priors import DIMS
+from pymc_iot.matching.build import SETTINGS
+from pymc_iot.matching.priors import DIMS
 from pymc_iot.reporting import style, words
 from pymc_iot.reporting.blocks import (
     Block,
@@ -56,8 +56,8 @@ def _signs(draws: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     return numbers, np.select([sure, clear], [SURE, LIKELY], UNSURE)
 
 
-def _plot_affinity(idata: xr.DataTree, ax: Axes) -> Axes:
-    draws, numbers, verdicts = _affinity(idata)
+def _plot_affinity(study: Study, ax: Axes) -> Axes:
+    draws, numbers, verdicts = _affinity(study.idata)
     middle = numbers[..., 0]
     reach = np.abs(middle).max()
     image = ax.imshow(middle, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto")
@@ -93,7 +93,7 @@ def _short(names: list[str]) -> list[str]:
     return [name.removeprefix(_prefix(names)) for name in names]
 
 
-def _plot_shares(idata: xr.DataTree, ax: Axes, found: xr.Dataset) -> Axes:
+def _plot_shares(study: Study, ax: Axes, found: xr.Dataset) -> Axes:
     numbers, real = 100 * median_and_interval(found["share"]), found["p_value"] < SIGNIFICANT
     colours, places = np.where(real, style.BLUE, style.GREY), found["dimension"].values
     style.axes(ax).vlines(places, numbers[:, 1], numbers[:, 2], colours.tolist())

@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from pymc_iot.analysis import quantities
 from pymc_iot.reporting import style, words
 from pymc_iot.reporting.positions import Positions, given_positions, laid_out
-from pymc_iot.reporting.study import LEARNED, Study, from_data
+from pymc_iot.reporting.study import LEARNED, Study, from_data, study_of
 
 MOST_LABELLED = 8
 MOST_BOXED = 60
@@ -195,7 +195,7 @@ def plot_network(idata: xr.DataTree, ax: Axes | None = None, *, coordinates: Any
     >>> ax = iot.plot_network(idata, coordinates=places)
     >>> ax.figure.savefig("network.svg")
     """
-    study = Study(idata)
+    study = study_of(idata)
     places, positions = study.view.table.places, given_positions(study, coordinates)
     positions = positions and {place: positions[place] for place in places}
     links, one_way = _borders(study) if border_ends(study) else _closest(study), []

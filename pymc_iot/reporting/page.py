@@ -11,8 +11,7 @@ from pymc_iot import __version__
 from pymc_iot.analysis.contraction import PRIOR_DRIVEN, UNDETERMINED
 from pymc_iot.atomic import PathLike, atomic, check_writable
 from pymc_iot.errors import InputError
-from pymc_iot.model.fit import one_model
-from pymc_iot.model.matching.build import is_matching_fit
+from pymc_iot.matching.build import is_matching_fit
 from pymc_iot.reporting import drift_findings, matching, provenance, totals, words
 from pymc_iot.reporting.blocks import Block, Text
 from pymc_iot.reporting.diagnostics import diagnostics
@@ -21,13 +20,14 @@ from pymc_iot.reporting.explorer.what_if import ask, what_if_findings
 from pymc_iot.reporting.findings import evidence, findings, sentences
 from pymc_iot.reporting.goodness import goodness_of_fit
 from pymc_iot.reporting.positions import given_coordinates, given_positions, is_geographic
-from pymc_iot.reporting.study import Study
+from pymc_iot.reporting.study import Study, study_of
 from pymc_iot.reporting.trust import assess
 
 
-def headline(idata: xr.DataTree) -> str:
+def headline(idata: xr.DataTree | Study) -> str:
     """Whether the fit can be trusted and what to do if not, as lines for a terminal."""
-    trust = (matching.trust if is_matching_fit(idata) else assess)(Study(idata))
+    study = study_of(idata)
+    trust = (matching.trust if is_matching_fit(study.idata) else assess)(study)
     lines = [f"Can this fit be trusted? {trust.answer}", trust.reason]
     for remedy, found in trust.by_remedy.items():
         lines += [f"- {finding}" for finding in found]
@@ -35,9 +35,9 @@ def headline(idata: xr.DataTree) -> str:
     return "\n".join(lines)
 
 
-def leading_findings(idata: xr.DataTree) -> str:
+def leading_findings(idata: xr.DataTree | Study) -> str:
     """The report's first sentences, for a terminal. A fit that failed its checks has none."""
-    study = Study(idata)
+    study = study_of(idata)
     if assess(study).level == "unsound":
         return "There are no findings to quote."
     lines = "\n".join(["Findings, with 90% intervals:", *(f"- {x}" for x in sentences(study))])
@@ -134,10 +134,9 @@ def report(
     >>> iot.report(idata, "report.html", what_if={"close": [("DE", "PL")], "max_draws": 200}).name
     'report.html'
     """
-    study = Study(idata)
+    study = study_of(idata)
     check_writable(path)
-    with one_model():
-        page = _render(study, coordinates, what_if)
+    page = _render(study, coordinates, what_if)
     with atomic(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
     return Path(path)

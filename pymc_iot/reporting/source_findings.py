@@ -99,8 +99,8 @@ def _finish(ax: Axes, labels: list[str], unit: str) -> None:
     style.legend_below(ax, ax.get_legend_handles_labels()[0], 3)
 
 
-def _plot_coverage(idata: xr.DataTree, ax: Axes) -> Axes:
-    study, ax = Study(idata), style.axes(ax)
+def _plot_coverage(study: Study, ax: Axes) -> Axes:
+    ax = style.axes(ax)
     table, shares, reporting = study.table, _coverage(study), _reporting(study)
     least = np.where(reporting, shares[..., 0], np.inf).min(axis=0)
     places = np.argsort(least, kind="stable")[: min(MOST_DRAWN, np.isfinite(least).sum())]
@@ -119,8 +119,8 @@ def _plot_coverage(idata: xr.DataTree, ax: Axes) -> Axes:
     return ax
 
 
-def _plot_harmonised(idata: xr.DataTree, ax: Axes) -> Axes:
-    study, ax = Study(idata), style.axes(ax)
+def _plot_harmonised(study: Study, ax: Axes) -> Axes:
+    ax = style.axes(ax)
     assert study.harmonised is not None
     table, cells = study.table, study.harmonised.transpose(*study.table.plan_dims)
     values = np.stack([cells[name].values for name in ("median", "lower", "upper")], axis=-1)

@@ -1,6 +1,5 @@
 """One result, with each diagnostic computed when it is first needed and then kept."""
 
-import hashlib
 import warnings
 from collections.abc import Callable
 from functools import cached_property
@@ -15,56 +14,19 @@ from pymc_iot.analysis.identifiability import identifiability, row_names
 from pymc_iot.analysis.quantities import quantities
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.formats import SAMPLE_DIMS
-from pymc_iot.model.factored import Window, in_view
-from pymc_iot.model.fit import Fit, is_transport_fit
-from pymc_iot.model.harmonise import harmonise
 from pymc_iot.model.parameter import Parameter
 from pymc_iot.model.specification import Specification
 from pymc_iot.model.table import Table
-from pymc_iot.sampling.convergence import Convergence, convergence
+from pymc_iot.results.convergence import Convergence, convergence
+from pymc_iot.results.fit import Fit, is_transport_fit
+from pymc_iot.results.harmonise import harmonise
+from pymc_iot.results.parts import part_names, sole_part
+from pymc_iot.results.tables import in_view
 
 INTERVAL = (0.05, 0.95)
 PREVIEW_DRAWS = 100
 LEARNED, PARTLY_LEARNED = FROM_DATA = ("learned", "partly learned")
 FIXED, UNCHECKED = "fixed by the model", "not checked"
-
-
-_JUDGED_GROUPS = ("posterior", "sample_stats", "constant_data", "prior")
-_latest: dict[bytes, dict[str, Any]] = {}
-
-
-def _fingerprint(idata: xr.DataTree) -> bytes:
-    digest = hashlib.sha256()
-    for name in filter(idata.children.__contains__, _JUDGED_GROUPS):
-        group = idata[name].to_dataset()
-        digest.update(repr((name, group.attrs)).encode())
-        for key, array in group.variables.items():
-            values = np.ascontiguousarray(array.values)
-            digest.update(repr((key, array.dims, values.shape, values.dtype)).encode())
-            digest.update(repr(values.tolist()).encode() if values.dtype == object else values.data)
-    return digest.digest()
-
-
-def _shared_work(idata: xr.DataTree) -> dict[str, Any]:
-    """What was computed for the latest result, if this one holds exactly the same numbers."""
-    key = _fingerprint(idata)
-    work = _latest.get(key, {})
-    _latest.clear()
-    _latest[key] = work
-    return work
-
-
-class shared[T]:
-    """A property computed once for a result, however many summaries, plots and pages need it."""
-
-    def __init__(self, compute: Callable[["Study"], T]) -> None:
-        self.compute = compute
-
-    def __get__(self, study: "Study", owner: type) -> T:
-        name = self.compute.__name__
-        if name not in study.work:
-            study.work[name] = self.compute(study)
-        return study.work[name]
 
 
 class Study:
@@ -76,11 +38,12 @@ class Study:
                 "This needs the result of sampling, with its posterior group, not "
                 f"{type(idata).__name__}. Read a saved result with load."
             )
-        self.idata = idata
+        self.idata = idata = sole_part(idata) if len(part_names(idata)) == 1 else idata
         self.posterior = idata["posterior"].to_dataset()
         self.attrs: dict[Any, Any] = {**self.posterior.attrs, **idata.attrs}
         self.is_transport = is_transport_fit(idata)
-        self.work = _shared_work(idata)
+        self.work: dict[str, Any] = {}
+        """What the report's sections share, by name."""
 
     def group(self, name: str) -> xr.Dataset:
         """A group of the result; empty if it has none of that name."""
@@ -94,7 +57,7 @@ class Study:
     def used_laplace(self) -> bool:
         return self.attrs.get("method") == "laplace"
 
-    @shared
+    @cached_property
     def fit(self) -> Fit:
         return Fit(self.idata)
 
@@ -138,14 +101,14 @@ class Study:
     def table(self) -> Table:
         return self.spec.table
 
-    @shared
+    @cached_property
     def view(self) -> Fit:
         """The fit or, on a large table, the window in which it is shown cell by cell."""
         return in_view(self.fit)
 
     @property
     def window_note(self) -> str:
-        return self.view.note if isinstance(self.view, Window) else ""
+        return self.view.note
 
     def value(self, name: str) -> xr.DataArray:
         """A variable's posterior median, or the value it was fixed at."""
@@ -153,19 +116,19 @@ class Study:
             return self.posterior[name].median(SAMPLE_DIMS)
         return self.group("constant_data")[name]
 
-    @shared
+    @cached_property
     def convergence(self) -> Convergence:
         return convergence(self.idata, self.fit.hidden if self.is_transport else ())
 
-    def attempt[T](self, analysis: Callable[[xr.DataTree], T]) -> T | str:
+    def attempt[T](self, analysis: Callable[[Fit], T]) -> T | str:
         """An analysis's result, or why it cannot be had. The report words its warnings itself."""
         try:
             with warnings.catch_warnings(action="ignore", category=FitWarning):
-                return analysis(self.idata)
+                return analysis(self.fit)
         except InputError as error:
             return str(error)
 
-    @shared
+    @cached_property
     def identifiability(self) -> pd.DataFrame:
         """With no rows, and the reason as its caution, if it cannot be had."""
         result = self.attempt(identifiability)
@@ -175,10 +138,10 @@ class Study:
             result.attrs["cautions"] = [reason]
         return result[~result.index.duplicated()]
 
-    @shared
+    @cached_property
     def preview(self) -> xr.Dataset:
         """A few draws of the net costs and round trips, which give their labels and units."""
-        return quantities(self.idata, max_draws=PREVIEW_DRAWS)
+        return quantities(self.fit, max_draws=PREVIEW_DRAWS)
 
     def estimates(self, name: str) -> xr.Dataset:
         """A quantity's ``mean``, ``lower``, ``upper`` and ``verdict``, the same wherever shown."""
@@ -203,19 +166,24 @@ class Study:
             )
         return kept[name]
 
-    @shared
+    @cached_property
     def residuals(self) -> xr.Dataset:
-        return residuals(self.idata)
+        return residuals(self.fit)
 
-    @shared
+    @cached_property
     def checks(self) -> pd.DataFrame:
-        return predictive_checks(self.idata)
+        return predictive_checks(self.fit)
 
     @cached_property
     def harmonised(self) -> xr.Dataset | None:
         if self.window_note or not (self.table.sources or self.table.has_gaps):
             return None
-        return self.group("harmonised") or harmonise(self.idata)
+        return self.group("harmonised") or harmonise(self.fit)
+
+
+def study_of(result: xr.DataTree | Study) -> Study:
+    """A report hands its plots its own study, so that nothing is computed twice."""
+    return result if isinstance(result, Study) else Study(result)
 
 
 def by_element(array: xr.DataArray) -> np.ndarray:

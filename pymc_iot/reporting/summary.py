@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_iot.reporting.study import INTERVAL, Study, by_element
-from pymc_iot.sampling.convergence import element_names
+from pymc_iot.reporting.study import INTERVAL, by_element, study_of
+from pymc_iot.results.convergence import element_names
 
 
 def moments(array: xr.DataArray) -> pd.DataFrame:
@@ -45,7 +45,7 @@ def summary(idata: xr.DataTree) -> pd.DataFrame:
     >>> bool(row["lower_90"] < row["mean"] < row["upper_90"])
     True
     """
-    study = Study(idata)
+    study = study_of(idata)
     table = pd.concat([moments(array) for array in study.shown.values()])
     learned = study.identifiability if study.is_transport else pd.DataFrame()
     for source, columns in (

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 
 from pymc_iot.errors import InputError
 from pymc_iot.reporting import style, words
-from pymc_iot.reporting.study import Study, from_data
+from pymc_iot.reporting.study import from_data, study_of
 
 MOST_ANNOTATED = 10
 MOST_INTERVALS = 150
@@ -115,7 +115,7 @@ def plot_cost(
     >>> ax = iot.plot_cost(idata)
     >>> ax.figure.savefig("cost.svg")
     """
-    study = Study(idata)
+    study = study_of(idata)
     costs = study.estimates("net_cost")
     matrix, note = one_matrix(costs["mean"], select)
     doubtful = (one_matrix(from_data(costs), select)[0].values < 0.5) & study.view.table.allowed
@@ -152,7 +152,7 @@ def plot_residuals(
     >>> ax = iot.plot_residuals(idata, select={"report": "sender"})
     >>> ax.figure.savefig("residuals.svg")
     """
-    matrix, note = one_matrix(Study(idata).residuals["residual"], select)
+    matrix, note = one_matrix(study_of(idata).residuals["residual"], select)
     ax = style.axes(ax)
     meaning = "\N{LEFTWARDS ARROW} less than fitted | more than fitted \N{RIGHTWARDS ARROW}"
     _heat_map(ax, matrix, RESIDUAL_RANGE, "RdBu_r", meaning, np.zeros(matrix.shape, bool))
@@ -205,7 +205,7 @@ def plot_fit(idata: xr.DataTree, ax: Axes | None = None) -> Axes:
     >>> ax = iot.plot_fit(idata)
     >>> ax.figure.savefig("fit.svg")
     """
-    cells = Study(idata).residuals
+    cells = study_of(idata).residuals
     seen = cells["residual"].notnull().values
     values = np.array([cells[x].values[seen] for x in ("observed", "fitted", "lower", "upper")])
     outside = (values[0] < values[2]) | (values[0] > values[3])

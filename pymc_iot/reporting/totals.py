@@ -1,14 +1,13 @@
 """Whether the fitted flows add up to the table's, in all and for each place."""
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 
-from pymc_iot.model.factored import Factored
 from pymc_iot.reporting import style, words
 from pymc_iot.reporting.blocks import Pictures, Text, picture
 from pymc_iot.reporting.study import Study
 from pymc_iot.reporting.table_plots import log_axes
+from pymc_iot.results.tables import Factored
 
 CLOSE = 0.25
 MOST_NAMED = 5
@@ -40,8 +39,8 @@ def overview(study: Study) -> Text:
     )
 
 
-def _plot(idata: xr.DataTree, ax: Axes, dim: str, noun: str) -> Axes:
-    places, observed, fitted = _totals(Study(idata), dim)
+def _plot(study: Study, ax: Axes, dim: str, noun: str) -> Axes:
+    places, observed, fitted = _totals(study, dim)
     fitted = fitted.clip(observed.min() / 100)
     ends = np.array([min(observed.min(), fitted.min()), max(observed.max(), fitted.max())])
     log_axes(style.axes(ax), ends[0], ends[1], has_zeros=False)

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pymc_iot.model.factored import Factored
-from pymc_iot.model.fit import total_misfit
 from pymc_iot.model.noise.standard import Poisson
 from pymc_iot.reporting import words
 from pymc_iot.reporting.study import FIXED, FROM_DATA, UNCHECKED, Study
-from pymc_iot.sampling.convergence import MOST_R_HAT, Problem
+from pymc_iot.results.convergence import MOST_R_HAT, Problem
+from pymc_iot.results.tables import tables_of
 
 STUCK_R_HAT = 1.2
 """Chains this far apart have usually found different answers, rather than run too briefly."""
@@ -230,7 +229,7 @@ def _of_noise(study: Study) -> Iterator[Concern]:
 
 def _of_total(study: Study) -> Iterator[Concern]:
     """Noise in proportion to the flow can fit the many small flows and overshoot the few large."""
-    ratio = Factored(study.fit).total_misfit() if study.window_note else total_misfit(study.fit)
+    ratio = tables_of(study.fit).total_misfit()
     if ratio is not None:
         yield Concern(
             f"The fitted flows add up to {words.number(ratio, 2)} times the observed "

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_iot.model.matching.level import NAME as LEVEL
-from pymc_iot.model.matching.singles import VARIABLES, by_type
+from pymc_iot.gravity.blocks import margins
+from pymc_iot.model.costs.level import NAME as LEVEL
+from pymc_iot.model.singles import VARIABLES
 from pymc_iot.reporting import words
 from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, Text, heading
 from pymc_iot.reporting.cost_findings import as_rows
@@ -53,7 +54,7 @@ def section(study: Study) -> Iterator[Block]:
         return
     table = study.table
     fitted = np.concatenate([median_and_interval(study.posterior[x]) for x in VARIABLES], axis=-2)
-    columns = (singles.names(table), by_type(table.counted), singles.values)
+    columns = (singles.names(table), margins(table.counted), singles.values)
     rows: list[list[Cell]] = [
         [str(name), words.recorded(matched), words.recorded(single), words.estimate(*own)]
         for name, matched, single, own in zip(

@@ -6,7 +6,7 @@ from scipy import stats
 
 import pymc_iot as iot
 from pymc_iot.analysis import comparison
-from pymc_iot.model.quasi.regression import gravity
+from pymc_iot.gravity.regression import ppml_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_iot.errors.FitWarning")
 QUICK = {"draws": 500, "tune": 500, "chains": 2, "cores": 1, "progressbar": False}
@@ -95,7 +95,7 @@ def test_a_quasi_likelihoods_score_is_that_of_refitting_without_each_pair(defaul
     for a, b in np.argwhere(np.triu(moves)):
         seen = moves.copy()
         seen[a, b] = seen[b, a] = False
-        refitted = gravity((flows * seen)[None], seen[None], covariates[:, None])[0]
+        refitted = ppml_mean((flows * seen)[None], seen[None], covariates[:, None])[0]
         means[a, b], means[b, a] = refitted[a, b], refitted[b, a]
     alpha, slope = (idata.posterior[x].values.reshape(-1, 1) for x in ("alpha", "noise_slope"))
     flows, means = flows[moves], means[moves]

@@ -8,8 +8,10 @@ import pytest
 from scipy import stats
 
 import pymc_iot as iot
-from pymc_iot.fitting import fit
-from pymc_iot.sampling.convergence import convergence
+from pymc_iot.inference import structured
+from pymc_iot.inference.gravity_posterior import takes_hours
+from pymc_iot.model.quasi import factors
+from pymc_iot.results.convergence import convergence
 
 DRAWS = ("chain", "draw")
 QUIET = {"random_seed": 0, "progressbar": False, "extras": False}
@@ -65,8 +67,8 @@ def test_a_model_that_was_added_to_takes_the_general_path(zones):
 
 
 def test_auto_says_when_it_approximates(large, monkeypatch, caplog):
-    assert not fit.takes_hours(large[2])
-    monkeypatch.setattr(fit, "MOST_FOR_NUTS", 1000)
+    assert not takes_hours(large[2])
+    monkeypatch.setattr(factors, "MOST_ORTHOGONALISED", 1000)
     with caplog.at_level(logging.INFO, "pymc_iot"):
         assert iot.sample(large[2], 25, **QUIET).attrs["method"] == "laplace"
     assert "NUTS would take hours" in caplog.text
@@ -85,7 +87,7 @@ def test_the_structured_mode_is_the_models_own(zones, monkeypatch):
     flows, points = zones(20)
     model = iot.build_model(flows, iot.DistanceCost(points), noise=iot.Poisson())
     general = iot.find_map(model, starts=1)
-    monkeypatch.setattr(fit.structured, "MOST_CLIMBED", 0)
+    monkeypatch.setattr(structured, "MOST_CLIMBED", 0)
     quick = iot.find_map(model)
     assert set(quick) == set(general)
     assert quick.attrs["lp"] == pytest.approx(general.attrs["lp"], abs=0.05)

@@ -5,37 +5,38 @@ import ot
 import pytest
 
 import pymc_iot as iot
-from pymc_iot.kernels import blocks
-from pymc_iot.model.centring import _effects_solver, without_effects
-from pymc_iot.model.fit import Fit
-from pymc_iot.model.pairs import Pairs
-from pymc_iot.model.quasi.regression import Regression, _Covariates
+from pymc_iot import resources
+from pymc_iot.gravity import blocks
+from pymc_iot.gravity.effects import effects_solver, without_effects
+from pymc_iot.gravity.jackknife import Jackknife
+from pymc_iot.gravity.pairs import Pairs
+from pymc_iot.gravity.regression import Covariates, fit_poisson
 from pymc_iot.model.table import Table
-from pymc_iot.sampling import resources
+from pymc_iot.results.fit import Fit
 
 
 def test_blocks_give_the_regression_of_the_whole(zones, monkeypatch):
     flows, points = zones(150)
     table = Table(flows)
     x = iot.DistanceCost(points).covariate_tables(table)["log_distance"].values
-    cost, pairs = _Covariates(np.array([x, x > 1])[:, None] * 1.0), Pairs(table)
+    cost, pairs = Covariates(np.array([x, x > 1])[:, None] * 1.0), Pairs(table)
     arrays = np.array([table.counted, table.counted.T]), np.array([table.seen] * 2)
-    whole = Regression(*arrays, cost)
-    errors = whole.basis @ whole.influence(pairs).T
+    whole = fit_poisson(*arrays, cost)
+    errors = whole.basis @ Jackknife(whole, pairs).influence.T
     monkeypatch.setattr(blocks, "LARGE", 120**2)
     monkeypatch.setattr(blocks.row_blocks, "__defaults__", (5000,))
-    parts = Regression(*arrays, cost)
+    parts = fit_poisson(*arrays, cost)
     assert parts.is_large
     np.testing.assert_allclose(parts.estimate, whole.estimate, atol=1e-4)
     np.testing.assert_allclose(parts.mean, whole.mean, rtol=1e-3)
-    np.testing.assert_allclose(parts.basis @ parts.influence(pairs).T, errors, atol=2e-4)
+    np.testing.assert_allclose(parts.basis @ Jackknife(parts, pairs).influence.T, errors, atol=2e-4)
 
 
 def test_large_tables_are_centred_as_small_ones_are():
     rng = np.random.default_rng(0)
     values, cells = rng.random((2, 260, 1000)), rng.random((260, 1000)) < 0.7
     sums = np.hstack([(values * cells).sum(axis) for axis in (2, 1)])
-    a, b = np.split(sums @ _effects_solver(cells), [260], axis=1)
+    a, b = np.split(sums @ effects_solver(cells), [260], axis=1)
     expected = values - a[:, :, None] - b[:, None]
     np.testing.assert_allclose(without_effects(values, cells), expected, atol=1e-9)
 

@@ -9,11 +9,11 @@ from pytensor.gradient import grad
 from scipy import stats
 
 import pymc_iot as iot
+from pymc_iot.backend.evaluation import evaluate, evaluate_draws
+from pymc_iot.backend.forward import draw_forward
 from pymc_iot.cli.main import main
 from pymc_iot.errors import FitWarning, InputError
-from pymc_iot.model.matching import profile
-from pymc_iot.ops.evaluation import evaluate, evaluate_draws
-from pymc_iot.ops.forward import draw_forward
+from pymc_iot.matching import profile
 from studies.couples import normal_couples, uneven_couples
 
 DRAWS = ("chain", "draw")

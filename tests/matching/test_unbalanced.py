@@ -5,7 +5,7 @@ from pytensor import function
 from pytensor.gradient import grad
 
 import pymc_iot as iot
-from pymc_iot.ops.evaluation import evaluate
+from pymc_iot.backend.evaluation import evaluate
 
 
 def solved(p, q, cost):

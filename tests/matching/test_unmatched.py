@@ -12,11 +12,11 @@ from scipy import stats
 
 import pymc_iot as iot
 from pymc_iot.analysis.quantities import quantities
+from pymc_iot.backend.evaluation import evaluate
+from pymc_iot.backend.forward import draw_forward
 from pymc_iot.cli.main import main
 from pymc_iot.errors import FitWarning, InputError
-from pymc_iot.ops.evaluation import evaluate
-from pymc_iot.ops.forward import draw_forward
-from pymc_iot.sampling import results
+from pymc_iot.inference import groups as results
 from pymc_iot.tables.labelled import labelled
 from pymc_iot.tables.unmatched import read_unmatched
 

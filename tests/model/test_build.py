@@ -15,7 +15,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 from scipy import special, stats
 
 import pymc_iot as iot
-from pymc_iot.ops.evaluation import evaluate
+from pymc_iot.backend.evaluation import evaluate
 
 PLACES = ["CZ", "DE", "DK", "LU", "NL", "PL"]
 OFF_DIAGONAL = ~np.eye(6, dtype=bool)

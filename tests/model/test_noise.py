@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 import pymc_iot as iot
+from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.model.noise.adaptive import Adaptive
 from pymc_iot.model.table import Table
 from pymc_iot.model.transport import WithLog
-from pymc_iot.ops.evaluation import evaluate
 
 FLOWS = np.array([[0, 0, 1, 2], [7, 0, 64, 65], [3, 300, 0, 9], [12_345, 4, 40, 0]], float)
 MEANS = (FLOWS + 0.5) * np.exp(np.linspace(-1, 1, 16).reshape(4, 4))

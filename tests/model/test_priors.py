@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import pymc_iot as iot
-from pymc_iot.ops.evaluation import evaluate
-from pymc_iot.ops.forward import draw_forward
-from pymc_iot.sampling.results import data_groups
+from pymc_iot.backend.evaluation import evaluate
+from pymc_iot.backend.forward import draw_forward
+from pymc_iot.inference.groups import data_groups
 
 VALUES = pd.Series({"language": -0.5, "distance": 0.002})
 MOVES = ~np.eye(12, dtype=bool)

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import pymc_iot as iot
-from pymc_iot.ops.evaluation import evaluate
+from pymc_iot.backend.evaluation import evaluate
 
 
 @pytest.mark.parametrize(

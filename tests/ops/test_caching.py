@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import pymc_iot as iot
-from pymc_iot.kernels import caching
+from pymc_iot.backend import caching
 
 PROGRAM = """
 import numpy as np, pymc as pm, pymc_iot as iot

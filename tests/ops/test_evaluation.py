@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import view_op
 
-from pymc_iot.ops.evaluation import evaluate, evaluate_draws
+from pymc_iot.backend.evaluation import evaluate, evaluate_draws
 
 X, Y = pt.dmatrix(), pt.dvector()
 ONES = pt.constant(np.ones((3, 4)))

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 from scipy.stats import ks_2samp
 
-from pymc_iot.ops.forward import draw_forward
+from pymc_iot.backend.forward import draw_forward
 
 COUNT = 1500
 RING = np.eye(4, k=1) + np.eye(4, k=-1)

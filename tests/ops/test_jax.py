@@ -12,9 +12,9 @@ import pytest
 from scipy import stats
 
 import pymc_iot as iot
+from pymc_iot.backend.evaluation import evaluate
+from pymc_iot.inference.space import Space
 from pymc_iot.ops.counts import negative_binomial_logp
-from pymc_iot.ops.evaluation import evaluate
-from pymc_iot.sampling.space import Space
 
 jax = pytest.importorskip("jax")
 pytestmark = pytest.mark.filterwarnings("ignore:Skipping .* as JAX tracing")

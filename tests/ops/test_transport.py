@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.special import softmax
 
 import pymc_iot as iot
+from pymc_iot.backend.kernel_op import failed_solves
 from pymc_iot.kernels.simplex import exact_plan
-from pymc_iot.ops.base import failed_solves
 from pymc_iot.ops.transport import Emd
 
 P, Q, C, EPSILON = pt.dvector("p"), pt.dvector("q"), pt.dmatrix("C"), pt.dscalar("epsilon")

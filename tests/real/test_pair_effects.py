@@ -9,9 +9,9 @@ from scipy import integrate, stats
 
 import pymc_iot as iot
 from pymc_iot.cli.main import main
-from pymc_iot.model.pairs import Pairs
+from pymc_iot.gravity.pairs import Pairs
 from pymc_iot.model.quasi import pair_model
-from pymc_iot.model.quasi.linearised import Coordinates
+from pymc_iot.model.quasi.coordinates import Coordinates
 from pymc_iot.model.table import Table
 from pymc_iot.reporting import cost_findings
 from pymc_iot.reporting.study import Study
@@ -27,7 +27,7 @@ def test_a_pairs_marginal_likelihood_agrees_with_quadrature():
     table, base = Table(flows[0]), np.full(flows.shape, 30.0)
     pairs = Pairs(table)
     model = pair_model.PairModel(
-        table, pairs, True, Coordinates({}), flows, base, base, np.zeros((2, 4, 4))
+        table, pairs, True, Coordinates({}, {}), flows, base, base, np.zeros((2, 4, 4))
     )
     values = dict.fromkeys(pair_model.AUXILIARY, 0.0) | {"alpha": 20, "noise_slope": 0}
     found = model._mode(values | {"pair_scale": 0.4}, np.arange(6))[0]

@@ -4,8 +4,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import pymc_iot as iot
-from pymc_iot.ops.evaluation import Program, evaluate_draws
-from pymc_iot.sampling import results
+from pymc_iot.backend.evaluation import Program, evaluate_draws
+from pymc_iot.inference import groups as results
 
 
 @pytest.fixture

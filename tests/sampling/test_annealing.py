@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import pymc_iot as iot
-from pymc_iot.sampling.nuts import sampler
-from pymc_iot.sampling.nuts.annealing import TRIES, WEIGHTS, cool
-from pymc_iot.sampling.nuts.strays import relative_mass, strays
+from pymc_iot.inference.nuts import sampler
+from pymc_iot.inference.nuts.annealing import TRIES, WEIGHTS, cool
+from pymc_iot.inference.nuts.strays import relative_mass, strays
 
 FAR = np.array([30.0, 0, 0])
 

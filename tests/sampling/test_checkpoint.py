@@ -10,8 +10,8 @@ import pymc as pm
 import pytest
 
 import pymc_iot as iot
-from pymc_iot.sampling import checkpoint
-from pymc_iot.sampling.nuts import chains
+from pymc_iot.inference import checkpoint
+from pymc_iot.inference.nuts import chains
 
 OPTIONS = {"method": "nuts", "chains": 3, "cores": 1, "progressbar": False, "extras": False}
 

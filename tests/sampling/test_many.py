@@ -20,10 +20,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_iot as iot
-from pymc_iot.fitting import job, many
-from pymc_iot.sampling.fingerprint import fingerprint
-from pymc_iot.sampling.nuts.sampler import differentiated
-from pymc_iot.sampling.space import Space
+from pymc_iot.batch import job, many
+from pymc_iot.batch.fingerprint import fingerprint
+from pymc_iot.inference.nuts.sampler import differentiated
+from pymc_iot.inference.space import Space
 
 SHORT = {"method": "metropolis", "draws": 50, "tune": 50, "chains": 2, "extras": False}
 

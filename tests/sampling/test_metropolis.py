@@ -9,8 +9,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_iot as iot
+from pymc_iot.backend import native
 from pymc_iot.kernels.simplex import exact_plan
-from pymc_iot.sampling.compiled import native
 
 TABLE = np.array([[0, 20, 8], [12, 0, 30], [25, 5, 0]]) / 100
 SIGMA = 0.12

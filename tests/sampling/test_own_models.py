@@ -11,8 +11,8 @@ from pytensor.raise_op import Assert
 from scipy import stats
 
 import pymc_iot as iot
-from pymc_iot.sampling import results
-from pymc_iot.sampling.nuts import bridge
+from pymc_iot.backend import nutpie_bridge as bridge
+from pymc_iot.inference import groups as results
 
 SHORT = {"draws": 100, "tune": 200, "chains": 2, "random_seed": 1, "progressbar": False}
 SEEN = [0.1, 0.5, 0.4]

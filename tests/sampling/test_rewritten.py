@@ -8,8 +8,8 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from pymc_iot.sampling.compiled import rewritten
-from pymc_iot.sampling.compiled.plain import Plain
+from pymc_iot.backend import rewritten
+from pymc_iot.backend.plain import Plain
 
 
 def test_plain_loops_match_numpy():

@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 import pymc_iot as iot
-from pymc_iot.sampling.convergence import convergence
+from pymc_iot.results.convergence import convergence
 
 QUIET = {"progressbar": False, "extras": False}
 

@@ -8,6 +8,7 @@ import xarray as xr
 import pymc_iot as iot
 
 SAVED = sorted((Path(__file__).parent / "saved").glob("*.nc"))
+OF_FLOWS = [path for path in SAVED if "couples" not in path.stem]
 
 
 def test_a_result_comes_back_whole_and_holds_no_pickle(demo_fit, tmp_path):
@@ -20,7 +21,7 @@ def test_a_result_comes_back_whole_and_holds_no_pickle(demo_fit, tmp_path):
         assert all(x.dtype.kind in "fiub" or h5py.check_string_dtype(x.dtype) for x in arrays)
 
 
-@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", OF_FLOWS, ids=lambda path: path.stem)
 def test_files_of_every_released_format_still_mean_the_same(path):
     """Each file holds the plan, costs and flows that the release which wrote it computed."""
     idata = iot.load(path)
@@ -47,6 +48,30 @@ def test_a_what_if_on_a_released_file_has_the_answer_that_it_had(name, what_if):
     np.testing.assert_allclose(
         iot.predict(idata, **what_if), expected["what_if"], rtol=1e-6, atol=1e-4
     )
+
+
+@pytest.mark.filterwarnings("ignore::pymc_iot.errors.FitWarning")
+@pytest.mark.parametrize("name", ["default", "fixed", "laplace", "pairs", "singles", "reports"])
+def test_a_dearer_pair_in_a_released_file_has_the_answer_that_it_had(name):
+    idata = iot.load(SAVED[0].with_stem(f"v2-{name}"))
+    found = iot.predict(idata, scale_pairs={("A", "B"): 2})
+    np.testing.assert_allclose(found, idata["expected"]["what_if"], rtol=1e-6, atol=1e-4)
+
+
+def test_a_released_fit_of_couples_is_still_analysed():
+    idata = iot.load(SAVED[0].with_stem("v2-couples"))
+    strengths = np.linalg.svd(idata.posterior["affinity"].values, compute_uv=False)
+    np.testing.assert_allclose(iot.attraction(idata)["strength"], strengths)
+
+
+def test_a_released_quasi_likelihood_is_not_scored_by_its_stored_cells(monkeypatch):
+    monkeypatch.setattr("pymc_iot.analysis.comparison.FEWEST_DRAWS", 1)
+    monkeypatch.setattr("pymc_iot.analysis.comparison.explain_pareto", lambda _: None)
+    idata = iot.load(SAVED[0].with_stem("v2-default"))
+    idata["posterior"] = xr.concat([idata.posterior.to_dataset()] * 5, "draw").assign_coords(
+        draw=range(60)
+    )
+    assert iot.loo(idata).p < 6  # The stored cells give more than the 40 cells themselves.
 
 
 def test_every_format_version_has_a_file(paper_fit):

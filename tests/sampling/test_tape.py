@@ -16,14 +16,14 @@ from pytensor.raise_op import Assert
 from scipy import special, stats
 
 import pymc_iot as iot
-from pymc_iot.ops.evaluation import Program
+from pymc_iot.backend import native
+from pymc_iot.backend.evaluation import Program
+from pymc_iot.backend.native import NativeFunction
+from pymc_iot.backend.tape import CannotRecord, Tape
+from pymc_iot.backend.tracing import trace
+from pymc_iot.inference.nuts.sampler import differentiated
+from pymc_iot.inference.space import Space
 from pymc_iot.ops.paths import ShortestPaths
-from pymc_iot.sampling.compiled import native
-from pymc_iot.sampling.compiled.native import NativeFunction
-from pymc_iot.sampling.compiled.tape import CannotRecord, Tape
-from pymc_iot.sampling.compiled.tracing import trace
-from pymc_iot.sampling.nuts.sampler import differentiated
-from pymc_iot.sampling.space import Space
 
 AWKWARD = np.array([-np.inf, -800, -2.5, -1, -1e-20, 0, 1e-20, 0.5, 1, 30, 800, np.inf, np.nan])
 

@@ -3,7 +3,7 @@ import pymc as pm
 from scipy import stats
 
 import pymc_iot as iot
-from pymc_iot.sampling.nuts.whitening import whitening
+from pymc_iot.inference.nuts.whitening import whitening
 
 
 def test_the_basis_is_a_root_of_the_covariance():

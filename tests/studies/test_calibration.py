@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pymc_iot.ops.evaluation import evaluate
+from pymc_iot.backend.evaluation import evaluate
 from studies.calibration import main
 from studies.calibration_models import SIGMA, STUDIES
 from studies.calibration_ranks import LIKELIHOOD, rank, summarise, uniformity

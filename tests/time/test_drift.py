@@ -9,10 +9,10 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import pymc_iot as iot
+from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.cli.main import main
 from pymc_iot.model import strata
 from pymc_iot.model.table import Table
-from pymc_iot.ops.evaluation import evaluate
 
 YEARS = np.array([2010, 2011, 2012, 2015, 2016, 2017, 2018])
 DECAY = 1.0 + 0.08 * (YEARS - 2010)

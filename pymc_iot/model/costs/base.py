@@ -14,7 +14,7 @@ import xarray as xr
 
 from pymc_iot.errors import InputError
 from pymc_iot.model.centring import without_effects_symbolic
-from pymc_iot.model.component import Component
+from pymc_iot.model.component import Component, is_shipped
 from pymc_iot.model.lazy import pt, pytensor
 from pymc_iot.model.parameter import Parameter
 from pymc_iot.model.scope import Scope
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 type Pair = tuple[str, str]
 
+EFFECT_SIZE = 2.0
+"""The prior's spread for the change in log flow that one standard deviation brings."""
 PAPER_PENALTY = 10.0
 """The cost of staying, against costs that sum to 1."""
 WIDE_PENALTY = 1000.0
@@ -44,7 +46,7 @@ class CostGraph:
     """A typical entry. None means that the cost is in units of log flow."""
     centred: Variable | None = None
     """The matrix without origin and destination effects, where that is known more cheaply."""
-    settled: Variable | None = None
+    at_means: Variable | None = None
     """Like `centred`, with effects that are integrated out at their means."""
     normaliser: Variable | None = None
     """What the raw costs were divided by. A what-if holds it still."""
@@ -238,12 +240,16 @@ def scaled_pairs(graph: CostGraph, change: Change) -> CostGraph:
 
 def _by_stratum(cost: Cost, table: Table, values: Mapping[str, Variable]) -> Variable:
     """A matrix that was written for one value of each parameter, for those of every stratum."""
+    from pymc_iot.backend.graphs import stable
+
     ranks = {x.name: len(x.dims) for x in cost.parameters(table)}
     single = {
         name: x if x.ndim == ranks[name] else pt.tensor(shape=x.type.shape[x.ndim - ranks[name] :])
         for name, x in values.items()
     }
     matrix = pt.as_tensor(cost.matrix(table, **single)).astype("float64")
+    if not is_shipped(type(cost)):  # The analysis evaluates it with NumPy, as it stands.
+        (matrix,) = stable([matrix], list(single.values()))
     lengths = zip(matrix.type.shape[::-1], table.present.shape[::-1], strict=False)
     if matrix.ndim not in (2, table.present.ndim) or any(a not in (None, 1, b) for a, b in lengths):
         raise InputError(

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import linprog
 
-from pymc_iot.model.centring import without_effects
+from pymc_iot.gravity.effects import without_effects
 from pymc_iot.model.costs.base import Doubt
 from pymc_iot.model.table import Table, resolution
 from pymc_iot.tables.messages import listing

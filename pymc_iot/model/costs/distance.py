@@ -14,7 +14,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from pymc_iot.errors import InputError
-from pymc_iot.kernels.blocks import Rows, by_blocks
+from pymc_iot.gravity.blocks import Rows, by_blocks
 from pymc_iot.model.costs.linear import WeightedSum
 from pymc_iot.model.table import Table
 from pymc_iot.tables import read_coordinates

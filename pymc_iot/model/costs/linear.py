@@ -11,11 +11,18 @@ import numpy as np
 import xarray as xr
 
 from pymc_iot.errors import FitWarning, InputError
-from pymc_iot.model.centring import without_effects
-from pymc_iot.model.costs import covariate_checks
-from pymc_iot.model.costs.base import NO_CHANGE, Change, Cost, CostGraph, Doubt, scaled_pairs
+from pymc_iot.gravity.effects import without_effects
+from pymc_iot.model.costs import covariate_checks, level
+from pymc_iot.model.costs.base import (
+    EFFECT_SIZE,
+    NO_CHANGE,
+    Change,
+    Cost,
+    CostGraph,
+    Doubt,
+    scaled_pairs,
+)
 from pymc_iot.model.lazy import pm, pt
-from pymc_iot.model.matching import level
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table, check_room, data
@@ -23,9 +30,6 @@ from pymc_iot.tables.labelled import labelled
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
-
-EFFECT_SIZE = 2.0
-"""The prior's spread for the change in log flow that one standard deviation brings."""
 
 
 def _combined(beta: Variable, covariates: np.ndarray) -> Variable:

@@ -8,26 +8,30 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from pymc_iot.gravity.blocks import margins, ratio
+from pymc_iot.gravity.pairs import Pairs
+from pymc_iot.gravity.scaling import proportional_fit
 from pymc_iot.model.costs.base import Cost, CostGraph
 from pymc_iot.model.lazy import pm, pt
-from pymc_iot.model.pairs import Pairs
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
-from pymc_iot.model.quasi.effects import balancing, ratio
-from pymc_iot.model.quasi.pair_model import STAYERS_SPREAD, Moments, lasting_weights
+from pymc_iot.model.quasi.pair_model import STAYERS_SPREAD, lasting_weights, pinned_share
 from pymc_iot.model.quasi.similarity import unlikeness
 from pymc_iot.model.scope import Scope
-from pymc_iot.model.strata import Walk, on_strata, step_size
+from pymc_iot.model.strata import on_strata, step_size
 from pymc_iot.model.table import Table, data
+from pymc_iot.model.walk import Walk
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
-    from pymc_iot.model.quasi.summary import Summary
+    from pymc_iot.model.quasi.statistics import Statistics
 
 PATTERNS = 8
 """How many patterns of likeness among places are sampled, where the effects are."""
 CONDITIONED = "pair_conditioned"
 """A term that is 1, and is set to 0 to draw integrated-out effects from their prior."""
+SCORE = "pair_score"
+"""The stored log marginal density of each pair, over the number of its cells that were seen."""
 _STORED = ("pair_centre", "pair_width", "pair_prior_width", "pair_volatility", "pair_anchor")
 
 
@@ -37,7 +41,7 @@ def _patterns(table: Table) -> list[np.ndarray]:
     seen = cells.any(axis=0)
     flows = ratio((table.counted.reshape(cells.shape) * cells).sum(axis=0), cells.sum(axis=0))
     flows = (flows + table.resolution / 2 + table.typical / 100) * seen
-    rows, columns = balancing(seen[None] * 1.0, flows[None], 20)
+    rows, columns = proportional_fit(seen[None] * 1.0, margins(flows[None]), 20)
     found = []
     for apart in unlikeness(
         table, np.log(np.where(seen, flows / (rows * columns)[0], 1)), seen + 1e-3
@@ -88,7 +92,7 @@ class PairEffects(Cost):
         own = np.arange(table.allowed.size).reshape(table.allowed.shape)
         return np.minimum(own, Pairs(table).reverse) if self.symmetric else own
 
-    def spreads(self, scope: Scope, with_step: bool) -> dict[Variable, str | None]:
+    def spreads(self, scope: Scope, with_step: bool) -> list[Parameter]:
         """Make the variables that govern the effects."""
         prior, label = (
             named("LogNormal", mu=np.log(0.5), sigma=0.7),
@@ -103,10 +107,13 @@ class PairEffects(Cost):
             prior, label = named("Beta", alpha=2, beta=2), "how alike a pair's two directions are"
             found.append(Parameter("reciprocity", prior, label, link="logit"))
         found += [step_size("pair_step", "a typical pair's effect")] * with_step
-        return {scope.make(x): x.link for x in found}
+        for parameter in found:
+            scope.make(parameter)
+        return found
 
     def _prior(self, cells: np.ndarray, scope: Scope, name: str, dims: Dims) -> Variable:
-        table, (scale, *reciprocity) = scope.table, self.spreads(scope, False)
+        table, model = scope.table, pm.modelcontext(None)
+        scale, *reciprocity = (model[x.name + scope.suffix] for x in self.spreads(scope, False))
         # Sample the effect itself where many cells inform it, and over its scale where few do.
         each = table.observed.sum() / len(cells)
         power = data(1.5 / (each + 1.5))
@@ -158,19 +165,17 @@ class PairEffects(Cost):
         return pair_cost[..., data(position, "int64")] * data(table.allowed)
 
     def integrated(
-        self, scope: Scope, others: Variable | None, summary: Summary | None
+        self, scope: Scope, others: Variable | None, statistics: Statistics | None
     ) -> tuple[CostGraph, Variable]:
         """The effects given the table and the `others`' net cost, and the term `CONDITIONED`."""
         table = scope.table
-        if summary is None or summary.moments is None:
+        if statistics is None or statistics.moments is None:
             arrays = [scope.stored[name].values for name in _STORED]  # type: ignore[index]
         else:
-            centre, width, *rest = summary.moments
-            arrays = [
-                *(x if table.drift else x[0] for x in (-centre, width)),
-                *rest,
-                summary.anchor,
-            ]
+            centre, width, *rest, score = statistics.moments
+            arrays = [x if table.drift else x[0] for x in (-centre, width)]
+            arrays += [*rest, statistics.lasting_cost]
+            pm.Data(SCORE, score, dims=("origin", "destination"))
         for name, array in zip(_STORED, arrays, strict=True):
             pm.Data(name, array, dims=(table.drift, "origin", "destination")[-array.ndim :])
         centre, width, prior_width, volatility, anchor = arrays
@@ -180,7 +185,7 @@ class PairEffects(Cost):
         )
         if others is not None:
             # As far as the table pins down a pair's whole cost, its own effect takes up the rest.
-            pinned = Moments(*arrays[:-1]).pinned
+            pinned = pinned_share(width, prior_width)
             lasting = others
             if others.ndim > 2:
                 weights = data(lasting_weights(table).reshape(table.seen.shape))
@@ -196,4 +201,4 @@ class PairEffects(Cost):
         if table.drift:
             step = pm.modelcontext(None)["pair_step"] * data(volatility)
             scope.walks.append(Walk(matrix, step, symmetric=self.symmetric and table.same_places))
-        return CostGraph(matrix, centred=matrix, settled=centre - spread**2 / 2), conditioned
+        return CostGraph(matrix, centred=matrix, at_means=centre - spread**2 / 2), conditioned

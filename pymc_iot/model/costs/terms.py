@@ -68,8 +68,8 @@ def make_term(cost: Cost, scope: Scope, suffix: str, summed: bool) -> Term:
             # Alone, the term's size against epsilon has this same prior.
             name, prior = f"{next(iter(values))}_scale", named("LogNormal", mu=np.log(2), sigma=1)
             label = "the log flow that a typical cost takes away"
-            scale = scope.make(Parameter(name, prior, label, role="raw"))
-            scope.cost_inputs[scale.name] = "log"
+            scale = scope.make(parameter := Parameter(name, prior, label, role="raw", link="log"))
+            scope.cost_inputs[scale.name] = parameter
             term.scale = scale / data(term.graph.size)
     return term
 
@@ -79,13 +79,13 @@ def total(terms: Sequence[Term], table: Table, change: Change = NO_CHANGE) -> Co
     whole = graphs[0]
     if len(graphs) > 1:
         nets = [graph.net(table) for graph in graphs]
-        settled = [
-            net if x.settled is None else x.settled for x, net in zip(graphs, nets, strict=True)
+        at_means = [
+            net if x.at_means is None else x.at_means for x, net in zip(graphs, nets, strict=True)
         ]
         whole = CostGraph(
             reduce(add, (graph.matrix for graph in graphs)),
             centred=reduce(add, nets),
-            settled=reduce(add, settled) if any(x.settled is not None for x in graphs) else None,
+            at_means=reduce(add, at_means) if any(x.at_means is not None for x in graphs) else None,
             routes=next((x.routes for x in graphs if x.routes is not None), None),
         )
     if change.scale == 1:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -35,13 +35,15 @@ def _scaled(table: Table, costs: Variable, power: int) -> Variable:
 
 
 def _prior(table: Table, name: str, dims: Dims) -> Variable:
-    def draw(scale: Variable, size: Variable) -> Variable:
-        return _scaled(table, pm.Normal.dist(0, scale, size=int(table.allowed.sum())), 1)
+    from pymc_iot.backend.distributions import add_variable
 
-    def logp(costs: Variable, scale: Variable) -> Variable:
-        return -((_scaled(table, costs, -1) / scale) ** 2).sum() / 2
+    def draw(_: Any, size: Variable) -> Variable:
+        return _scaled(table, pm.Normal.dist(size=size), 1)
 
-    return pm.CustomDist(name, 1.0, dist=draw, logp=logp, signature="()->(p)", dims=dims)
+    def logp(costs: Variable, _: Any) -> Variable:
+        return -(_scaled(table, costs, -1) ** 2).sum() / 2
+
+    return add_variable(name, {}, draw, logp, dims, label="NetCosts", joint=True)
 
 
 def _by_stratum(scope: Scope, common: Variable, dims: Dims) -> Variable:
@@ -71,5 +73,5 @@ def varying_weights(scope: Scope, weights: Parameter) -> Variable:
         found = scope.derive_as(by_stratum, (1 + each / reach) / 2, (*table.strata, *dims))
     scope.derive_as(EPSILON, 1 / (reach * data(table.allowed.sum())), ())
     del scope.cost_inputs[own.name]
-    scope.cost_inputs[found.name] = "log"
+    scope.cost_inputs[found.name] = weights
     return found if scope.pooled else on_strata(found, table)

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 
 from pymc_iot.errors import InputError
-from pymc_iot.model.component import Component
-from pymc_iot.model.lazy import pm, pt
+from pymc_iot.model.component import Component, is_shipped
+from pymc_iot.model.lazy import pm, pt, pytensor
 from pymc_iot.model.parameter import Parameter
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table, data
@@ -53,7 +53,8 @@ class Noise(Component):
     def distribution(self, table: Table, mean: Any, *args: Any, **parameters: Any) -> Any:
         """A PyMC distribution's ``.dist(...)`` for cells with these means, in the data's units.
 
-        Each parameter comes by name, and broadcasts against `mean`.
+        Each parameter comes by name, and broadcasts against `mean`. One with dims of the table has
+        each cell's own value, so it is used as it is, and not indexed.
         """
         raise InputError(f"{type(self).__name__} needs a method distribution(self, table, mean).")
 
@@ -146,7 +147,26 @@ class Noise(Component):
             with scope.part("noise"):
                 variable = scope.make(replace(parameter, dims=dims))
             values[parameter.name] = table.by_cell(variable, dims)
+        if not is_shipped(type(self)):
+            self._check_cell_by_cell(table, list(values))
         return values
+
+    def _check_cell_by_cell(self, table: Table, names: list[str]) -> None:
+        """Refuse a `distribution` that picks among its arguments, which are laid out by cell."""
+        from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+
+        given = {name: pt.dvector(name) for name in ("mean", *names)}
+        law = self.distribution(table, given["mean"], **{x: given[x] for x in names})
+        for node in pytensor.graph.traversal.toposort([law]):
+            if (
+                isinstance(node.op, Subtensor | AdvancedSubtensor)
+                and node.inputs[0] in given.values()
+            ):
+                raise InputError(
+                    f"{type(self).__name__}.distribution indexes {node.inputs[0].name}, which "
+                    "already has one value for each cell: a parameter with dims=('origin',) comes "
+                    "as that of each cell's origin. Use it as it is."
+                )
 
     def cells(self, array: Variable, table: Table) -> Variable:
         """The scored cells of an array that broadcasts against the table, laid out as ``flow``."""
@@ -161,17 +181,21 @@ class Noise(Component):
         position = np.arange(np.prod(lengths)).reshape(lengths)
         return array.ravel()[data(np.broadcast_to(position, scored.shape)[scored], "int64")]
 
-    def observations(self, table: Table) -> dict[str, Any]:
-        """The arguments ``observed`` and ``dims`` of the variable ``flow``."""
+    def scored_values(self, table: Table) -> np.ndarray:
+        """The flows in the likelihood's unit, laid out as ``flow``."""
         unit, scored = self.unit(table), self.scored(table)
         values = table.counted if (unit == 1).all() else table.counted / unit
-        if scored.all():
-            return {"observed": values, "dims": table.flows.dims}
+        return values if scored.all() else values[scored]
+
+    def observations(self, table: Table) -> dict[str, Any]:
+        """The arguments ``observed`` and ``dims`` of the variable ``flow``."""
+        if (scored := self.scored(table)).all():
+            return {"observed": self.scored_values(table), "dims": table.flows.dims}
         if table.is_large:  # Their labels would take gigabytes.
             pm.modelcontext(None).add_coord("cell", length=int(scored.sum()))
         else:
             pm.modelcontext(None).add_coord("cell", table.cell_names(scored))
-        return {"observed": values[scored], "dims": "cell"}
+        return {"observed": self.scored_values(table), "dims": ("cell",)}
 
     def cell_likelihood(
         self, table: Table, flow: Variable, mean: WithLog, **values: Any
@@ -180,18 +204,5 @@ class Noise(Component):
         logp = self.log_density(table, flow, mean, **values)
         return pt.switch(pt.isnan(logp), -np.inf, logp)
 
-    def observe(self, mean: WithLog, values: Mapping[str, Variable], scope: Scope) -> None:
-        """Add the observed variable ``flow``, given the mean of each cell of the table."""
-        table = scope.table
-
-        def draw(log_mean: Variable, *rest: Variable) -> Variable:
-            mean = pt.exp(log_mean)
-            mean = pt.broadcast_to(mean, rest[-1]) if hasattr(rest[-1], "ndim") else mean
-            return self.recorded(table, mean, **dict(zip(values, rest, strict=False)))
-
-        def logp(flow: Variable, log_mean: Variable, *rest: Variable) -> Variable:
-            mean = WithLog(pt.exp(log_mean), log_mean)
-            return self.cell_likelihood(table, flow, mean, **dict(zip(values, rest, strict=True)))
-
-        inputs = (self.cells(x, table) for x in (mean.log, *values.values()))
-        pm.CustomDist("flow", *inputs, dist=draw, logp=logp, **self.observations(table))
+    def add_diagnostics(self, mean: WithLog, values: Mapping[str, Variable], scope: Scope) -> None:
+        """Record anything that each draw should show about its fit to the table."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -84,10 +84,14 @@ class Gaussian(Noise):
     def unit(self, table: Table) -> np.ndarray:
         return table.counted.sum(axis=(-2, -1), keepdims=True)
 
-    def observe(self, mean: WithLog, values: Mapping[str, Variable], scope: Scope) -> None:
-        table, observations = scope.table, self.observations(scope.table)
-        law = self.distribution(table, self.cells(mean.value, table), **values)
-        mu, sigma = law.owner.op.dist_params(law.owner)[0], values["sigma"]
-        pm.Normal("flow", mu, sigma, **observations)
-        misfit = (((data(observations["observed"]) - mu) / sigma) ** 2).sum() / 2
+    def cell_likelihood(
+        self, table: Table, flow: Variable, mean: WithLog, **values: Any
+    ) -> Variable:
+        return self.log_density(table, flow, mean, **values)
+
+    def add_diagnostics(self, mean: WithLog, values: Mapping[str, Variable], scope: Scope) -> None:
+        table, sigma = scope.table, values["sigma"]
+        law = self.distribution(table, self.cells(mean.value, table), sigma)
+        errors = data(self.scored_values(table)) - law.owner.op.dist_params(law.owner)[0]
+        misfit = ((errors / sigma) ** 2).sum() / 2
         scope.derive("misfit", misfit, (), "the squared error over twice the variance", "detail")

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_iot.backend.evaluation import Program
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.table import Table
-from pymc_iot.ops.evaluation import Program
 
 SIMULATIONS = 20
 

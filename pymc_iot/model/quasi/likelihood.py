@@ -1,126 +1,147 @@
-"""When the quasi-likelihood stands in for that of the cells, and how it enters the model."""
+"""The quasi-likelihood, as the density of the observed variable ``flow``."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_iot.errors import InputError
-from pymc_iot.model.costs.base import Cost
-from pymc_iot.model.lazy import pm, pt, pytensor
-from pymc_iot.model.margins import Flows, Margins
+from pymc_iot.gravity.regression import NotConvergedError
+from pymc_iot.model.lazy import pt, pytensor
+from pymc_iot.model.likelihood import LOG_MEAN, CellLikelihood, Inputs
 from pymc_iot.model.noise.base import Noise
-from pymc_iot.model.quasi.linearised import Coordinates, Linearised
-from pymc_iot.model.quasi.regression import NotConvergedError
-from pymc_iot.model.quasi.shear import EFFECTS, sheared
-from pymc_iot.model.quasi.summary import Summary
-from pymc_iot.model.quasi.unmatched import UnmatchedSummary
-from pymc_iot.model.scope import Scope
-from pymc_iot.model.table import Table
-from pymc_iot.model.transport import WithLog
+from pymc_iot.model.quasi import dispersion, factors
+from pymc_iot.model.quasi.coordinates import Coordinates, Held, Reference
+from pymc_iot.model.quasi.linearised import CostOfParameters
+from pymc_iot.model.quasi.statistics import PairOptions, Statistics
+from pymc_iot.model.quasi.unmatched import UnmatchedStatistics
+from pymc_iot.model.table import Table, data
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
 NAME = "quasi_likelihood"
-MOST_PARAMETERS = 500
 
 
-def _spare_cells(table: Table) -> int:
-    seen = table.seen
-    return int(seen.sum() - seen.any(-1).sum() - seen.any(-2).sum() + seen.any((-2, -1)).sum())
+def fixed_values(inputs: Inputs, references: Mapping[str, Reference]) -> dict[str, np.ndarray]:
+    """The parameters that no random variable enters, however they came to be fixed.
+
+    An input named like ``beta 2`` is that element of ``beta``, which was given its own prior.
+    """
+    from pymc_iot.backend.evaluation import evaluate, is_known
+
+    held: dict[str, np.ndarray] = {}
+    for key, variable in inputs.items():
+        name, _, position = key.partition(" ")
+        if name in references and (position.isdigit() or not position) and is_known(variable):
+            values = held.setdefault(name, np.full(references[name].centre.shape, np.nan))
+            values[int(position) if position else ...] = evaluate([variable])[0]
+    return held
 
 
-def obstacle(
-    table: Table, terms: Sequence[Cost], margins: Margins, size: int, required: bool
-) -> str | None:
-    """Why the quasi-likelihood will not do for a cost with this many parameters, if it will not."""
-    if table.sources:
-        return "the table has several reports"
-    if table.singles is not None and any(term.is_per_pair for term in terms):
-        return "the cost has pair effects, and agents may stay unmatched"
-    if margins.solved:
-        return "the margins are not free"
-    if doubts := [x for term in terms for x in term.find_doubts(table) if x.bounded]:
-        return f"the regression has no finite estimate ({doubts[0].message.rstrip('.')})"
-    if not required and table.singles is None and any(term.is_flexible for term in terms):
-        return "the cost has a free weight for each border, offset or pair"
-    # A jackknife needs many more pairs than the parameters that they share.
-    pairs = table.seen.reshape(-1, *table.allowed.shape).any(axis=0).sum() / (1 + table.same_places)
-    each = 1.5 if required else 4
-    if size > MOST_PARAMETERS or _spare_cells(table) < each * max(size, 3) or pairs < each * 2:
-        return f"the table has too few pairs for a cost with {size:,} parameters"
-    return None
+class QuasiLikelihood(CellLikelihood):
+    """Flows are drawn from the noise, but scored through the Poisson regression's statistics.
 
+    Those depend on the table, and on which parameters are fixed, but on no prior. A fixed
+    parameter is an offset in the regression, whether ``priors=`` or `pymc.do` fixed it.
+    """
 
-def is_used(scope: Scope, noise: Noise, terms: Sequence[Cost], margins: Margins) -> bool:
-    """Whether the quasi-likelihood stands in, once the cost's parameters have been made."""
-    if noise.quasi == "never" or scope.stored is not None:
-        return False
-    model = pm.modelcontext(None)
-    size = sum(
-        int(np.prod([len(model.coords[x]) for x in model.named_vars_to_dims.get(name, ())]))
-        for name in scope.cost_inputs
-    )
-    if (reason := obstacle(scope.table, terms, margins, size, noise.quasi == "always")) is None:
-        return True
-    if noise.quasi == "always":
-        raise InputError(
-            f"{type(noise).__name__} noise cannot be used, because {reason}. Leave out noise= "
-            "(--noise): the default then uses the likelihood of each cell."
-        )
-    scope.decided["why not quasi"] = reason
-    return False
+    def __init__(
+        self,
+        noise: Noise,
+        table: Table,
+        cost: CostOfParameters,
+        of_noise: dict[str, Reference],
+        of_pairs: dict[str, Reference],
+        symmetric: bool,
+    ) -> None:
+        super().__init__(noise, table)
+        self.cost, self.of_noise, self.of_pairs = cost, of_noise, of_pairs
+        self.references, self.symmetric = cost.references | of_noise | of_pairs, symmetric
+        self._as_built: tuple[Held, Statistics | UnmatchedStatistics] | None = None
 
+    def _is_as_built(self, held: Held) -> bool:
+        if self._as_built is None or (built := self._as_built[0]).keys() != held.keys():
+            return False
+        return all(np.array_equal(built[x], held[x], equal_nan=True) for x in held)
 
-def summarise(scope: Scope, noise: Noise, net: Variable | None, inputs: tuple[Any, ...]) -> Summary:
-    """Fit the regression."""
-    model, table = pm.modelcontext(None), scope.table
-    coordinates = Coordinates({model[name]: link for name, link in scope.cost_inputs.items()})
-    kind: Any = Summary if table.singles is None else UnmatchedSummary
-    try:
-        cost = Linearised(net, coordinates, table.seen.shape)
-        return kind(table, cost, *inputs, noise.quasi == "always")
-    except NotConvergedError:
-        raise InputError(
-            "The Poisson regression that the noise rests on did not converge. Check that the "
-            "cost is finite for all values of its parameters, or choose NegativeBinomial or "
-            "LogNormal noise."
-        ) from None
-
-
-def observe(
-    summary: Summary, noise: Noise, flows: Flows, values: Mapping[str, Variable], scope: Scope
-) -> None:
-    """Add ``flow``. It is drawn from the noise, and has the quasi-likelihood as its density."""
-    table, observations = scope.table, noise.observations(scope.table)
-    settled, prior = flows.settled, 0.0
-    if table.singles is None and not scope.replaced & set(EFFECTS):
-        settled, prior = sheared(summary, settled)
-    density = summary.log_density(settled, noise.size_spread(table)) + prior
-    evidence = scope.derive(NAME, density, (), "", "coordinate")
-    stands_alone = noise.quasi != "always" and getattr(summary, "moments", None) is None
-
-    def draw(evidence: Variable, log_mean: Variable, *rest: Variable) -> Variable:
-        return noise.recorded(table, pt.exp(log_mean), **dict(zip(values, rest, strict=False)))
-
-    def logp(flow: Variable, evidence: Variable, log_mean: Variable, *rest: Variable) -> Variable:
-        known = isinstance(flow, pytensor.graph.Constant)
-        if known and np.array_equal(flow.data, observations["observed"]):
-            return pt.switch(pt.isnan(evidence), -np.inf, evidence)
-        if not stands_alone:
+    def statistics(self, held: Held) -> Statistics | UnmatchedStatistics:
+        """With these parameters fixed. Those that are first asked for are kept."""
+        if self._as_built is not None and self._is_as_built(held):
+            return self._as_built[1]
+        cost, noise = self.cost.holding(held), Coordinates(self.of_noise, held)
+        pairs = PairOptions(self.symmetric, Coordinates(self.of_noise | self.of_pairs, held))
+        statistics: Statistics | UnmatchedStatistics
+        try:
+            if self.table.singles is not None:
+                statistics = UnmatchedStatistics(self.table, cost, noise)
+            else:
+                known = self.noise.quasi == "always"
+                statistics = Statistics(
+                    self.table, cost, noise, pairs if self.of_pairs else None, known
+                )
+        except NotConvergedError:
             raise InputError(
-                "This model was built around its own table, so it cannot score other flows, as "
-                "pm.observe asks. Build another model."
-            )
-        mean, given = WithLog(pt.exp(log_mean), log_mean), dict(zip(values, rest, strict=True))
-        return noise.cell_likelihood(table, flow, mean, **given).sum()
+                "The Poisson regression that the noise rests on did not converge. Check that the "
+                "cost is finite for all values of its parameters, or choose NegativeBinomial or "
+                "LogNormal noise."
+            ) from None
+        self._as_built = self._as_built or (held, statistics)
+        return statistics
 
-    log_mean = noise.cells(flows.expected.log, table)
-    axes = ",".join(f"n{k}" for k in range(log_mean.ndim))
-    signature = f"(),({axes}){',()' * len(values)}->({axes})"
-    inputs = (evidence, log_mean, *values.values())
-    flow = pm.CustomDist("flow", *inputs, dist=draw, logp=logp, signature=signature, **observations)
-    observations["observed"] = pm.modelcontext(None).rvs_to_values[flow].data  # One copy is enough.
+    def factors(self, statistics: Statistics | UnmatchedStatistics, inputs: Inputs) -> Variable:
+        """The log quasi-likelihood, less the cells' own log densities at the noise's peak."""
+        if isinstance(statistics, UnmatchedStatistics):
+            return statistics.log_density(inputs)
+        return factors.log_density(statistics, inputs, self.noise.size_spread(self.table))
+
+    def by_cell(self, held: Held, inputs: Inputs, scores: np.ndarray | None = None) -> Variable:
+        """Each cell's log density about its mean without its pair, and a share of the rest.
+
+        They add up to the log quasi-likelihood, and are what LOO needs. With pair effects, a pair's
+        cells share its marginal log density alike; `scores` has that, if a result stored it.
+        """
+        from pymc_iot.backend.distributions import Apportion
+
+        table, flows = self.table, self.table.counted[self.table.seen]
+        shape = table.seen.shape if table.seen.all() else flows.shape
+        per_unit = np.log(table.resolution) * (flows > 0)
+        total = inputs.get(NAME)
+        if scores is None:
+            statistics = self.statistics(held)
+            if total is None or not self._is_as_built(held):
+                total = self.factors(statistics, inputs)
+            scores = statistics.moments and statistics.moments.score
+        if scores is not None:
+            at_peak = np.broadcast_to(scores, table.seen.shape)[table.seen] - per_unit
+            terms = data(at_peak.reshape(shape))
+        else:
+            means = statistics.left_out_means
+            at_peak = (
+                dispersion.log_density(table, flows, means, statistics.noise_values) - per_unit
+            )
+            left_out = {**inputs, LOG_MEAN: data(np.log(means).reshape(shape))}
+            terms = super().__call__(data(flows.reshape(shape)), left_out)
+        total = pt.switch(pt.isnan(total), -np.inf, total) + data(at_peak.sum())
+        return Apportion()(total, terms)
+
+    def __call__(self, observed: Variable, inputs: Inputs) -> Variable:
+        own = self.noise.scored_values(self.table)
+        if not (
+            isinstance(observed, pytensor.graph.Constant) and np.array_equal(observed.data, own)
+        ):
+            raise InputError(
+                "This model's likelihood is built from its own table, so it cannot score other "
+                "flows, as pm.observe and pm.logp ask. Build another model with those flows, or "
+                "choose a noise that scores each cell, such as NegativeBinomial()."
+            )
+        held = fixed_values(inputs, self.references)
+        if self.of_pairs and self._as_built is not None and not self._is_as_built(held):
+            raise InputError(
+                "This model's pair effects were integrated out with other parameters fixed, so it "
+                "cannot be fitted after pm.do or pm.set_data changes those. Fix them as the model "
+                "is built: build_model(..., priors={'beta': 0.0})."
+            )
+        return self.by_cell(held, inputs)

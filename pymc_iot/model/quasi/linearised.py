@@ -2,59 +2,65 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_iot.kernels.blocks import WHOLE, Rows, each_block, row_blocks
-from pymc_iot.model.lazy import pt
-from pymc_iot.model.parameter import LINKS, prior_shape
-from pymc_iot.model.table import data
+from pymc_iot.errors import InputError
+from pymc_iot.gravity.blocks import WHOLE, Rows, each_block, row_blocks
+from pymc_iot.model.lazy import pm, pytensor
+from pymc_iot.model.quasi.coordinates import Coordinates, Held, Reference, reference_of
+from pymc_iot.model.scope import Scope
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
-STEP = 1e-4
+DIFFERENCE_STEP = 1e-4
 
 
-class Coordinates:
-    """Variables as one vector, on which their priors are roughly standard normal.
+class CostOfParameters:
+    """The net cost's graph, cut loose from the model at the cost's parameters."""
 
-    Elements that are fixed are left out of it.
-    """
+    def __init__(self, scope: Scope, net: Variable | None) -> None:
+        from pymc_iot.backend.evaluation import is_generator
 
-    def __init__(self, variables: Mapping[Variable, str | None], widest: float = np.inf) -> None:
-        self.priors = {x: prior_shape(x, link) for x, link in variables.items()}
-        self.centre = np.concatenate([[], *(x.centre.ravel() for x in self.priors.values())])
-        spread = np.concatenate([[], *(x.spread.ravel() for x in self.priors.values())])
-        self.free = np.flatnonzero(spread > 0)
-        self.spread, self.size = spread[self.free].clip(max=widest), len(self.free)
+        model, self.shape = pm.modelcontext(None), scope.table.seen.shape
+        inputs = scope.cost_inputs.items()
+        self.references = {name: reference_of(scope, name, x) for name, x in inputs}
+        self.unlinked = [name for name, x in inputs if x.link is None]
+        self.inputs = {name: model[name].type() for name in self.references}
+        self.net = net
+        if net is not None:
+            self.net = pytensor.graph.clone_replace(
+                net, {model[x]: y for x, y in self.inputs.items()}
+            )
+            if any(map(is_generator, pytensor.graph.ancestors([self.net]))):
+                raise InputError(
+                    "The cost uses a random variable that is not among its parameters. Declare it "
+                    "as a Parameter, and give your variable in priors=."
+                )
 
-    def values(self, points: np.ndarray) -> dict[Variable, np.ndarray]:
-        """The variables at vectors along the last axis."""
-        whole = np.tile(self.centre, (*points.shape[:-1], 1))
-        whole[..., self.free] += points * self.spread
-        found, start = {}, 0
-        for variable, (link, centre, _) in self.priors.items():
-            part = whole[..., start : (start := start + centre.size)]
-            found[variable] = LINKS[link].backward(part.reshape(points.shape[:-1] + centre.shape))
-        return found
-
-    def symbolic(self) -> Variable:
-        whole = pt.concatenate([LINKS[y.link].forward(x).ravel() for x, y in self.priors.items()])
-        whole = whole if self.size == self.centre.size else whole[data(self.free, "int64")]
-        return (whole - data(self.centre[self.free])) / data(self.spread)
+    def holding(self, held: Held) -> Linearised:
+        """As a function of the parameters that are not held."""
+        # A positive default prior must not bound the estimate of a parameter that acts linearly.
+        plain = {
+            name: Reference("identity", np.exp(x.centre), np.exp(x.centre) * x.spread)
+            for name, x in self.references.items()
+            if name in self.unlinked and x.link == "log"
+        }
+        if plain and (cost := Linearised(self, self.references | plain, held)).is_linear:
+            return cost
+        return Linearised(self, self.references, held)
 
 
 class Linearised:
-    """A net cost, with shape (strata or 1, origins, destinations)."""
+    """A `CostFunction`, which keeps its slopes if they are the same everywhere."""
 
     def __init__(
-        self, net: Variable | None, coordinates: Coordinates, shape: tuple[int, ...]
+        self, graph: CostOfParameters, references: dict[str, Reference], held: Held
     ) -> None:
-        self.net, self.coordinates, self.shape = net, coordinates, shape
-        self.size, self.is_linear = coordinates.size, False
+        self.graph, self.coordinates = graph, Coordinates(references, held)
+        self.size, self.is_linear = self.coordinates.size, False
         self._at_zero = self(np.zeros(self.size))
         self._slopes = self._evaluated(np.eye(self.size)) - self._at_zero
         probed = self(probe := np.random.default_rng(0).normal(size=self.size))
@@ -67,28 +73,28 @@ class Linearised:
         self.is_linear = bool(error <= 1e-7 * size < np.inf)
 
     def _evaluated(self, points: np.ndarray) -> np.ndarray:
-        from pymc_iot.ops.evaluation import evaluate, evaluate_draws
+        from pymc_iot.backend.evaluation import evaluate, evaluate_draws
 
-        if self.net is None or not len(points):
-            return np.zeros((len(points), 1, *self.shape[-2:]))
-        given = self.coordinates.values(points)
+        net, shape = self.graph.net, self.graph.shape
+        if net is None or not len(points):
+            return np.zeros((len(points), 1, *shape[-2:]))
+        given = {self.graph.inputs[x]: y for x, y in self.coordinates.values(points).items()}
         if len(points) > 1:
-            (costs,) = evaluate_draws([self.net], given)
+            (costs,) = evaluate_draws([net], given)
         else:
-            costs = evaluate([self.net], {x: y[0, ...] for x, y in given.items()})[0][None]
+            costs = evaluate([net], {x: y[0, ...] for x, y in given.items()})[0][None]
         if costs.ndim > 3:
-            costs = np.broadcast_to(costs, (len(points), *self.shape))
-        return costs.reshape(len(points), -1, *self.shape[-2:])
+            costs = np.broadcast_to(costs, (len(points), *shape))
+        return costs.reshape(len(points), -1, *shape[-2:])
 
     def __call__(self, point: np.ndarray, at: Any = WHOLE) -> np.ndarray:
-        """The cost in some rows."""
         if self.is_linear:
             return self._at_zero[at] + np.einsum("k,k...->...", point, self._slopes[at])
         return self._evaluated(point[None])[0][at]
 
     def slopes(self, point: np.ndarray) -> np.ndarray:
-        """With the coordinates on a first axis."""
         if self.is_linear:
             return self._slopes
-        steps = STEP * np.eye(self.size)
-        return (self._evaluated(point + steps) - self._evaluated(point - steps)) / (2 * STEP)
+        steps = DIFFERENCE_STEP * np.eye(self.size)
+        change = self._evaluated(point + steps) - self._evaluated(point - steps)
+        return change / (2 * DIFFERENCE_STEP)

@@ -9,22 +9,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from pymc_iot.gravity.blocks import margins, ratio
+from pymc_iot.gravity.pairs import Pairs
+from pymc_iot.gravity.scaling import proportional_fit
 from pymc_iot.model.noise.adaptive import shape
-from pymc_iot.model.pairs import Pairs
-from pymc_iot.model.quasi.effects import balancing, ratio
-from pymc_iot.model.quasi.linearised import Coordinates
-from pymc_iot.model.quasi.scatter import (
+from pymc_iot.model.quasi.coordinates import Coordinates
+from pymc_iot.model.quasi.dispersion import (
     Peak,
-    climb,
     count_constant,
-    count_density,
+    count_kernel,
+    find_peak,
     sample_by_size,
-    values_at,
+    scalars,
 )
 from pymc_iot.model.strata import spacing
 from pymc_iot.model.table import Table
 
-MOST_VALUES = 12_000
+SAMPLED_EFFECTS = 12_000
 """The spreads are learned from about this many effects."""
 STAYERS_SPREAD = 3.0
 WIDEST = 2.0
@@ -49,12 +50,14 @@ class Moments(NamedTuple):
     prior_width: np.ndarray
     volatility: np.ndarray
     """Each pair's step, as a multiple of ``pair_step``."""
+    score: np.ndarray
+    """Each pair's log marginal density, over the number of its cells that were seen."""
 
-    @property
-    def pinned(self) -> np.ndarray:
-        """How far the table pins down each pair's whole cost, from 0 to 1."""
-        narrowest = self.width.reshape(-1, *self.prior_width.shape).min(axis=0)
-        return (1 - ratio(narrowest, self.prior_width, 1) ** 2).clip(0)
+
+def pinned_share(width: np.ndarray, prior_width: np.ndarray) -> np.ndarray:
+    """How far the table pins down each pair's whole cost, from 0 to 1."""
+    narrowest = width.reshape(-1, *prior_width.shape).min(axis=0)
+    return (1 - ratio(narrowest, prior_width, 1) ** 2).clip(0)
 
 
 def lasting_weights(table: Table) -> np.ndarray:
@@ -114,17 +117,17 @@ class PairModel:
     def _values(self, point: np.ndarray) -> dict[str, float]:
         auxiliary = zip(AUXILIARY.items(), point[self.coordinates.size :], strict=False)
         own = {name: centre + spread * z for (name, (centre, spread)), z in auxiliary}
-        return values_at(self.coordinates, point) | own
+        return scalars(self.coordinates, point) | own
 
     def _prior(self, values: dict[str, float], chosen: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each pair's mean, spread, relative step, and precision matrix."""
-        stays, (margins, ties) = self.stays[chosen], self.predicted[:, chosen]
+        stays, (of_margins, ties) = self.stays[chosen], self.predicted[:, chosen]
         level, spread = (
             self.lines[chosen] @ [values[f"{name}_{k}"] for k in range(len(BENDS))]
             for name in ("level", "spread")
         )
         level = (values["level"] + level) * ~stays
-        mean = margins + values["ties"] * ties + level[:, None]
+        mean = of_margins + values["ties"] * ties + level[:, None]
         spread = values["pair_scale"] * np.exp(spread)
         spread = np.where(stays, STAYERS_SPREAD, _capped(spread))
         first, steps = np.eye(self.periods)[:1], np.diff(np.eye(self.periods), axis=0)
@@ -153,7 +156,7 @@ class PairModel:
         def state(effects: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             means = base * np.exp(effects.reshape(len(effects), self.periods, 1, -1))
             pull = (prior @ effects[..., None])[..., 0]
-            density = by_effect(count_density(counts, means, alpha)) - effects * pull / 2
+            density = by_effect(count_kernel(counts, means, alpha)) - effects * pull / 2
             return means, pull, density.sum(axis=1)
 
         effects = self.effects[chosen].reshape(len(counts), -1)
@@ -184,15 +187,16 @@ class PairModel:
         everyone = np.arange(len(self.size))
         parts = []
         for chosen in np.array_split(everyone, 1 + self.effects.size * self.periods // 500_000):
-            variance = np.einsum("gkk->gk", np.linalg.inv(self._mode(values, chosen)[1]))
-            parts.append(
-                (variance.reshape(len(chosen), self.periods, -1), *self._prior(values, chosen)[:3])
-            )
-        variance, mean, spread, volatility = map(np.concatenate, zip(*parts, strict=True))
+            marginal, precision = self._mode(values, chosen)
+            variance = np.einsum("gkk->gk", np.linalg.inv(precision))
+            variance = variance.reshape(len(chosen), self.periods, -1)
+            parts.append((variance, *self._prior(values, chosen)[:3], marginal))
+        variance, mean, spread, volatility, marginal = map(np.concatenate, zip(*parts, strict=True))
+        score = ratio(marginal, self.cells[2].sum(axis=(1, 2, 3)))
         by_period = (self.effects + mean[:, None], np.sqrt(variance))
         return Moments(
             *(self.pairs.scatter(x.swapaxes(0, 1)) for x in by_period),
-            *(self.pairs.scatter(x[:, None]) for x in (spread, volatility)),
+            *(self.pairs.scatter(x[:, None]) for x in (spread, volatility, score)),
         )
 
     def _in_strata(self, by_period: np.ndarray) -> np.ndarray:
@@ -201,7 +205,7 @@ class PairModel:
     def _rescale(self, factors: np.ndarray, sweeps: int) -> np.ndarray:
         """Bring the margins to the table's, given pair factors. Returns the mean log change."""
         means = self.base * factors * self.seen
-        found = balancing(means, self.flows + 1e-6 * means, sweeps)
+        found = proportional_fit(means, margins(self.flows + 1e-6 * means), sweeps)
         self.base = self.base * found[0] * found[1]
         seen = (self.seen.any(axis=k, keepdims=True) for k in (2, 1))
         rows, columns = (
@@ -213,12 +217,12 @@ class PairModel:
     def fit(self, noise: np.ndarray) -> tuple[Peak, Moments, np.ndarray]:
         """The spreads, the effects, and each cell's mean. The search starts from this noise."""
         informed = np.flatnonzero(self._by_pair(self.seen).any(axis=(1, 2, 3)) & ~self.stays)
-        most = max(300, MOST_VALUES // (2 * len(self.flows)))
+        most = max(300, SAMPLED_EFFECTS // (2 * len(self.flows)))
         chosen = informed[sample_by_size(self.actual_size[informed], most)]
         start = np.zeros(self.coordinates.size + len(AUXILIARY) - 2 * (self.periods == 1))
         # From the prior's centre, it can end where pair effects explain the zeros, and badly.
         start[: noise.size] = noise
-        peak = climb(lambda x: self._mode(self._values(x), chosen)[0], self.coordinates, start)
+        peak = find_peak(lambda x: self._mode(self._values(x), chosen)[0], self.coordinates, start)
         moments = self._moments(self._values(peak.mode))
         factors = self._in_strata(np.exp(moments.centre + moments.width**2 / 2))
         shift = self._rescale(factors, 200)

@@ -7,8 +7,9 @@ alike. Arrays here are one matrix, summed over any strata.
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from pymc_iot.model.pairs import Pairs
-from pymc_iot.model.quasi.effects import balancing, ratio
+from pymc_iot.gravity.blocks import margins, ratio
+from pymc_iot.gravity.pairs import Pairs
+from pymc_iot.gravity.scaling import proportional_fit
 from pymc_iot.model.table import Table
 
 FOLDS = 5
@@ -61,7 +62,7 @@ class Ties:
         # The cells left out keep a little weight, so that no margin is left without flow.
         kept = np.where(seen, self.flows, 0.02 * self.mean * (self.precision > 0))
         expected = self.mean * np.where(seen, 1, 0.02 * (self.precision > 0))
-        rows, columns = balancing(expected[None], kept[None] + 1e-3 * expected, 20)
+        rows, columns = proportional_fit(expected[None], margins(kept[None] + 1e-3 * expected), 20)
         mean = self.mean * (factor := (rows * columns)[0])
         errors = np.log((self.flows + floor + 0.02 * mean) / (1.02 * mean + floor))
         root = np.sqrt(self.precision * seen / self.precision[seen].mean())

@@ -57,7 +57,7 @@ def _is_quick(study: Study, arguments: Mapping[str, Any]) -> bool:
 def _predict(study: Study, arguments: Mapping[str, Any], summary: bool = True) -> Any:
     solving = few_solves() if _is_quick(study, arguments) else nullcontext()
     with solving, warnings.catch_warnings(action="ignore", category=FitWarning):
-        changes = predict(study.idata, summary=summary, **arguments)
+        changes = predict(study.fit, summary=summary, **arguments)
     if not summary:
         return changes
     changes.attrs["pairs"] = len(changes)

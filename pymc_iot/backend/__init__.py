@@ -1,0 +1,1 @@
+"""Run PyTensor graphs fast. All use of other libraries' private names is in this folder."""

@@ -1,0 +1,250 @@
+"""Evaluate PyTensor graphs with NumPy, without compiling them.
+
+Compiling takes seconds, which pays inside a sampler. For a graph that runs once over a batch of
+draws, NumPy is as fast and starts at once.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import constant_fold
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.conditional.op import IfElse
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce
+from pytensor.tensor.math import Dot
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.subtensor import IncSubtensor, unflatten_index_variables
+
+from pymc_iot.backend.caching import safe_caches
+from pymc_iot.backend.kernel_op import KernelOp
+
+BATCH_VALUES = 2_000_000
+"""The size that a batch's largest intermediate array is kept near."""
+
+
+def is_generator(variable: Variable) -> bool:
+    return isinstance(variable.type, RandomType)
+
+
+def is_known(variable: Variable) -> bool:
+    """Whether it depends on data alone."""
+    roots = (x for x in ancestors([variable]) if x.owner is None)
+    return all(isinstance(x, Constant | SharedVariable) and not is_generator(x) for x in roots)
+
+
+def shape_of(variable: Variable) -> tuple[int, ...]:
+    """Found without drawing the variable, whose prior may be improper."""
+    (shape,) = constant_fold([variable.shape], raise_not_constant=False)
+    return tuple(map(int, evaluate([pt.as_tensor(shape)], rng=np.random.default_rng(0))[0]))
+
+
+@lru_cache(maxsize=16)
+def _compiled(node: Apply) -> Any:
+    """One step on its own, for an Op that NumPy cannot run, such as a loop."""
+    inputs = [x.type() for x in node.inputs]
+    with warnings.catch_warnings(action="ignore"), safe_caches():
+        return pytensor.function(
+            inputs, node.clone_with_new_inputs(inputs).outputs, on_unused_input="ignore"
+        )
+
+
+def _each_draw(values: np.ndarray, batch: tuple[int, ...]) -> Any:
+    """The values for each position in the batch, in the layout that the kernels take."""
+    count, shape = math.prod(batch), values.shape[len(batch) :]
+    if values.size == math.prod(shape):
+        return KernelOp.prepared([values[(0,) * len(batch) + (...,)]]) * count
+    return KernelOp.prepared([np.broadcast_to(values, batch + shape).reshape(count, *shape)])[0]
+
+
+def _raise_slices(op: IncSubtensor, values: list[Any], batch: tuple[int, ...]) -> np.ndarray:
+    """Set or raise the same slice in every member of a batch."""
+    (x, y, *indices), depth = values, len(batch)
+    out = np.array(np.broadcast_to(x, batch + x.shape[depth:]))
+    index = unflatten_index_variables([k.item() for k in indices], op.idx_list)
+    part = out[(*[slice(None)] * depth, *index, ...)]
+    y = np.expand_dims(y, tuple(range(depth, depth + part.ndim - y.ndim)))
+    part[...] = y if op.set_instead_of_inc else part + y
+    return out
+
+
+def _run_blockwise(node: Apply, values: list[Any], rng: Any) -> list[Any]:
+    if isinstance(node.op.core_op, KernelOp) and node.op.core_op.broadcasts:
+        return list(node.op.core_op.reference(*values))
+    if isinstance(node.op.core_op, Dot):
+        return [np.matmul(*values)]
+    if isinstance(node.op.core_op, ViewOp):
+        return values
+    depth = node.op.batch_ndim(node)
+    batch = np.broadcast_shapes(*(x.shape[:depth] for x in values))
+    if isinstance(node.op.core_op, IncSubtensor) and all(x.size == 1 for x in values[2:]):
+        return [_raise_slices(node.op.core_op, values, batch)]
+    if isinstance(node.op.core_op, OpFromGraph) and rng is None:
+        # PyTensor leaves such Ops, like logsumexp, to a loop over the batch.
+        inner = inner_program(node.op.core_op)
+        inputs = {x: y.type() for x, y in zip(inner.inputs, node.inputs, strict=True)}
+        outputs = vectorize_graph(inner.outputs, inputs)
+        whole = evaluate(outputs, dict(zip(inputs.values(), values, strict=True)))
+        if all(np.ndim(x) == y.ndim for x, y in zip(whole, node.outputs, strict=True)):
+            return [np.broadcast_to(x, batch + x.shape[depth:]) for x in whole]
+    if isinstance(op := node.op.core_op, KernelOp) and all(batch):
+        rows = [_each_draw(x, batch) for x in values]
+        columns = zip(*map(op.fastest, *rows), strict=True)
+        return [np.reshape(parts, batch + np.shape(parts[0])) for parts in columns]
+    core = node.op._create_dummy_core_node(node.inputs)
+    values = [np.broadcast_to(x, batch + x.shape[depth:]) for x in values]
+    results = [
+        run_node(core, [x[(*index, ...)] for x in values], rng) for index in np.ndindex(batch)
+    ]
+    return [np.reshape(parts, batch + np.shape(parts[0])) for parts in zip(*results, strict=True)]
+
+
+@lru_cache(maxsize=64)
+def inner_program(op: OpFromGraph) -> "Program":
+    graph = op.fgraph.unfreeze()
+    return Program(graph.inputs, graph.outputs)
+
+
+def run_node(node: Apply, values: list[Any], rng: Any) -> list[Any]:
+    op = node.op
+    if isinstance(op, KernelOp):
+        return [np.asarray(x) for x in op.fastest(*op.prepared(values))]
+    if isinstance(op, Blockwise):
+        return _run_blockwise(node, values, rng)
+    if isinstance(op, OpFromGraph):
+        return inner_program(op)(*values, rng=rng)
+    if isinstance(op, CAReduce) and node.inputs[0].ndim == 0:  # NumPy refuses axis 0 of a scalar.
+        return [np.asarray(values[0], node.outputs[0].dtype)]
+    if isinstance(op, IfElse):
+        return values[1:][: op.n_outs] if values[0] else values[1 + op.n_outs :]
+    if isinstance(op, RandomVariable) and rng is not None:
+        _, size, *parameters = values
+        draw = op.rng_fn(rng, *parameters, None if size is None else tuple(size))
+        return [rng, np.asarray(draw, op.dtype)]
+    if rng is not None and any(map(is_generator, node.inputs)):
+        values = [
+            np.random.default_rng(rng.integers(2**63, size=2)) if is_generator(x) else value
+            for x, value in zip(node.inputs, values, strict=True)
+        ]
+        return _compiled(node)(*values)
+    if isinstance(op, Scan):
+        return _compiled(node)(*values)
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    try:
+        op.perform(node, values, storage)
+    except (NotImplementedError, MethodNotDefined):
+        return _compiled(node)(*values)
+    return [cell[0] for cell in storage]
+
+
+class Program:
+    """The steps from `inputs` to `outputs`. Random variables draw from the generator given."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self.inputs, self.outputs = list(inputs), list(outputs)
+        self.nodes = list(toposort(self.outputs, blockers=self.inputs))
+        self.largest = 1
+        """The size of the largest array made so far."""
+        self.fixed = {
+            x: x.data if isinstance(x, Constant) else x.get_value(borrow=True)
+            for x in ancestors(self.outputs, blockers=self.inputs)
+            if isinstance(x, Constant | SharedVariable)
+        }
+        last_use = {x: node for node in self.nodes for x in node.inputs}
+        self.spent: dict[Apply, list[Variable]] = {node: [] for node in self.nodes}
+        for variable in last_use.keys() - set(self.outputs):
+            self.spent[last_use[variable]].append(variable)
+
+    def __call__(self, *values: Any, rng: np.random.Generator | None = None) -> list[Any]:
+        known = self.fixed | dict(zip(self.inputs, values, strict=True))
+        with np.errstate(all="ignore"):
+            for node in self.nodes:
+                results = run_node(node, [known[x] for x in node.inputs], rng)
+                for variable, result in zip(node.outputs, results, strict=True):
+                    known.setdefault(variable, result)
+                    self.largest = max(self.largest, getattr(result, "size", 1))
+                for variable in self.spent[node]:
+                    del known[variable]
+        return [known[x] for x in self.outputs]
+
+
+def evaluate(
+    outputs: Sequence[Variable],
+    given: Mapping[Variable, Any] | None = None,
+    rng: np.random.Generator | None = None,
+) -> list[Any]:
+    """The values of `outputs`, with the graph cut at the variables in `given`."""
+    return Program(list(given or {}), outputs)(*(given or {}).values(), rng=rng)
+
+
+def _vectorised(
+    outputs: Sequence[Variable], drawn: list[Variable], fixed: list[Variable]
+) -> Program:
+    inputs = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in drawn}
+    inputs |= {x: x.type() for x in fixed}
+    batched = vectorize_graph(list(outputs), inputs) if inputs else outputs
+    return Program(list(inputs.values()), batched)
+
+
+def evaluate_batches(
+    outputs: Sequence[Variable],
+    draws: Mapping[Variable, np.ndarray],
+    fixed: Mapping[Variable, Any] | None = None,
+) -> Iterator[list[np.ndarray]]:
+    """Like `evaluate`, for values with a leading axis of draws, a batch of draws at a time.
+
+    `fixed` cuts the graph at further variables, whose one value serves every draw.
+    """
+    if not (count := len(next(iter(draws.values())))):
+        return
+    used = set(ancestors(outputs, blockers=[*draws, *(fixed or {})]))
+    fixed = {x: value for x, value in (fixed or {}).items() if x in used}
+    given = {x: np.asarray(values, x.dtype) for x, values in draws.items() if x in used}
+    try:
+        program = _vectorised(outputs, list(given), list(fixed))
+        first = program(*(values[:1] for values in given.values()), *fixed.values())
+    except Exception:
+        # Not every Op takes a leading axis. An error of the model's own is raised again below.
+        program = Program([*given, *fixed], outputs)
+        for k in range(count):
+            results = program(*(values[k, ...] for values in given.values()), *fixed.values())
+            yield [np.asarray(result)[None] for result in results]
+        return
+    starts = [0, *range(1, count, max(1, BATCH_VALUES // program.largest))]
+    for start, stop in pairwise([*starts, count]):
+        batch = (values[start:stop] for values in given.values())
+        results = program(*batch, *fixed.values()) if start else first
+        yield [
+            np.broadcast_to(result, (stop - start, *result.shape[result.ndim - x.ndim :]))
+            for x, result in zip(outputs, map(np.asarray, results), strict=True)
+        ]
+
+
+def evaluate_draws(
+    outputs: Sequence[Variable], draws: Mapping[Variable, np.ndarray]
+) -> list[np.ndarray]:
+    """All the batches of `evaluate_batches`, joined."""
+    count = len(next(iter(draws.values())))
+    joined: list[np.ndarray] = []
+    start = 0
+    for batch in evaluate_batches(outputs, draws) if outputs else ():
+        joined = joined or [np.empty((count, *x.shape[1:]), x.dtype) for x in batch]
+        for whole, part in zip(joined, batch, strict=True):
+            whole[start : start + len(part)] = part
+        start += len(batch[0])
+    return joined

@@ -1,0 +1,1 @@
+"""Many fits at once, in local processes or on a cluster."""

@@ -1,0 +1,1 @@
+"""Draw from a posterior, or find its mode."""

@@ -1,0 +1,177 @@
+"""Free margins with a cost that is linear in its parameters: a gravity model.
+
+Its posterior splits into a small one of the cost's and the noise's parameters, and one of each
+place's totals. The variable ``flow`` carries what that takes, so copies and pickles keep it.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_iot.backend.distributions import carried_by
+from pymc_iot.gravity.blocks import margins
+from pymc_iot.gravity.regression import NotConvergedError, PoissonFit, fit_poisson
+from pymc_iot.model.likelihood import Inputs
+from pymc_iot.model.quasi import factors
+from pymc_iot.model.quasi.likelihood import NAME, QuasiLikelihood, fixed_values
+from pymc_iot.model.quasi.linearised import Linearised
+from pymc_iot.model.specification import Specification
+from pymc_iot.model.table import Table, data
+
+MOST_PARAMETERS = 200
+SAMPLED_CELLS = 10_000
+MARGINS = (*factors.EFFECTS, "intercept")
+FROM_MARGINS = ("p", "q", "total", NAME, "flow")
+
+
+@dataclass(frozen=True)
+class Gravity:
+    """Arrays have one axis of strata. Origins and then destinations share the last of `effects`."""
+
+    spec: Specification
+    coordinates: Variable
+    """The cost's parameters, as the regression's vector."""
+    evidence: Variable
+    """The log-likelihood of the cost's and the noise's parameters, as a quadratic."""
+    point: np.ndarray
+    mean: np.ndarray
+    effects: np.ndarray
+    """With the net cost at `point`, they give `mean`."""
+    effect_slopes: np.ndarray
+    """How they follow each coordinate, to leave the totals as they are."""
+    slopes: np.ndarray | None
+    """What is then left of the cost's slopes. A large table does without."""
+    axes: np.ndarray
+    slope_variances: np.ndarray
+    """Along each of those axes, the mean square of what is left, over each place's flows."""
+    precisions: np.ndarray
+    """Of the log of each place's total."""
+    balances: np.ndarray | None
+    """The precision of log(moves out / moves in), where that stands in for the column's total."""
+    spread: float
+    """Of the effects' prior."""
+    cells: tuple[np.ndarray, np.ndarray] | None = None
+    """For Poisson counts, the weighted means and the slopes of a sample of the cells."""
+
+    @property
+    def table(self) -> Table:
+        return self.spec.table
+
+    def growth(self, moves: np.ndarray) -> np.ndarray:
+        """What `effect_slopes` leave in the log of each total: (strata, moves, places)."""
+        return (moves @ self.axes) ** 2 / 2 @ self.slope_variances.swapaxes(0, 1)
+
+    def usual_growth(self, moves: np.ndarray) -> np.ndarray:
+        return np.tensordot(((moves @ self.axes) ** 2).mean(axis=0) / 2, self.slope_variances, 1)
+
+    def margin_error(self, moves: np.ndarray) -> float:
+        """That growth at a typical one of these moves, for a place that has much of it."""
+        return float(np.quantile(self.usual_growth(moves), 0.9))
+
+    def remainder(self, moves: np.ndarray) -> np.ndarray | float:
+        """What the quadratic leaves out of the log-likelihood, for each row of coordinates."""
+        if self.cells is None:
+            return 0.0
+        means, slopes = self.cells
+        shifts = (-part @ slopes for part in np.array_split(moves, 1 + len(moves) // 20))
+        with np.errstate(all="ignore"):
+            return np.concatenate([(x + x**2 / 2 - np.expm1(x)) @ means for x in shifts])
+
+
+def _from(spec: Specification, fit: PoissonFit, coordinates: Variable, **rest: Any) -> Gravity:
+    return Gravity(
+        spec,
+        coordinates,
+        point=fit.point,
+        mean=fit.mean,
+        effects=fit.effects,
+        effect_slopes=fit.effect_slopes,
+        slopes=None if spec.table.is_large else fit.slopes,
+        axes=fit.information @ fit.basis,
+        slope_variances=fit.slope_variances(),
+        spread=spec.noise.size_spread(spec.table),
+        **rest,
+    )
+
+
+def _of_counts(spec: Specification, cost: Linearised, inputs: Inputs) -> Gravity | None:
+    table = spec.table
+    if not (cost.is_linear and 0 < cost.size <= MOST_PARAMETERS):
+        return None
+    flows = table.counted.reshape(-1, *table.allowed.shape)
+    try:
+        fit = fit_poisson(flows, table.seen.reshape(flows.shape), cost)
+    except NotConvergedError:
+        return None
+    move = (coordinates := cost.coordinates.symbolic(inputs)) - data(fit.point)
+    evidence = (move * (data(fit.score) - pt.dot(data(fit.information), move) / 2)).sum()
+    means, slopes = fit.weights.ravel(), fit.slopes.reshape(cost.size, -1)
+    if means.size > SAMPLED_CELLS:
+        scaled = slopes / np.sqrt(np.diag(fit.information).clip(1))[:, None]
+        chances = means * (scaled**2).sum(axis=0) ** 1.5
+        chances /= chances.sum()
+        marks = (np.arange(SAMPLED_CELLS) + 0.5) / SAMPLED_CELLS
+        cells = np.searchsorted(chances.cumsum(), marks)
+        means, slopes = means[cells] / (SAMPLED_CELLS * chances[cells]), slopes[:, cells]
+    rest = {"precisions": margins(fit.weights), "balances": None, "cells": (means, slopes)}
+    return _from(spec, fit, coordinates, evidence=evidence, **rest)
+
+
+def _of_statistics(spec: Specification, statistics: Any, inputs: Inputs) -> Gravity | None:
+    if not (statistics.cost.is_linear and statistics.cost.size):
+        return None
+    outflows, inflows, balances = statistics.total_precisions
+    evidence = factors.cost_factor(statistics, inputs) + statistics.peak.log_likelihood(inputs)
+    return _from(
+        spec,
+        statistics.fit,
+        statistics.cost.coordinates.symbolic(inputs),
+        evidence=pt.as_tensor(evidence),
+        precisions=np.concatenate([outflows, inflows], axis=1),
+        balances=balances if balances.any() else None,
+    )
+
+
+def beside_margins(model: pm.Model) -> list[Variable]:
+    """The model's random variables and potentials that do not depend on the margins."""
+    own = {model[name] for name in MARGINS}
+    return [x for x in model.basic_RVs + model.potentials if own.isdisjoint(ancestors([x]))]
+
+
+def gravity_cells(model: pm.Model) -> int:
+    """The size of the table, if the model may be a gravity model, and otherwise 0.
+
+    It may have been added to, so long as nothing added depends on its margins.
+    """
+    likelihood, _ = carried_by(model.named_vars.get("flow"))
+    if getattr(likelihood, "gravity", None) is None or model["flow"] not in model.observed_RVs:
+        return 0
+    own = {model.named_vars.get(name) for name in MARGINS}
+    observed = getattr(model.rvs_to_values[model["flow"]], "data", None)
+    if not own <= set(model.free_RVs) or "total" not in {x.name for x in model.deterministics}:
+        return 0
+    if not np.array_equal(observed, likelihood.noise.scored_values(likelihood.table)):  # type: ignore[arg-type]
+        return 0
+    added = [x for name, x in model.named_vars.items() if name not in MARGINS + FROM_MARGINS]
+    return likelihood.table.seen.size if own.isdisjoint(ancestors(added)) else 0
+
+
+def gravity_of(model: pm.Model) -> Gravity | None:
+    if not gravity_cells(model):
+        return None
+    likelihood, inputs = carried_by(model["flow"])
+    spec, cost = likelihood.gravity
+    if isinstance(likelihood, QuasiLikelihood):
+        held = fixed_values(inputs, likelihood.references)
+        return _of_statistics(spec, likelihood.statistics(held), inputs)
+    return _of_counts(spec, cost.holding(fixed_values(inputs, cost.references)), inputs)
+
+
+def takes_hours(model: pm.Model) -> bool:
+    """Whether "auto" should be Laplace's method."""
+    return gravity_cells(model) > factors.MOST_ORTHOGONALISED and gravity_of(model) is not None

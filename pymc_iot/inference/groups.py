@@ -1,0 +1,128 @@
+"""Turn a sampler's positions into the DataTree that PyMC would return."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import find_constants, find_observations
+from pytensor.graph.basic import Variable
+
+from pymc_iot.backend.evaluation import evaluate, evaluate_draws
+from pymc_iot.backend.graphs import stable
+from pymc_iot.errors import FitWarning
+from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.gravity.blocks import LARGE
+from pymc_iot.inference.run import Draws
+from pymc_iot.inference.space import Space
+
+MOST_STORED = 20_000_000
+"""The most numbers kept in a group that can be computed again."""
+
+
+@contextmanager
+def optional(what: str) -> Iterator[None]:
+    """Work that follows sampling, whose failure or interruption must not cost the draws."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        message = f"{what} could not be made ({type(error).__name__}: {error}). The draws are kept."
+        warnings.warn(message, FitWarning, stacklevel=4)
+
+
+def _labels(values: Sequence[Any]) -> list[Any]:
+    """A coordinate that netCDF can hold: tuples and other objects become text."""
+    return [x if np.isscalar(x) or isinstance(x, date | timedelta) else str(x) for x in values]
+
+
+def dataset(
+    model: pm.Model, arrays: Mapping[str, Any], leading: tuple[str, ...] = ()
+) -> xr.Dataset:
+    """Arrays named after the model's variables, with the model's dims and labels."""
+    variables = {}
+    for name, array in arrays.items():
+        named = model.named_vars_to_dims.get(name, ())
+        dims = [
+            (named[axis] if axis < len(named) else None) or f"{name}_dim_{axis}"
+            for axis in range(np.ndim(array) - len(leading))
+        ]
+        variables[name] = ((*leading, *dims), array)
+    result = xr.Dataset(variables)
+    labels = {dim: model.coords.get(str(dim)) for dim in result.dims}
+    return result.assign_coords(
+        {
+            dim: np.arange(result.sizes[dim]) if x is None else _labels(x)
+            for dim, x in labels.items()
+            if x is not None or result.sizes[dim] <= LARGE or dim in leading
+        }
+    )
+
+
+def _over_draws(space: Space, outputs: Mapping[str, Variable], draws: Draws) -> xr.Dataset:
+    shape = draws.positions.shape[:2]
+    given = space.unpack(draws.positions.reshape(-1, space.size))
+    values = evaluate_draws(stable(list(outputs.values())), given)
+    arrays = {name: x.reshape(shape + x.shape[1:]) for name, x in zip(outputs, values, strict=True)}
+    return dataset(space.model, arrays, SAMPLE_DIMS)
+
+
+def _by_name(variables: Sequence[Variable], graphs: Sequence[Variable]) -> dict[str, Variable]:
+    return {x.name: graph for x, graph in zip(variables, graphs, strict=True)}
+
+
+def recorded(space: Space) -> dict[str, Variable]:
+    """The free variables and the deterministics, as functions of the sampler's coordinates."""
+    variables = space.free + space.deterministics
+    return _by_name(variables, space.express(variables))
+
+
+def values_per_draw(space: Space) -> int:
+    with suppress(Exception):  # A deterministic may fail here, and yet not in the posterior.
+        outputs = list(recorded(space).values())
+        return sum(np.size(x) for x in evaluate(outputs, space.unpack(space.centre)))
+    return space.size
+
+
+def draw_groups(space: Space, draws: Draws, prefix: str = "") -> dict[str, xr.Dataset]:
+    posterior = _over_draws(space, recorded(space), draws)
+    stats = dataset(space.model, draws.stats, SAMPLE_DIMS)
+    return {f"{prefix}posterior": posterior, f"{prefix}sample_stats": stats}
+
+
+def first_groups(space: Space, draws: Draws) -> xr.DataTree:
+    """The posterior and the statistics, with as little left out as a failure allows."""
+    with optional("The deterministic variables"):
+        return xr.DataTree.from_dict(draw_groups(space, draws))
+    free, stats = space.free, dataset(space.model, draws.stats, SAMPLE_DIMS)
+    with optional("The free variables on their own scales"):
+        posterior = _over_draws(space, _by_name(free, space.express(free)), draws)
+        return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
+    raw = {
+        str(x.name): ((*SAMPLE_DIMS, *(f"{x.name}_dim_{k}" for k in range(x.ndim))), values)
+        for x, values in space.unpack(draws.positions).items()
+    }
+    return xr.DataTree.from_dict({"posterior": xr.Dataset(raw), "sample_stats": stats})
+
+
+def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
+    found = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+    for name, values in found["constant_data"].items():
+        if np.size(values) > LARGE and hasattr(model[name], "get_value"):
+            # The model's own table, which the result may read but not change.
+            found["constant_data"][name] = shared = model[name].get_value(borrow=True).view()
+            shared.flags.writeable = False
+    return {name: dataset(model, arrays) for name, arrays in found.items() if arrays}
+
+
+def density_groups(space: Space, draws: Draws) -> dict[str, xr.Dataset]:
+    """Each free variable's log prior and, unless it is too large, each cell's log-likelihood."""
+    prior, likelihood = space.log_terms(jacobian=False)
+    outputs = {"log_prior": _by_name(space.free, [term.sum() for term in prior])}
+    cells = sum(np.size(x) for x in find_observations(space.model).values())
+    if 0 < cells * draws.positions[..., 0].size <= MOST_STORED:
+        outputs["log_likelihood"] = _by_name(space.observed, likelihood)
+    return {name: _over_draws(space, graphs, draws) for name, graphs in outputs.items()}

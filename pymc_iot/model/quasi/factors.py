@@ -1,0 +1,169 @@
+"""The quasi-likelihood's factors, as tensors. The manual's model page has their equations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_iot.gravity.blocks import ratio
+from pymc_iot.gravity.effects import TwoWayEffects, in_cells, zero_sum
+from pymc_iot.model.lazy import pt
+from pymc_iot.model.likelihood import Inputs
+from pymc_iot.model.quasi.pair_model import lasting_weights, pinned_share
+from pymc_iot.model.quasi.statistics import Statistics
+from pymc_iot.model.table import data
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
+
+EFFECTS = ("origin_effect", "destination_effect")
+NET_COST, LEVEL, MEAN_TABLE, STEPS = "the net cost", "the level", "the mean table", "steps of "
+"""Names of inputs, beside the parameters' and `EFFECTS`. In the mean table, effects that were
+integrated out are at their means."""
+MOST_ORTHOGONALISED = 500_000
+"""With more cells than this, NUTS takes hours, and Laplace's method never meets the margins."""
+
+type Sums = Callable[[int, np.ndarray], Variable]
+"""From an axis and a mask of cells, to each place's fitted total, with shape (strata, places)."""
+
+
+def cost_factor(statistics: Statistics, inputs: Inputs) -> Variable | float:
+    """``-(theta - estimate)' V^-1 (theta - estimate) / 2``, with the jackknife's V."""
+    fit, cost, whitening = statistics.fit, statistics.cost, statistics.whitening
+    if not whitening.size:
+        return 0.0
+    if cost.is_linear:
+        gaps = pt.dot(data(whitening), cost.coordinates.symbolic(inputs) - data(fit.estimate))
+        return -(gaps**2).sum() / 2
+    # A curved cost is judged by its projection on the tangent at the estimate.
+    weights, slopes = fit.mean * statistics.seen, cost.slopes(fit.point)
+    own = (slopes - TwoWayEffects(weights).fitted(slopes * weights)).reshape(cost.size, -1)
+    weighted = own * weights.ravel()
+    projection = whitening @ np.linalg.pinv(weighted @ own.T, 1e-12, hermitian=True) @ weighted
+    net = inputs[NET_COST]
+    net = pt.broadcast_to(net, statistics.table.seen.shape) if slopes.shape[1] > 1 else net
+    projection = projection.reshape(len(projection), -1, slopes[0].size).sum(axis=1)
+    centre = projection @ cost(fit.point).ravel() + whitening @ (fit.estimate - fit.point)
+    return -((pt.dot(data(projection), net.ravel()) - data(centre)) ** 2).sum() / 2
+
+
+def _by_stratum(values: Variable, axes: int) -> Variable:
+    """With the strata on one first axis, before so many others."""
+    values = values if values.ndim > axes else values[None]
+    return values if values.ndim == axes + 1 else values.reshape((-1, *tuple(values.shape)[-axes:]))
+
+
+def _log_prior_of_effects(effects: Variable, steps: Variable | None, spread: float) -> Variable:
+    """The default prior, less its constant. `steps` are the spreads of a random walk."""
+    if steps is None:
+        return -((effects / data(spread)) ** 2).sum() / 2
+    return -((pt.concatenate([effects[:1], effects[1:] - effects[:-1]]) / steps) ** 2).sum() / 2
+
+
+def _orthogonalised(statistics: Statistics, inputs: Inputs, spread: float) -> tuple[Sums, Any]:
+    """Fitted totals, and a change to the effects' prior, that do not pull on a linear cost.
+
+    The totals say nothing about the cost. But the effects that give those totals move with it, to
+    where their prior is higher or lower and their likelihood wider or narrower. Over hundreds of
+    effects that pull is a standard error or more. So both are taken at the effects that the
+    regression's own cost would need, as in Cox and Reid (1987), "Parameter orthogonality and
+    approximate conditional inference".
+    """
+    table, cost, point = statistics.table, statistics.cost, statistics.fit.point
+    weights, slopes, origins = (
+        statistics.mean * statistics.seen,
+        cost.slopes(point),
+        len(table.origins),
+    )
+    log_kernel = -cost(point)
+    if (moments := statistics.moments) is not None:
+        lasting = (slopes * lasting_weights(table)).sum(axis=1, keepdims=True)
+        slopes = slopes - pinned_share(moments.width, moments.prior_width) * lasting
+        own = moments.centre + moments.width**2 / 2
+        log_kernel = log_kernel + np.repeat(own, len(weights) // len(own), axis=0)
+    effect_slopes = TwoWayEffects(weights).solve(slopes * weights)
+    left = (slopes - in_cells(effect_slopes, origins)) * statistics.seen
+    kernel = np.exp(log_kernel, where=statistics.seen, out=np.zeros(weights.shape))
+    move = cost.coordinates.symbolic(inputs) - data(point)
+
+    def along(slopes: np.ndarray, shape: Any) -> Variable:
+        return pt.dot(move, data(slopes.reshape(len(slopes), -1))).reshape(shape)
+
+    factors, log_prior = [], 0.0
+    for name, own in zip(
+        EFFECTS, np.split(zero_sum(effect_slopes, origins), [origins], -1), strict=True
+    ):
+        effects, steps = inputs[name], inputs.get(STEPS + name)
+        moved = effects - along(own, effects.shape)
+        log_prior += _log_prior_of_effects(moved, steps, spread)
+        log_prior -= _log_prior_of_effects(effects, steps, spread)
+        factors.append(pt.exp(_by_stratum(moved, 1)))
+    means = sum(x.mean(axis=-1) for x in np.split(effect_slopes, [origins], -1))
+    level = inputs[LEVEL].ravel() - pt.dot(move, data(means))
+    rows, columns = (factors[0] * pt.exp(level)[:, None])[:, :, None], factors[1][:, None, :]
+    # What the orthogonalised table leaves out: the cost's change spreads a place's flows unevenly.
+    unevenness = pt.exp(-along(left, data(weights).shape))
+
+    def sums(axis: int, cells: np.ndarray) -> Variable:
+        own, other = (rows, columns) if axis == -1 else (columns, rows)
+        shares = ratio(weights * cells, (weights * cells).sum(axis, keepdims=True))
+        growth = (data(shares) * unevenness).sum(axis)
+        return own.squeeze(axis) * (data(kernel * cells) * other).sum(axis) * growth
+
+    return sums, log_prior
+
+
+def _unseen_places(statistics: Statistics, inputs: Inputs, spread: float) -> Variable | float:
+    """The prior of sizes is wide, so a place with no data is held to be like the others."""
+    table, logp = statistics.table, 0.0
+    for name, axis in zip(EFFECTS, (-1, -2), strict=True):
+        unseen, sums = ~table.seen.any(axis), table.counted.sum(axis)
+        unseen = unseen & unseen.all(axis=0) if table.drift else unseen
+        if unseen.any():
+            precision = max(np.log(sums[sums > 0]).var(), 1) ** -1 - spread**-2
+            precision /= len(unseen) if table.drift else 1
+            logp -= (data(precision * unseen) * inputs[name] ** 2).sum() / 2
+    return logp
+
+
+def margins_factor(statistics: Statistics, inputs: Inputs, spread: float) -> Variable:
+    """A gamma likelihood for each place's totals. `spread` is that of the effects' prior."""
+    table, cost, precisions = statistics.table, statistics.cost, statistics.total_precisions
+    if cost.is_linear and cost.size and table.allowed.size <= MOST_ORTHOGONALISED:
+        sums, logp = _orthogonalised(statistics, inputs, spread)
+    else:
+        logp = 0.0
+
+        def sums(axis: int, cells: np.ndarray) -> Variable:
+            return (_by_stratum(inputs[MEAN_TABLE], 2) * data(cells)).sum(axis)
+
+    def over_regression(axis: int, cells: np.ndarray) -> Variable:
+        own = statistics.mean.sum(axis, where=cells)
+        return (sums(axis, cells) + data(own == 0)) / data(own + (own == 0))
+
+    def gamma(share: Variable, precision: np.ndarray) -> Variable:
+        return (data(precision) * (pt.log(share) - share + 1)).sum()
+
+    # The rows count the grand total, so the columns count only as shares of it.
+    inflows = statistics.mean.sum(-2, where=statistics.seen)
+    weights = ratio(inflows, inflows.sum(axis=-1, keepdims=True), 1 / inflows.shape[-1])
+    rows, columns = (over_regression(axis, statistics.seen) for axis in (-1, -2))
+    columns = columns / (columns * data(weights)).sum(axis=-1, keepdims=True)
+    logp += gamma(rows, precisions.outflows) + gamma(columns, precisions.inflows)
+    if precisions.balances.any():
+        out, back = (over_regression(axis, statistics.seen & ~table.stayers) for axis in (-1, -2))
+        logp -= (data(precisions.balances) * pt.log(out / back) ** 2).sum() / 2
+    return logp + _unseen_places(statistics, inputs, spread)
+
+
+def log_density(statistics: Statistics, inputs: Inputs, spread: float) -> Variable:
+    """The three factors, with a half added for each of the first two's degrees of freedom.
+
+    That constant makes their sum zero on average, so that it moves no score such as LOO.
+    """
+    totals = sum(int((x >= 1).sum()) for x in statistics.total_precisions)
+    freedom = len(statistics.whitening) + totals - len(statistics.mean)
+    factors = cost_factor(statistics, inputs) + margins_factor(statistics, inputs, spread)
+    return factors + statistics.peak.log_likelihood(inputs) + data(freedom / 2)

@@ -1,0 +1,204 @@
+"""What the quasi-likelihood takes from a table, in NumPy. The manual's model page defines each.
+
+Tables have the shape (strata, origins, destinations).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from pymc_iot.gravity.blocks import by_blocks, ratio
+from pymc_iot.gravity.effects import TwoWayEffects, in_cells
+from pymc_iot.gravity.jackknife import Jackknife, larger_covariance, model_covariance
+from pymc_iot.gravity.pairs import Pairs
+from pymc_iot.gravity.regression import PoissonFit, fit_poisson
+from pymc_iot.model.noise.adaptive import shape
+from pymc_iot.model.quasi import dispersion
+from pymc_iot.model.quasi.coordinates import Coordinates
+from pymc_iot.model.quasi.linearised import Linearised
+from pymc_iot.model.quasi.pair_model import Moments, PairModel, lasting_weights
+from pymc_iot.model.quasi.similarity import Ties
+from pymc_iot.model.table import Table
+
+LOOSEST_TOTAL = 0.4
+"""The largest coefficient of variation that a place's total is given, whatever the noise."""
+KNOWN_TOTAL = 0.03
+"""The same where totals are taken as known: by QuasiPoisson, since PPML conditions on them, and
+along a drift, where errors persist and a total's change is known far better than its level."""
+
+
+class PairOptions(NamedTuple):
+    symmetric: bool
+    coordinates: Coordinates
+    """Of the noise's parameters, and then the spreads of the pair effects."""
+
+
+class TotalPrecisions(NamedTuple):
+    """Of the log of each total, with shape (strata, places)."""
+
+    outflows: np.ndarray
+    inflows: np.ndarray
+    balances: np.ndarray
+    """Of moves out over moves in, which stands in for the inflow where stayers were seen."""
+
+
+class Statistics:
+    """The Poisson regression, its covariance, and the noise about its leave-one-pair-out means.
+
+    With `totals_known`, a complete table's totals are conditioned on, for places and for pairs.
+
+    Attributes
+    ----------
+    fit : PoissonFit
+    mean : ndarray
+        Of every cell, with any pair effects.
+    peak : Peak
+        Of the noise's parameters, and of the spreads of any pair effects.
+    moments : Moments or None
+        Of the pair effects, given the table.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        cost: Linearised,
+        noise: Coordinates,
+        pair_options: PairOptions | None,
+        totals_known: bool,
+    ) -> None:
+        self.table, self.cost, self.noise, self.pairs = table, cost, noise, Pairs(table)
+        self.totals_known = totals_known and not table.has_gaps
+        self.flows = table.counted.reshape(-1, *table.allowed.shape)
+        self.seen = cells = table.seen.reshape(self.flows.shape)
+        self._influence = np.zeros((self.pairs.count, cost.size))
+        self._model_covariance = np.zeros((cost.size,) * 2)
+        self.moments: Moments | None = None
+
+        start = directions = None
+        if pair_options is not None:
+            self._symmetric, self._repeats = pair_options.symmetric, self.seen.sum(axis=0).max() > 1
+            if self._repeats and cost.size and cost.slopes(np.zeros(cost.size)).shape[1] > 1:
+                # What changes within a pair is learned from that change alone.
+                self._add(fit_poisson(self.flows, cells, cost, pooling=self._pooling))
+                start, directions = self.fit.estimate, self.fit.uninformed
+            cells = cells & ~table.stayers  # They have their own effects.
+        self._add(fit_poisson(self.flows, cells, cost, start=start, directions=directions))
+        self.mean = self.fit.mean
+        if pair_options is not None:
+            self._fit_pairs(pair_options.coordinates)
+
+    def _pooling(self, cells: np.ndarray) -> np.ndarray:
+        sums = cells.sum(axis=-3, keepdims=True)
+        return self.pairs.with_reverse(sums) if self._symmetric else sums
+
+    def _add(self, fit: PoissonFit) -> None:
+        """Take in a regression, which held still whatever an earlier one had estimated."""
+        self.fit, self._jackknife = fit, Jackknife(fit, self.pairs)
+        cells = self._jackknife.representative_cells()
+        means = self._jackknife.left_out_means(cells)
+        self.peak = dispersion.noise_peak(self.table, self.noise, self.flows.ravel()[cells], means)
+        carried = np.eye(self.cost.size) - fit.basis @ fit.basis.T @ fit.information
+        own = fit.basis @ model_covariance(fit, self._variance(fit.mean)) @ fit.basis.T
+        self._influence = self._influence @ carried.T + self._jackknife.influence @ fit.basis.T
+        self._model_covariance = carried @ self._model_covariance @ carried.T + own
+
+    @property
+    def noise_values(self) -> dict[str, float]:
+        return dispersion.scalars(self.noise, self.peak.mode)
+
+    def _variance(self, mean: np.ndarray) -> np.ndarray:
+        values = self.noise_values
+        return by_blocks(lambda at: dispersion.variance(self.table, mean[at], values), mean.shape)
+
+    def _fit_pairs(self, coordinates: Coordinates) -> None:
+        table, count, step = self.table, self.seen.sum(axis=0), self.table.resolution
+        typical = np.where(
+            count > 0, ratio((self.mean * self.seen).sum(axis=0), count), self.mean.mean(axis=0)
+        )
+        flows = ratio(self.flows.sum(axis=0), count)
+        self.lasting_cost = (self.cost(self.fit.point) * lasting_weights(table)).sum(axis=0)
+        alpha = shape(table, typical, **self.noise_values)
+        precision = ratio(alpha * typical, typical + alpha * step) * self.fit.seen.any(axis=0)
+        predicted = Ties(table, flows, typical, self.lasting_cost, precision).out_of_fold(
+            self.pairs
+        )
+        stayed = np.log((flows + step) / (typical + step)) * (count > 0)
+        predicted = np.where(table.stayers, [stayed, 0 * stayed], predicted)
+        base, expected = self.mean, self.mean * np.exp(predicted.sum(axis=0))
+        if self._repeats:
+            still = np.zeros((self.cost.size, 0))
+            within = fit_poisson(
+                *(self.flows, self.seen, self.cost),
+                pooling=self._pooling,
+                start=self.fit.point,
+                directions=still,
+            )
+            base = base * np.exp(self._changes_of_margins(within))
+            factors = ratio(self.flows.sum(axis=0) + step / 2, (base * self.seen).sum(axis=0))
+            expected = np.where(count > 0, base * factors, expected)
+        model = PairModel(
+            table, self.pairs, self._symmetric, coordinates, self.flows, base, expected, predicted
+        )
+        self.peak, self.moments, self.mean = model.fit(self.peak.mode)
+        if self._repeats and self.totals_known and not table.drift:
+            self._condition_on_pair_totals(self.moments, within.mean)
+
+    def _changes_of_margins(self, within: PoissonFit) -> np.ndarray:
+        """How the margins differ by stratum shows better once each pair has its own level."""
+        seen = np.hstack([self.seen.any(axis=2), self.seen.any(axis=1)])
+        gaps = (within.effects - self.fit.effects) * seen
+        gaps = (gaps - ratio(gaps.sum(axis=0), seen.sum(axis=0))) * seen
+        return in_cells(gaps, len(self.table.origins))
+
+    def _condition_on_pair_totals(self, moments: Moments, mean: np.ndarray) -> None:
+        """Move the effects to those of a mean that has each pair's total, as far as counts say."""
+        centre, width = moments[:2]
+        counts = self._pooling(self.flows) / self.table.resolution * width**2
+        weights = counts / (1 + counts)
+        gaps = np.log(ratio(mean, self.mean, 1).clip(1e-300)).mean(axis=0, keepdims=True)
+        gaps -= TwoWayEffects(weights).fitted((gaps * weights)[None])[0]
+        narrower = np.sqrt((1 - weights) * width**2 + weights * width.clip(max=KNOWN_TOTAL) ** 2)
+        centre = centre + weights * gaps + (width**2 - narrower**2) / 2
+        self.moments, self.mean = moments._replace(centre=centre, width=narrower), mean
+
+    @cached_property
+    def whitening(self) -> np.ndarray:
+        """Takes the estimate's errors to standard normals, in the directions that are informed."""
+        uninformed, floor = self.fit.uninformed, self._model_covariance
+        known = linalg.null_space(uninformed.T) if uninformed.size else np.eye(self.cost.size)
+        if not known.size:
+            return known.T
+        known = known / np.sqrt(np.einsum("ij,ik,kj->j", known, floor, known))
+        influence, floor = self._influence @ known, known.T @ floor @ known
+        # The jackknife can be lucky when few pairs decide a parameter, so the noise sets a floor.
+        covariance = larger_covariance(influence.T @ influence, floor + 1e-10 * np.eye(len(floor)))
+        return linalg.solve_triangular(np.linalg.cholesky(covariance), known.T, lower=True)
+
+    @cached_property
+    def total_precisions(self) -> TotalPrecisions:
+        table, mean = self.table, self.mean * self.seen
+        variance, smallest = self._variance(mean), table.positive.min()
+        loosest = KNOWN_TOTAL if table.drift or self.totals_known else LOOSEST_TOTAL
+
+        def precision(axis: int, cells: np.ndarray | bool = True) -> np.ndarray:
+            total, flow, noise = (x.sum(axis, where=cells) for x in (mean, self.flows, variance))
+            by_chance = total / np.where(flow > 0, table.resolution, smallest)
+            return np.minimum(np.maximum(ratio(total**2, noise), loosest**-2), by_chance)
+
+        outflows, inflows = precision(-1), precision(-2)
+        if not (table.same_places and (stay := (self.seen & table.stayers).any(axis=-1)).any()):
+            return TotalPrecisions(outflows, inflows, 0 * outflows)
+        # Stayers are in both of a place's totals, so its moves settle the difference.
+        out, back = (precision(axis, ~table.stayers) for axis in (-1, -2))
+        stay &= (out >= 1) & (back >= 1)
+        return TotalPrecisions(outflows, inflows * ~stay, ratio(out * back, out + back) * stay)
+
+    @cached_property
+    def left_out_means(self) -> np.ndarray:
+        """Of the seen cells, each as it would be without its pair."""
+        means = self._jackknife.left_out_means(np.flatnonzero(self.seen))
+        return means.clip(1e-3 * self.table.resolution)

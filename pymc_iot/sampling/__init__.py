@@ -1,1 +1,0 @@
-"""Samplers and optimisers for any PyMC model, and the results that they give."""
