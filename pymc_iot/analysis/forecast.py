@@ -16,6 +16,7 @@ from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.errors import InputError
 from pymc_iot.inference.options import count
 from pymc_iot.model.costs.base import Change
+from pymc_iot.model.periods import later_labels
 from pymc_iot.model.table import Table
 from pymc_iot.model.transport import NEVER
 from pymc_iot.ops.transport import sinkhorn
@@ -27,22 +28,11 @@ TRACE = 1e-12
 """The share of its mean that a cell drawn as zero keeps, so that any totals can be met."""
 
 
-def _labels(past: np.ndarray, steps: int) -> list[Any]:
-    """Numbers go on at their usual spacing, and other labels are counted from the last."""
-    numbers = pd.to_numeric(pd.Series(past), errors="coerce").to_numpy()
-    if np.isnan(numbers).any():
-        return [f"{past[-1]}+{k}" for k in range(1, steps + 1)]
-    later = numbers[-1] + np.quantile(np.diff(numbers), 0.5, method="lower") * np.arange(
-        1, steps + 1
-    )
-    return later.tolist() if past.dtype.kind in "iuf" else [f"{x:.12g}" for x in later]
-
-
 def _future(table: Table, steps: int) -> Table:
     """A table with the labels of the strata to come."""
     drift = str(table.drift)
     blank = xr.ones_like(table.flows.isel({drift: [-1] * steps}))
-    blank = blank.assign_coords({drift: _labels(table.flows[drift].values, steps)})
+    blank = blank.assign_coords({drift: later_labels(table.flows[drift].values, steps)})
     return Table(
         blank.where(table.present[-1]), "include" if table.allowed.all() else "exclude", drift
     )

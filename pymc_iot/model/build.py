@@ -23,12 +23,12 @@ from pymc_iot.model.noise.adaptive import Adaptive
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.noise.gaussian import Gaussian
 from pymc_iot.model.parameter import positive_or_none
+from pymc_iot.model.periods import in_order
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.singles import existing_types, singles_of
 from pymc_iot.model.solvers import Sinkhorn, Solver
 from pymc_iot.model.sources import anchor_source, reporting_sides
 from pymc_iot.model.specification import Specification
-from pymc_iot.model.strata import in_order
 from pymc_iot.model.table import Table, check_room
 from pymc_iot.tables.labelled import PLACE_DIMS, cell_name, labelled, natural_order
 from pymc_iot.tables.messages import listing

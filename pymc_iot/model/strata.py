@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
-from pymc_iot.errors import InputError
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.parameter import LINKS, Dims, Parameter, named, prior_shape
+from pymc_iot.model.periods import spacing
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table, data
 from pymc_iot.model.walk import Walk
-from pymc_iot.tables.labelled import natural_order
-from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
@@ -32,39 +27,6 @@ That holds most for the level, which a change in how flows are counted moves at 
 PERSISTENCE = 0.8
 """The correlation of that log size with the next: turbulent years come in spells."""
 _FRESH = np.sqrt(1 - PERSISTENCE**2)
-
-
-def _dates(labels: np.ndarray) -> np.ndarray | None:
-    try:
-        return pd.to_datetime(labels, format="ISO8601").to_julian_date().to_numpy()
-    except ValueError:
-        return None
-
-
-def in_order(flows: xr.DataArray, drift: str) -> xr.DataArray:
-    """The table with the drift as its first stratum, sorted if its labels have an order."""
-    strata = [str(dim) for dim in flows.dims[:-2] if dim != "report"]
-    if drift not in strata:
-        raise InputError(
-            f"drift must name a stratum of the flows ({listing(strata) or 'they have none'}), not "
-            f"{drift!r}. Read the file with by={drift!r} (--by {drift})."
-        )
-    if flows.sizes[drift] < 2:
-        raise InputError(f"A drift needs at least two values of {drift}. Leave it out.")
-    if (order := natural_order(flows[drift].values)) is not None:
-        flows = flows.isel({drift: order})
-    return flows.transpose(*["report"] * ("report" in flows.dims), drift, ...)
-
-
-def spacing(table: Table) -> np.ndarray:
-    """The gaps between neighbours along the drift, where the usual gap is 1."""
-    labels = table.flows[table.drift].values
-    numbers = [re.search(r"\d+(\.\d+)?", str(label)) for label in labels]
-    leading = np.array([float(x[0]) if x else np.nan for x in numbers])
-    for times in [labels] if labels.dtype.kind in "iuf" else [_dates(labels), leading]:
-        if times is not None and (gaps := np.diff(times.astype(float))).min() > 0:
-            return gaps / np.quantile(gaps, 0.5, method="lower")
-    return np.ones(len(labels) - 1)
 
 
 def _later(table: Table) -> str:

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from pymc_iot.analysis.forecast import forecast
 from pymc_iot.analysis.identifiability import row_names
 from pymc_iot.analysis.quantities import quantities
-from pymc_iot.model.strata import spacing
+from pymc_iot.model.periods import spacing
 from pymc_iot.reporting import style, words
 from pymc_iot.reporting.blocks import (
     MOST_ROWS,

@@ -13,6 +13,7 @@ from pymc_iot.gravity.blocks import margins, ratio
 from pymc_iot.gravity.pairs import Pairs
 from pymc_iot.gravity.scaling import proportional_fit
 from pymc_iot.model.noise.adaptive import shape
+from pymc_iot.model.periods import spacing
 from pymc_iot.model.quasi.coordinates import Coordinates
 from pymc_iot.model.quasi.dispersion import (
     Peak,
@@ -22,7 +23,6 @@ from pymc_iot.model.quasi.dispersion import (
     sample_by_size,
     scalars,
 )
-from pymc_iot.model.strata import spacing
 from pymc_iot.model.table import Table
 
 SAMPLED_EFFECTS = 12_000
