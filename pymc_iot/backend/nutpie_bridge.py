@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any
 
@@ -156,7 +156,8 @@ class Target:
             try:
                 return rows_by_chain(sampler.wait(), "")[0]
             except KeyboardInterrupt:
-                sampler.cancel()
+                with suppress(Exception):  # It may have ended already.
+                    sampler.cancel()
                 raise
 
 

@@ -1,6 +1,7 @@
 """``pymc-iot fit --each``: one fit for each year, region or other stratum."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,16 @@ def _builders(flows: Any, choices: dict[str, Any], column: str) -> dict[str, Any
     return builders
 
 
+def _remove_outdated(names: Iterable[str], folder: Path, replacing: bool) -> None:
+    """Beforehand, since the run may stop between a new posterior and its report."""
+    from pymc_iot.batch.many import file_stem
+
+    for stem in map(file_stem, names):
+        if replacing or not (folder / f"{stem}.nc").exists():
+            for name in ("fits.csv", *(f"{stem}.{suffix}" for suffix in DERIVED)):
+                (folder / name).unlink(missing_ok=True)
+
+
 def fit_each(
     args: Namespace, flows: Any, choices: dict[str, Any], sampling: dict[str, Any], coordinates: Any
 ) -> int:
@@ -46,8 +57,10 @@ def fit_each(
 
     if args.workers and args.scheduler:
         raise InputError("Give --workers or --scheduler, not both: a cluster has its own workers.")
+    builders = _builders(flows, choices, args.each)
+    _remove_outdated(builders, args.output, args.force)
     fits = iot.sample_many(
-        _builders(flows, choices, args.each),
+        builders,
         args.output,
         workers=args.workers,
         client=args.scheduler,

@@ -2,6 +2,7 @@
 
 import logging
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,12 @@ from pymc_iot.cli import INTERRUPTED
 from pymc_iot.cli.cross_validate import scores
 from pymc_iot.cli.each import add_each_arguments, fit_each
 from pymc_iot.cli.model_arguments import add_model_arguments, model_choices, read_places, show_notes
-from pymc_iot.cli.outputs import CHECKPOINT, DERIVED, POSTERIOR, annotate, write_derived
+from pymc_iot.cli.outputs import CHECKPOINT, DERIVED, POSTERIOR, sample_and_save, write_derived
 from pymc_iot.cli.sampler_arguments import add_sampler_arguments, sampler_choices
 from pymc_iot.cli.table_arguments import add_table_arguments, read_table
 from pymc_iot.cli.values import whole
 from pymc_iot.errors import InputError
+from pymc_iot.resources import within_memory
 
 logger = logging.getLogger(__name__)
 
@@ -62,6 +64,7 @@ def check_folder(args: Namespace, *others: str) -> None:
         logger.info("There is no checkpoint in %s, so the run starts from the beginning.", folder)
 
 
+@within_memory("This fit", "Merge zones, or keep fewer draws")
 def run(args: Namespace, truth: Any = None, what_if: Any = None) -> int:
     """Check all the input, and only then sample. The demo gives the report the other arguments."""
     sampling = sampler_choices(args)
@@ -90,23 +93,26 @@ def run(args: Namespace, truth: Any = None, what_if: Any = None) -> int:
 
     if args.method == "auto" and sampling["method"] == "nuts" and takes_hours(model):
         sampling["method"] = "auto"
-    idata = iot.sample(model, checkpoint=folder / CHECKPOINT, **sampling)
+    idata, is_stopped = sample_and_save(
+        partial(iot.sample, model, checkpoint=folder / CHECKPOINT, **sampling),
+        args.command,
+        folder,
+        coordinates,
+        **({} if truth is None else {"truth": truth}),
+    )
     del model  # A large one holds several tables.
-    annotate(idata, args.command, coordinates)
-    if truth is not None:
-        idata["truth"] = truth
-    iot.save(idata, folder / POSTERIOR)
-    if idata.attrs["partial"]:
-        print(
-            f"Wrote the draws so far, marked as partial, to {folder / POSTERIOR}. "
-            "Add --resume to go on."
-        )
+    if is_stopped:
         return INTERRUPTED
-    (folder / CHECKPOINT).unlink(missing_ok=True)
 
+    unscored = None
     if args.cross_validate:
-        idata["cross_validation"] = scores(args, flows, choices, args.cross_validate).to_xarray()
-        iot.save(idata, folder / POSTERIOR)
+        try:
+            found = scores(args, flows, choices, args.cross_validate)
+        except InputError as error:  # The fit itself is sound, so it still gets its report.
+            unscored = InputError(f"The report has no cross-validation. {error}")
+        else:
+            idata["cross_validation"] = found.to_xarray()
+            iot.save(idata, folder / POSTERIOR)
 
     from pymc_iot.reporting.page import headline, leading_findings
     from pymc_iot.reporting.study import Study
@@ -117,4 +123,6 @@ def run(args: Namespace, truth: Any = None, what_if: Any = None) -> int:
     )
     print(headline(study), leading_findings(study), sep="\n")
     print(f"Wrote {', '.join(map(str, [folder / POSTERIOR, *written]))}.")
+    if unscored:
+        raise unscored
     return 0

@@ -1,13 +1,14 @@
 """From a file of couples to the affinities between their traits."""
 
 from argparse import ArgumentParser, Namespace
+from functools import partial
 
 import pymc_iot as iot
 from pymc_iot.atomic import check_writable
 from pymc_iot.cli import INTERRUPTED
 from pymc_iot.cli.fit import add_output_arguments
 from pymc_iot.cli.model_arguments import show_notes
-from pymc_iot.cli.outputs import DERIVED, POSTERIOR, annotate, write_derived
+from pymc_iot.cli.outputs import DERIVED, POSTERIOR, sample_and_save, write_derived
 from pymc_iot.cli.sampler_arguments import add_sampler_arguments, sampler_choices
 from pymc_iot.cli.values import SEVERAL
 from pymc_iot.errors import InputError
@@ -64,13 +65,10 @@ def run(args: Namespace) -> int:
         )
     except InputError as error:
         raise InputError(f"{args.couples}: {error}") from None
-    idata = iot.sample(model, **sampling)
-    annotate(idata, args.command, None)
-    iot.save(idata, folder / POSTERIOR)
-    if idata.attrs["partial"]:
-        for name in DERIVED:
-            (folder / name).unlink(missing_ok=True)
-        print(f"Wrote the draws so far, marked as partial, to {folder / POSTERIOR}.")
+    idata, is_stopped = sample_and_save(
+        partial(iot.sample, model, **sampling), args.command, folder
+    )
+    if is_stopped:
         return INTERRUPTED
 
     from pymc_iot.reporting.page import headline

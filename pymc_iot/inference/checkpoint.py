@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 
@@ -28,7 +27,9 @@ def _open(path: Path) -> State:
         header = json.loads(str(arrays.pop("header")))
         header["identity"].setdefault("method", "metropolis")
         return header, arrays
-    except (BadZipFile, EOFError, KeyError, TypeError, ValueError):
+    except (MemoryError, PermissionError):
+        raise
+    except Exception:  # A damaged archive can fail in any way.
         raise InputError(
             f"{path} is not a readable checkpoint. Remove it to start afresh."
         ) from None

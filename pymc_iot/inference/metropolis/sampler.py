@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from hashlib import sha256
 from typing import Any
 
@@ -16,6 +17,7 @@ from pymc_iot.inference.checkpoint import Checkpoint, State
 from pymc_iot.inference.metropolis.sweeps import FAILURES, Chain, Layout, run_sweeps
 from pymc_iot.inference.run import Draws, Run, Schedule, progress_bar
 from pymc_iot.inference.space import Block, Space
+from pymc_iot.interrupts import guarded, hold
 from pymc_iot.tables.messages import listing
 
 logger = logging.getLogger(__name__)
@@ -166,24 +168,27 @@ class Metropolis:
                 array[: len(arrays[f"{name}{k}"])] = arrays[f"{name}{k}"]
         logger.info("Resuming from sweep %d of %d.", self.done, self.schedule.steps)
 
+    @guarded()
     def run(self, checkpoint: Checkpoint) -> Run:
         """Sweep to the end, or until interrupted."""
         if saved := checkpoint.read(self._identity):
             self._restore(*saved)
         steps, stride, count = self.schedule.steps, 10, len(self.chains)
-        try:
-            with (
-                progress_bar("Sweeps", steps, self.schedule.progressbar) as show,
-                ThreadPoolExecutor(self.schedule.cores) as threads,
-            ):
-                while self.done < steps:
-                    began, until = time.monotonic(), min(self.done + stride, steps)
-                    list(threads.map(self._advance, range(count), [until] * count))
-                    show(until)
-                    took = time.monotonic() - began
-                    stride = int(stride * min(4, SECONDS_PER_ROUND / (took + 1e-6))) + 1
-                    checkpoint.save(self._state, when_due=True)
-        except KeyboardInterrupt:
+        hold()
+        with (
+            guarded() as ctrl_c,
+            suppress(KeyboardInterrupt),  # From a program's own handler of Ctrl-C.
+            progress_bar("Sweeps", steps, self.schedule.progressbar) as show,
+            ThreadPoolExecutor(self.schedule.cores) as threads,
+        ):
+            while self.done < steps and not ctrl_c.pressed:
+                began, until = time.monotonic(), min(self.done + stride, steps)
+                list(threads.map(self._advance, range(count), [until] * count))
+                show(until)
+                took = time.monotonic() - began
+                stride = int(stride * min(4, SECONDS_PER_ROUND / (took + 1e-6))) + 1
+                checkpoint.save(self._state, when_due=True)
+        if self.done < steps:
             logger.warning("Interrupted after %d of %d sweeps.", self.done, steps)
         checkpoint.save(self._state)
         return self._collect()

@@ -17,6 +17,7 @@ import numpy as np
 from pymc_iot.backend.nutpie_bridge import Rows, Start, Target, rows_by_chain
 from pymc_iot.inference.checkpoint import Checkpoint, State
 from pymc_iot.inference.run import Draws, Schedule, progress_bar
+from pymc_iot.interrupts import guarded, hold
 
 logger = logging.getLogger(__name__)
 
@@ -122,6 +123,7 @@ class Chains:
             self._absorb(trace, *leg[1:])
             self._running.remove(leg)
 
+    @guarded()
     def run(self, seed: int, checkpoint: Checkpoint, state: Callable[[], State]) -> None:
         """Sample to the end, or until interrupted, saving `state` on the way."""
         schedule, resumed = self.schedule, self._done
@@ -132,7 +134,10 @@ class Chains:
         shown = schedule.progressbar and resumed > 0
         import_module("nutpie")  # Or its seconds would make the next save due at once.
         checkpoint.save(state)
+        # nutpie hands its draws over only once, so Ctrl-C must wait for the top of the loop.
+        hold()
         with (
+            guarded() as ctrl_c,
             self.target.own_errors(),
             progress_bar("Steps", self._total, shown) as show,
             warnings.catch_warnings(),
@@ -140,13 +145,14 @@ class Chains:
             # ArviZ says this of any trace that is still in its warm-up.
             warnings.filterwarnings("ignore", "Found chain dimension to be longer")
             try:
-                while waiting or self._running:
-                    while waiting and len(self._running) < schedule.cores:
-                        self._launch(waiting.pop(), seeds.pop(), schedule.progressbar and not shown)
-                    self._wait()
-                    checkpoint.save(state, when_due=True)
-                    show(self._done)
-            except KeyboardInterrupt:
+                with suppress(KeyboardInterrupt):  # From a program's own handler of Ctrl-C.
+                    while (waiting or self._running) and not ctrl_c.pressed:
+                        while waiting and len(self._running) < schedule.cores:
+                            own_bar = schedule.progressbar and not shown
+                            self._launch(waiting.pop(), seeds.pop(), own_bar)
+                        self._wait()
+                        checkpoint.save(state, when_due=True)
+                        show(self._done)
                 while self._running:
                     sampler, earlier, tune = self._running.pop()
                     self._absorb(sampler.abort(), earlier, tune)
