@@ -1,5 +1,6 @@
 """The flags that say how to read a table of flows, shared by the commands that take one."""
 
+import re
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
@@ -51,8 +52,12 @@ def add_table_arguments(parser: ArgumentParser) -> None:
 
 def read_table(args: Namespace) -> "xr.DataArray":
     """Read the flows that the parsed arguments describe."""
-    from pymc_iot.tables import read_flows  # pandas would make --help slow
+    from pymc_iot.tables.flows import flows_from  # pandas would make --help slow
+    from pymc_iot.tables.options import given_options
 
     if drift := getattr(args, "drift", None):
         args.by = list(dict.fromkeys([drift, *(args.by or [])]))
-    return read_flows(args.flows, **{name: getattr(args, name) for name in _FLAGS})
+    in_formula = re.findall(r"`([^`]+)`|([\w.]+)", getattr(args, "formula", None) or "")
+    used = (*getattr(args, "covariates", ()), *map("".join, in_formula))
+    given = {name: getattr(args, name) for name in _FLAGS} | {"read_elsewhere": used}
+    return flows_from(args.flows, given_options(given, flows=True))

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from pymc_iot.resources import within_memory
 from pymc_iot.tables.checks.codes import refuse_undeclared_codes
 from pymc_iot.tables.checks.dense import QUANTITY, UNLISTED
 from pymc_iot.tables.checks.table import ABSENT_REMEDY, ONE_SIDED, only_quantity
@@ -88,11 +89,13 @@ def read_flows(
     array([9218.,  560.])
     """
     options = given_options({k: v for k, v in locals().items() if k != "path"}, flows=True)
-    found, source = read_pairs(path, options)
-    return _flows(found, options, source)
+    return flows_from(path, options)
 
 
-def _flows(table: xr.DataArray, options: Options, source: Source) -> xr.DataArray:
+@within_memory("Reading the table", "Save only the rows and columns that you need")
+def flows_from(path: Readable, options: Options) -> xr.DataArray:
+    """`read_flows`, with its arguments already in the form of `Options`."""
+    table, source = read_pairs(path, options)
     refuse_undeclared_codes(table, options, source)
     _fill_unlisted(table, options.absent, source)
     if np.isnan(table.values).all():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_iot.resources import within_memory
 from pymc_iot.tables.checks.dense import UNLISTED, check_size
 from pymc_iot.tables.checks.table import ONE_SIDED, tabulate
 from pymc_iot.tables.coordinates import place_column
@@ -101,6 +102,7 @@ def read_graph(
     return graph
 
 
+@within_memory("Reading the graph", "Save it as a list of edges")
 def _read(
     path: Readable, directed: bool | None, place: str | None, options: Options
 ) -> tuple[nx.Graph, Source]:

@@ -40,6 +40,8 @@ class Options:
     decimal: str | None = None
     # False for covariates: they may be negative, do not add up, and may ignore strata.
     flows: bool = True
+    # Columns that the same command reads for something else, so that no note calls them unread.
+    read_elsewhere: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_iot.resources import within_memory
 from pymc_iot.tables.checks.arrays import settle_values, totals_in
 from pymc_iot.tables.checks.dense import QUANTITY, check_size, labelled_array
 from pymc_iot.tables.checks.table import finish, is_symmetric, places_of, places_to_drop, tabulate
@@ -17,6 +18,7 @@ from pymc_iot.tables.options import Options
 from pymc_iot.tables.text.direction import OTHER_END
 
 
+@within_memory("Reading the table", "Save only the rows and columns that you need")
 def read_pairs(path: Readable, options: Options) -> tuple[xr.DataArray, Source]:
     """Values by quantity, strata, origin and destination; `UNLISTED` where a pair is not given.
 

@@ -3,7 +3,8 @@ import sys
 
 import xarray as xr
 
-from pymc_iot.cli.main import main
+from pymc_iot.cli.main import build_parser, main
+from pymc_iot.cli.table_arguments import read_table
 from pymc_iot.tables import read_flows
 
 MATRIX = "Moves\nto,A,B,=C,Total\nA,50,2,:,52\nB,1200,60,0,1260\n=C,3.5,4,70,77.5\n"
@@ -57,3 +58,11 @@ def test_pymc_is_not_imported_and_any_terminal_will_do(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", script, tmp_path / "a.csv"], capture_output=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_columns_that_a_fit_uses_are_not_called_unread(tmp_path):
+    path = tmp_path / "flows.csv"
+    path.write_text("origin,destination,flow,km,Border,sea km,m\nA,B,5,1,0,3,7\nB,A,6,2,1,4,8\n")
+    command = ["fit", str(path), "--covariates", "border", "--formula", "log(km) + `sea km`"]
+    notes = read_table(build_parser().parse_args(command)).attrs["notes"]
+    assert "Columns not read into this table: 'm'." in notes

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
@@ -9,13 +10,14 @@ import xarray as xr
 from pymc_iot.tables.checks.groups import Match, Rows, rounding_unit
 from pymc_iot.tables.messages import Source, option, quote, quoted
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.text.cells import fold
+from pymc_iot.tables.text.cells import fold, words
 from pymc_iot.tables.text.direction import OTHER_END
 from pymc_iot.tables.text.places import is_total
 
 # An unnamed total, such as a country above its regions, may leave out a small territory.
 _NEAR = 0.01
 _FEWEST_PARTS = 4
+_MOST_CELLS, _MOST_SUSPECTS = 1000, 300
 _SMALLEST_UNNAMED_TOTAL = 100
 # Odds against chance, in bits, at which a sum is mentioned, and at which it is believed.
 _SUGGESTIVE, _SURE = 6, 13
@@ -53,6 +55,8 @@ def check_totals(
             )
         for end, side in ends.items():
             for label in (label for label in side.labels if label in named):
+                if "world" in words(label) and label not in dropped:
+                    _refuse_double_count(side, label, named | groups | dropped, options, source)
                 verdict = side.verdict(label, named | groups, dropped)
                 source.note(f"Set aside the total {quote(label)} among the {end}s; {verdict}.")
     return named | groups | remainders
@@ -92,6 +96,10 @@ class _End:
 
     def compare(self, label: str, totals: set[str]) -> tuple[np.ndarray, np.ndarray]:
         """A total's cells, and the sums of its parts: with stayers or without, as fits best."""
+        stated, sums = self._sums(label, totals)
+        return stated, min(sums, key=lambda parts: np.abs(parts - stated).sum())
+
+    def _sums(self, label: str, totals: set[str]) -> tuple[np.ndarray, list[np.ndarray]]:
         is_part = ~self.labels.isin(totals)
         stated = self.values[:, self.labels.get_loc(label)]
         added = self.values.sum(axis=1, where=np.isfinite(self.values) & is_part[:, None])
@@ -99,8 +107,7 @@ class _End:
         stayers = self.values[:, home, np.arange(len(home))]
         stayers = np.where(np.isfinite(stayers) & (home >= 0) & is_part[home], stayers, 0)
         counts = np.isfinite(stated) & ~self.others.isin(totals)
-        sums = (added[counts], (added - stayers)[counts])
-        return stated[counts], min(sums, key=lambda parts: np.abs(parts - stated[counts]).sum())
+        return stated[counts], [added[counts], (added - stayers)[counts]]
 
     def verdict(self, label: str, totals: set[str], dropped: set[str]) -> str:
         # A dropped place may be a part of the total, or a group that would count twice.
@@ -113,7 +120,11 @@ class _End:
         if np.allclose(stated, added, rtol=2e-7, atol=0):
             return self._corner(label, totals) or "it agrees with the flows"
         if (match := self.sums.get(label)) and match.bits > 0 and _gap(stated, added) > _NEAR:
-            return f"it is the sum of {quoted(self.parts(match))}"
+            return (
+                f"it is the sum of {quoted(self.parts(match))}, but does not agree with the whole "
+                f"table, giving {stated.sum():,.10g} where the flows add up to {added.sum():,.10g}"
+                f". If a group counts some twice, leave it out with {option('drop')}"
+            )
         worst = np.abs(stated - added).max()
         unit = rounding_unit(self.values)
         if worst <= unit * (1 + np.sqrt(len(self.labels))) and _gap(stated, added) <= _NEAR:
@@ -124,6 +135,32 @@ class _End:
             f"it does not agree with the flows, giving {stated.sum():,.10g} where they add up to "
             f"{added.sum():,.10g}. If it is a place, use {option('keep', label)}"
         )
+
+    def surplus(self, label: str, aside: set[str]) -> list[str]:
+        """Places that make the table exceed this total, and without which the two agree."""
+        from scipy.optimize import nnls  # slow to import
+
+        stated, added = self.compare(label, aside)
+        if added.sum() <= (1 + _NEAR) * stated.sum():
+            return []
+        counts = np.isfinite(self.values[:, self.labels.get_loc(label)]) & ~self.others.isin(aside)
+        cells = np.argsort(-added)[:_MOST_CELLS]
+        layer, column = np.argwhere(counts)[cells].T
+        rows = np.nan_to_num(self.values[layer, :, column], neginf=0).T
+        scale = added[cells].clip(1e-300)
+        for total in self._sums(label, aside)[1]:
+            excess = (total - stated)[cells]
+            fits = (rows - excess).clip(0).sum(axis=1) <= _NEAR * stated.sum()
+            chosen = np.flatnonzero(fits & ~self.labels.isin(aside))
+            chosen = np.sort(chosen[np.argsort(-rows[chosen].sum(axis=1))[:_MOST_SUSPECTS]])
+            if not len(chosen):
+                continue
+            with suppress(RuntimeError, ValueError):  # no convergence, or numbers near the largest
+                weights = nnls((rows[chosen] / scale).T, excess / scale)[0]
+                found = self.labels[chosen[weights > 0.5]].tolist()
+                if _gap(*self.compare(label, aside | set(found))) <= _NEAR:
+                    return found
+        return []
 
     def _corner(self, label: str, totals: set[str]) -> str | None:
         """What is wrong with the grand total, where a total's row and column meet."""
@@ -182,6 +219,18 @@ def _groups(ends: dict[str, _End], settled: set[str], source: Source) -> set[str
                     f"{option('drop')}; or, if both are places, use {option('keep', label)}."
                 )
     return found
+
+
+def _refuse_double_count(
+    side: _End, label: str, aside: set[str], options: Options, source: Source
+) -> None:
+    """Nothing lies outside the world, so what exceeds it is counted twice."""
+    if (found := side.surplus(label, aside)) and not set(found) <= set(options.keep):
+        stated, added = side.compare(label, aside)
+        raise source.error(
+            f"the flows add up to {added.sum():,.10g}, but {quote(label)} gives "
+            f"{stated.sum():,.10g}. They agree without {quoted(found)}. {_ask(found)}"
+        )
 
 
 def _ask(labels: list[str]) -> str:

@@ -17,17 +17,12 @@ from pymc_iot import limits
 from pymc_iot.errors import InputError
 from pymc_iot.tables.formats.decoding import decode
 from pymc_iot.tables.formats.delimited import read_delimited
-from pymc_iot.tables.formats.frames import (
-    R_DATA,
-    STATA,
-    grid_from_frame,
-    read_parquet,
-    read_r,
-    read_stata,
-)
+from pymc_iot.tables.formats.frames import grid_from_frame, read_parquet
 from pymc_iot.tables.formats.geojson import is_geojson, read_geojson
 from pymc_iot.tables.formats.grid import Grid
-from pymc_iot.tables.formats.tntp import is_tntp, read_tntp
+from pymc_iot.tables.formats.r_data import R_DATA, read_r
+from pymc_iot.tables.formats.stata import STATA, read_stata
+from pymc_iot.tables.formats.tntp import is_tntp, read_nodes, read_tntp
 from pymc_iot.tables.formats.workbook import is_workbook, read_workbook
 from pymc_iot.tables.messages import Source, option, quoted
 from pymc_iot.tables.options import Options
@@ -97,14 +92,16 @@ def read_grid(data: bytes, source: Source, options: Options) -> Grid:
     if data.startswith(b"PAR1"):
         return read_parquet(data, source)
     if STATA.match(data):
-        return read_stata(data, source)
+        return read_stata(data, options, source)
     if is_geojson(data):
         return read_geojson(data, source).grid
     for start, kind in _NOT_READ.items():
         if data.startswith(start):
             raise source.error(f"it holds {kind}. Export it as CSV, Parquet or GeoJSON.")
     text = decode(data, options.encoding, source)
-    return read_tntp(text, source) if is_tntp(text) else read_delimited(text, source)
+    if is_tntp(text):
+        return read_tntp(text, source)
+    return read_nodes(text, source) or read_delimited(text, source)
 
 
 def _uncompressed(data: bytes, source: Source) -> bytes:

@@ -1,22 +1,16 @@
-"""Data frames to a grid: those in memory, and those stored by Parquet, Stata and R."""
+"""Data frames to a grid: those in memory, and those stored by Parquet."""
 
 import io
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from pymc_iot.errors import InputError
 from pymc_iot.tables.formats.grid import Grid, check_cell_count, grid_from_codes
-from pymc_iot.tables.messages import Source, option, quote, quoted
-
-STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01")
-R_DATA = re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0|A\r?\n[23]\r?\n\d{6}\s")
+from pymc_iot.tables.messages import Source
 
 
 def grid_from_frame(frame: pd.DataFrame, source: Source) -> Grid:
@@ -79,11 +73,12 @@ def cell_text(value: object) -> str:
 
 
 @contextmanager
-def _reading(kind: str, source: Source) -> Iterator[None]:
+def reading(kind: str, source: Source) -> Iterator[None]:
+    """Refuse a file that another library fails to read."""
     try:
         with warnings.catch_warnings(action="ignore"):  # of classes and encodings that are not used
             yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # a damaged description of the frame can fail in any way
         raise source.error(f"it cannot be read as {kind} ({error}). Export it again.") from None
@@ -92,53 +87,7 @@ def _reading(kind: str, source: Source) -> Iterator[None]:
 def read_parquet(data: bytes, source: Source) -> Grid:
     import pyarrow.parquet  # slow to import, and seldom needed
 
-    with _reading("a flat Parquet table", source):
+    with reading("a flat Parquet table", source):
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
         check_cell_count(source, file.metadata.num_rows * file.metadata.num_columns)
         return grid_from_frame(file.read().to_pandas(), source)
-
-
-def read_stata(data: bytes, source: Source) -> Grid:
-    """Value labels stand in for their numbers."""
-    with _reading("a Stata file", source):
-        try:
-            frame = pd.read_stata(io.BytesIO(data))
-        except ValueError:
-            frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
-            source.note("Value labels are not unique, so their numbers were read instead.")
-        return grid_from_frame(frame, source)
-
-
-def read_r(data: bytes, name: str | int | None, source: Source) -> Grid:
-    """The named data frame, matrix or array, or else the only one."""
-    import rdata
-
-    with _reading("R data", source):
-        stored = rdata.conversion.convert(rdata.parser.parse_data(data))
-        objects = stored if isinstance(stored, dict) else {source.name: stored}
-        tables = {str(key): item for key, item in objects.items() if _is_table(item)}
-        if not tables:
-            raise source.error("it is R data without a data frame or matrix. Save one in it.")
-        if str(name) not in tables and (name is not None or len(tables) > 1):
-            raise source.error(f"it holds {quoted(tables, 30)}. Choose one with {option('sheet')}.")
-        chosen = next(iter(tables)) if name is None else str(name)
-        if len(objects) > 1:
-            source.note(f"Read {quote(chosen)} of {len(objects)} objects.")
-        return grid_from_frame(_as_frame(tables[chosen]), source)
-
-
-def _is_table(item: Any) -> bool:
-    return isinstance(item, pd.DataFrame | xr.DataArray | np.ndarray) and item.ndim > 1
-
-
-def _as_frame(item: Any) -> pd.DataFrame:
-    if isinstance(item, pd.DataFrame):
-        return item
-    if not isinstance(item, xr.DataArray):
-        item = xr.DataArray(item)
-    numbered = {d: np.arange(1, n + 1) for d, n in item.sizes.items() if d not in item.coords}
-    item = item.assign_coords(numbered)
-    if item.ndim > 2:
-        return item.to_series().rename("value").reset_index()
-    rows, columns = (None if re.fullmatch(r"dim_\d", str(dim)) else dim for dim in item.dims)
-    return item.to_pandas().rename_axis(index=rows, columns=columns)

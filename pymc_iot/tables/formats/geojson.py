@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pymc_iot.tables.formats.datums import is_in_degrees
 from pymc_iot.tables.formats.frames import grid_from_frame
 from pymc_iot.tables.formats.grid import Grid
 from pymc_iot.tables.messages import Source, counted
@@ -53,7 +54,12 @@ def read_geojson(data: bytes, source: Source) -> Features:
     if not any(records):
         raise source.error("no GeoJSON feature has properties. Give each its place's name.")
     in_degrees = (np.abs(shapely.get_coordinates(shapes)) <= (360, 90.001)).all()
-    is_geographic = bool(in_degrees and re.search(r"CRS(84|83|27)|\b4[0-9]{3}\b", system))
+    is_geographic = bool(in_degrees and is_in_degrees(system))
+    if in_degrees and not is_geographic:
+        source.note(
+            f"The coordinates could be degrees, but were read as planar, since the file's system "
+            f"is {system[:120]}. If they are degrees, delete its 'crs'."
+        )
     grid = grid_from_frame(pd.DataFrame(records, dtype=object), source)
     return Features(grid, shapes, is_geographic)
 

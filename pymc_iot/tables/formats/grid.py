@@ -32,6 +32,7 @@ class Grid:
     remarks: list[str] = field(default_factory=list)  # text around the table, if that was cut out
     unlisted_are_zero: str | None = None  # why, where the format settles it
     has_links: bool = False  # each row is a directed edge, whatever its other columns say
+    with_gaps: tuple[int, ...] = ()  # columns in which a blank never repeats the label above it
 
     @property
     def height(self) -> int:

@@ -1,4 +1,4 @@
-"""The trip tables and networks of the Transportation Networks collection (TNTP) to a grid."""
+"""The trips, networks and nodes of the Transportation Networks collection (TNTP) to a grid."""
 
 import math
 import re
@@ -8,6 +8,8 @@ from pymc_iot.tables.messages import Source, quote
 
 _END = "<END OF METADATA>"
 _TRIP = re.compile(r"(\d+)\s*:\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)")
+_NODE_HEADER = re.compile(r"~?\s*node\w*\s+x\w*\s+y\w*[\s;]*", re.IGNORECASE)
+_NODE = re.compile(r"\d+(?:[ \t]+[-+]?[\d.]+(?:[eE][-+]?\d+)?){2}[\s;]*")
 _LINK_COLUMNS = ["capacity", "length", "free_flow_time", "b", "power", "speed", "toll", "link_type"]
 
 
@@ -34,8 +36,30 @@ def read_tntp(text: str, source: Source) -> Grid:
             f"the TNTP file says that it has {links} links, but lists {len(rows) - 1}. Download it "
             "again, or correct <NUMBER OF LINKS>."
         )
+    if (first := float(stated.get("FIRST THRU NODE", 1))) > 1:
+        source.note(
+            f"The file lets no path run through the nodes below {first:.0f} (<FIRST THRU NODE>), "
+            "but a graph cannot say so, and its paths may. To keep to the file, work out the "
+            "distances between zones and give them as a covariate."
+        )
     grid = grid_from_rows(source, rows)
     grid.decimal, grid.first_row, grid.has_links = ".", 0, True
+    return grid
+
+
+def read_nodes(text: str, source: Source) -> Grid | None:
+    """The cells of a file of nodes, if it is one. It has no metadata, and is padded at will."""
+    is_named = ".tntp" in source.name.lower()
+    start = text[:2000].strip().splitlines()[:2]
+    has_header = bool(start and _NODE_HEADER.fullmatch(start[0]))
+    if not (is_named or (has_header and start[-1].rstrip().endswith(";"))):
+        return None
+    lines = [line for line in map(str.strip, text.splitlines()) if line][has_header:]
+    lines = [line for line in lines if not line.startswith("~")]
+    if not (lines and all(map(_NODE.fullmatch, lines))):
+        return None
+    grid = grid_from_rows(source, [["node", "x", "y"], *(x.rstrip("; \t").split() for x in lines)])
+    grid.decimal, grid.first_row = ".", int(has_header)
     return grid
 
 

@@ -100,7 +100,7 @@ def _xlrd_sheets(data: bytes) -> Sheets:
 def _damage_reported(source: Source) -> Iterator[None]:
     try:
         yield
-    except (InputError, KeyboardInterrupt, SystemExit):
+    except (InputError, KeyboardInterrupt, MemoryError, SystemExit):
         raise
     except BaseException as error:  # a panic in the parser is not an Exception
         raise _Damaged(

@@ -121,6 +121,8 @@ def default_values(candidates: list[str], options: Options, source: Source) -> l
 def filled_down(grid: Grid, rows: np.ndarray, column: int) -> np.ndarray:
     """A column's codes. Where labels are printed only once for a block, they are repeated."""
     codes = grid.codes[rows, column]
+    if column in grid.with_gaps:
+        return codes
     if len(codes) < 4 or not codes[0] or 2 * np.count_nonzero(codes) > len(codes):
         return codes
     grid.source.note(f"Blanks in column {column + 1} repeat the label above them.")

@@ -28,6 +28,7 @@ from pymc_iot.tables.text.places import is_total
 REMARK = re.compile(
     r"(?:(?:data )?sources?|(?:foot)?notes?|quelle|fuente|fonte|bron|stand) ?:|©|# |```", re.I
 )
+_NO_PLACE = {"NA", "N/A", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", "\\N"}
 
 
 def pair_entries(
@@ -58,15 +59,19 @@ def pair_entries(
         values = value_columns(grid, rows, names, numeric, options)
     if clash := used & set(values.values()):
         raise source.error(f"column {names[clash.pop()]!r} cannot be both labels and values.")
+    if is_counted := not (values or labels_only):
+        grid.with_gaps = tuple(c for c in ends.values() if _follows_itself(grid.codes[rows, c]))
     keep &= ~_grand_totals(grid, header, rows, keep, next(iter(values.values()), None))
     if not keep.any():
         raise source.error("it has totals but no pairs. Export the table in full.")
+    if is_counted or options.repeats == "sum" or not options.flows:
+        keep &= ~_without_an_end(grid, header, rows, keep, is_counted, options)
     keys = {name: key_labels(grid, rows, keep, c, name) for name, c in (strata | ends).items()}
     rows = rows[keep]
     unread = {c: n for c, n in enumerate(names) if n and c not in used | set(values.values())}
     if not labels_only:
-        _note_unread(grid, rows, unread)
-    is_counted = not (values or labels_only)
+        elsewhere = {c for name in options.read_elsewhere for c in find_name(name, names)}
+        _note_unread(grid, rows, {c: name for c, name in unread.items() if c not in elsewhere})
     if is_counted:
         if options.repeats != "count":
             check_rows_are_trips(grid, rows, names, list(unread), list(keys.values()))
@@ -104,7 +109,13 @@ def _fitted_to(names: list[str], options: Options) -> Options:
     for name, wanted in options.where.items():
         if not value and not find_name(name, names) and wanted in names and are_periods([wanted]):
             value = (where.pop(name),)
-    return replace(options, value=value, by=split(options.by), where=where)
+    return replace(
+        options,
+        value=value,
+        by=split(options.by),
+        where=where,
+        read_elsewhere=split(options.read_elsewhere),
+    )
 
 
 def numeric_columns(grid: Grid, rows: np.ndarray, names: list[str]) -> list[int]:
@@ -248,6 +259,38 @@ def _grand_totals(
         grid.set_aside(rows[found], "of totals")
     else:
         note_grand_total(grid, rows[found][0], rows[keep & ~found], value)
+    return found
+
+
+def _follows_itself(codes: np.ndarray) -> bool:
+    """A label that is printed once for its block of rows would not head the next block too."""
+    return bool((np.diff(codes[codes != 0]) == 0).any())
+
+
+def _without_an_end(
+    grid: Grid,
+    header: PairHeader,
+    rows: np.ndarray,
+    keep: np.ndarray,
+    is_counted: bool,
+    options: Options,
+) -> np.ndarray:
+    """Trips that began or ended nowhere known. They belong to no pair, and are noted."""
+    ends = header.origin, header.destination
+    codes = np.column_stack([filled_down(grid, rows, column) for column in ends])
+    labels = {code: grid.texts[code] for code in pd.unique(codes.ravel())}
+    unknown = {""}
+    if is_counted or options.repeats:
+        # A code for an unknown amount, such as 99, may also be a zone's number.
+        unknown |= set(options.missing) if is_counted else set()
+        # Among codes of two letters, NA is Namibia.
+        are_codes = all(len(x) < 3 and not x.isdigit() for x in labels.values())
+        unknown |= _NO_PLACE - ({"NA"} if are_codes else set())
+    unknown -= {*options.keep, *options.drop}
+    found = keep & np.isin(codes, [c for c, x in labels.items() if x in unknown]).any(axis=1)
+    if not (keep & ~found).any():
+        raise grid.source.error("no row has both an origin and a destination. Check the columns.")
+    grid.set_aside(rows[found], f"of {keep.sum():,} without an origin or a destination")
     return found
 
 

@@ -126,7 +126,9 @@ def _layers(
     names = list(measures)
     chosen = options.value or (names if across else default_values(names, options, source))
     layers = {n: measures[names[one_column(n, names, "value", source)]] for n in chosen}
-    if unread := [name for name in names if not find_name(name, list(chosen))]:
+    if unread := [
+        name for name in names if not find_name(name, [*chosen, *options.read_elsewhere])
+    ]:
         source.note(f"Columns not read: {quoted(unread)}.")
     if len({frozenset(layer) for layer in layers.values()}) > 1:
         raise source.error(

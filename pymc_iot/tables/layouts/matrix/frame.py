@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pymc_iot.tables.formats.grid import HEADER_SEARCH_ROWS, Grid
 from pymc_iot.tables.text.cells import BLANK, NUMBER, TEXT
@@ -56,7 +57,10 @@ def _header_candidates(grid: Grid, kinds: np.ndarray) -> list[int]:
     rows = np.flatnonzero((top != BLANK).sum(axis=1) > 1)
     filled = (top[rows] != BLANK).sum(axis=1)
     is_data = (top[rows] == NUMBER).any(axis=1) & (2 * filled > filled.max(initial=0))
-    candidates = rows[np.cumsum(is_data) <= 4][-_MOST_HEADER_CANDIDATES:].tolist()
+    # In a sparse matrix no row looks like data, and the header is the fullest by far.
+    early = np.flatnonzero(np.cumsum(is_data) <= 4)
+    fullest = early[np.argsort(filled[early], kind="stable")[-_MOST_HEADER_CANDIDATES:]]
+    candidates = rows[np.sort(fullest)].tolist()
     for position, row in enumerate(candidates):
         # Under a full header with "from" and "to" come pairs, whatever their labels look like.
         names = set(grid.row(row)) - {""}
@@ -113,8 +117,18 @@ def rectangular_frame(grid: Grid, is_declared: bool) -> Frame | None:
     if not len(data):
         return None
     is_text = 2 * (kinds[data] == TEXT).sum(axis=0) > len(data)
+    # A printed table repeats its row labels on each page.
+    texts = np.flatnonzero(is_text)
+    is_text[texts] = ~pd.DataFrame(grid.codes[np.ix_(data, texts)].T).duplicated()
     if is_declared and is_text.any():
         column = int(np.flatnonzero(is_text)[-1])
+        between = kinds[data, texts[0] : column]
+        if ((between == NUMBER).any(axis=0) & ~(between == TEXT).any(axis=0)).sum() > 2:
+            raise grid.source.error(
+                "this column of text stands after columns of numbers. If it repeats the row "
+                "labels, spell them alike; otherwise delete it.",
+                grid.at(data[0], column),
+            )
     corner = grid.text(row, column)
     has_labels = is_declared or is_text[column] or not corner or roles(corner)
     is_unique = is_declared or len(grid.distinct(data, column)) == len(data)

@@ -52,17 +52,22 @@ class Matrix:
         grid, frame = self.grid, self.frame
         top = grid.row(frame.row)[frame.column + 1 :]
         values = ((kinds == NUMBER) | (kinds == MARKER)).sum(axis=1)
-        is_heading = (values == 0) & (kinds[:, frame.column + 1 :] == TEXT).any(axis=1)
+        is_other = (kinds == TEXT) & (grid.codes[below] != grid.codes[below, frame.column, None])
+        is_heading = (values == 0) & is_other[:, frame.column + 1 :].any(axis=1)
         side, spelled = match_spellings(grid.distinct(below[~is_heading], frame.column), top)
         places = set(side)
         is_full = 2 * values >= values.max(initial=0)
+        sparse = 0  # Columns just passed, whose few numbers are all in rows that have few.
         for column, heading in enumerate(spelled, frame.column + 1):
             if heading in places:
-                return column
+                return column - sparse
             counts = np.bincount(kinds[is_full, column], minlength=4)
             is_label = "code" in words(heading) or _are_years(grid, below[is_full], column)
             if counts[NUMBER] > counts[TEXT] and not is_label:
-                return column
+                return column - sparse
+            has_flows = not frame.matches or (kinds[:, column] == NUMBER).any()
+            is_label |= bool(counts[TEXT] or {"note", "notes"} & set(words(heading)))
+            sparse = sparse + 1 if heading and has_flows and not is_label else 0
         return frame.column + 1
 
     def _data_rows(self, below: np.ndarray, kinds: np.ndarray) -> np.ndarray:
