@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 import xarray as xr
 
+from pymc_iot.analysis.new_covariates import FittedCovariates, NewCovariates
 from pymc_iot.errors import InputError
 from pymc_iot.model.costs.base import Change, Cost, Pair
 from pymc_iot.model.costs.graph import unreachable
@@ -15,11 +16,10 @@ from pymc_iot.results.fit import Fit
 from pymc_iot.tables.messages import listing
 
 
-def _number(value: Any, what: str, positive: bool = True) -> float:
+def _number(value: Any, what: str) -> float:
     is_number = isinstance(value, int | float | np.integer | np.floating | np.bool_)
-    if not is_number or not np.isfinite(value) or (positive and value <= 0):
-        kind = "positive" if positive else "finite"
-        raise InputError(f"{what} must be a {kind} number, not {value!r}.")
+    if not is_number or not np.isfinite(value) or value <= 0:
+        raise InputError(f"{what} must be a positive number, not {value!r}.")
     return float(value)
 
 
@@ -36,6 +36,8 @@ class CostChanges:
     ----------
     closed : ndarray of bool
         The cells that may no longer be used. A graph's closures change routes instead.
+    covariates : dict of DataArray
+        Each covariate that changes, also by way of a formula.
     described : list of str
         Each change, in words.
     """
@@ -47,7 +49,8 @@ class CostChanges:
         scale: float | None = None,
         scale_borders: Mapping[Pair, float] | None = None,
         scale_pairs: Mapping[Pair, float] | None = None,
-        covariates: Mapping[str, Any] | None = None,
+        covariates: Any = None,
+        chosen: np.ndarray | None = None,
     ) -> None:
         self.table, self.terms = fit.table, fit.spec.terms
         self.arcs = sorted({arc for term in self.terms for arc in term.border_arcs()})
@@ -66,8 +69,12 @@ class CostChanges:
         if close is not None:
             pairs = close if isinstance(close, Iterable) else [close]
             self._close([self._pair(pair, "close") for pair in pairs])
-        for name, values in _items(covariates, "covariates", "{'distance': table}"):
-            self._set_covariate(str(name), values)
+        if covariates is not None:
+            fitted = FittedCovariates(self.terms, self.table)
+            new = NewCovariates(fitted, covariates, self._located, chosen)
+            self.covariates = new.tables
+            self.described += new.described
+            self.cautions += new.cautions
         self._scale = 1.0 if scale is None else _number(scale, "scale")
         if scale is not None:
             self.described.append(f"every cost multiplied by {self._scale:g}")
@@ -161,36 +168,17 @@ class CostChanges:
                 "Leave one way open, or scale its cost instead."
             )
 
-    def _set_covariate(self, name: str, values: Any) -> None:
-        old, what = known_covariate(self.terms, self.table, name), f"The covariate {name}"
-        if isinstance(values, Mapping):
-            self.covariates[name] = new = old.copy()
-            for key, value in values.items():
-                pair = self._pair(key, what)
-                cell = f"{name} of {'->'.join(pair)}"
-                new.values[..., self._cells(pair)] = _number(value, f"The {cell}", positive=False)
-                self.described.append(f"{cell} set to {value:g}")
-            return
-        if np.ndim(values) == 0:
-            value = _number(values, what, positive=False)
-            self.covariates[name] = xr.full_like(old, value, float)
-            self.described.append(f"{name} set to {value:g} for every pair")
-            return
-        self.covariates[name] = self.table.matched(values, what)
-        self.table.align(self.covariates[name], what)
-        self.described.append(f"new values of {name}")
+    def _located(self, key: Any, what: str) -> tuple[Pair, np.ndarray]:
+        pair = self._pair(key, what)
+        return pair, self._cells(pair)
 
 
 def known_covariate(terms: list[Cost], table: Table, name: str) -> xr.DataArray:
-    known = {x: y for term in terms for x, y in term.covariate_tables(table).items()}
-    if not known:
-        raise InputError(
-            f"Only a linear cost, or one that holds tables of pairs, has covariates, so {name} "
-            "cannot be changed."
-        )
-    if name not in known:
-        raise InputError(f"The fit has no covariate {name}. It has {listing(known, 12)}.")
-    return known[name]
+    fitted = FittedCovariates(terms, table)
+    fitted.check_name(name)
+    if name not in fitted.tables:
+        raise InputError(f"{name} is a column of the formula. Give {listing(fitted.tables, 12)}.")
+    return fitted.tables[name]
 
 
 def chosen_strata(table: Table, strata: Mapping[str, Any] | None) -> tuple[np.ndarray, str]:

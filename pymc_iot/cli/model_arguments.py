@@ -4,12 +4,12 @@ import inspect
 import logging
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 
 import pymc_iot as iot
-from pymc_iot.cli.values import SEVERAL, assignment, positive, prior
+from pymc_iot.cli.values import SEVERAL, Once, assignment, positive, prior
 from pymc_iot.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -60,7 +60,11 @@ def add_model_arguments(parser: ArgumentParser) -> None:
         help="how the cost grows with length",
     )
     add("--covariates", metavar="NAME", help="columns of the flows' file, or files", **SEVERAL)
-    add("--formula", help="covariates from the flows' columns, as 'log(distance) + C(bloc)'")
+    add(
+        "--formula",
+        action=Once,
+        help="covariates from columns or --covariates files, as 'log(distance) + C(bloc)'",
+    )
     add(
         "--pair-effects",
         nargs="?",
@@ -145,28 +149,54 @@ def _graph_cost(args: Namespace) -> Any:
     return iot.GraphCost(graph, symmetric=args.symmetric, decay=args.decay or "linear")
 
 
+def _formula_columns(file: str, args: Namespace) -> Any:
+    """The columns of a file that the formula may use, and all the file's covariates."""
+    from pymc_iot.tables.formulas import formula_columns
+
+    @wraps(iot.read_covariates)  # --read takes the options of that reader.
+    def read(path: str, **options: Any) -> Any:
+        return formula_columns(path, args.formula, **options)
+
+    return read_other(read, file, args, by=args.by, drop=args.drop)
+
+
 def _linear_cost(args: Namespace) -> Any:
+    from pymc_iot.tables.columns import Column
+    from pymc_iot.tables.formulas import formula_on_files
+
     files = [name for name in args.covariates if Path(name).is_file()]
     if any(Path(file).samefile(args.flows) for file in files):
         raise InputError("To take covariates from the flows' file, name their columns instead.")
-    covariates: dict[str, Any] = {}
+    tables: dict[str, Any] = {}
+    columns: dict[str, Column] = {}
+    for file in files:
+        if args.formula:
+            named, found = _formula_columns(file, args)
+        else:
+            named, found = (
+                {},
+                read_other(iot.read_covariates, file, args, by=args.by, drop=args.drop),
+            )
+        show_notes(file, next(iter([*found.values(), *(x.table for x in named.values())])).attrs)
+        if twice := {*found, *named} & {*tables, *columns}:
+            raise InputError(f"{file}: the covariate {min(twice)} is given twice. Rename one.")
+        tables, columns = tables | found, columns | named
+    covariates: Any = {}
     layout = {name: getattr(args, name) for name in _LAYOUT_FLAGS}
     if args.formula:
-        from pymc_iot.tables.formulas import read_formula
-
-        covariates |= read_formula(args.flows, args.formula, **layout)
-    if columns := [name for name in args.covariates if name not in files]:
-        found = iot.read_covariates(args.flows, columns, **layout)
+        covariates, borrowed = formula_on_files(args.flows, args.formula, columns, layout)
+        # A file's column enters as the formula says, and not once more by itself.
+        tables = {name: x for name, x in tables.items() if name not in borrowed}
+    if own := [name for name in args.covariates if name not in files]:
+        found = iot.read_covariates(args.flows, own, **layout)
         if twice := found.keys() & covariates.keys():
             raise InputError(f"Both --formula and --covariates name {min(twice)}. Keep one.")
         covariates |= found
-    for file in files:
-        found = read_other(iot.read_covariates, file, args, by=args.by, drop=args.drop)
-        show_notes(file, next(iter(found.values())).attrs)
-        if twice := found.keys() & covariates.keys():
-            raise InputError(f"{file}: the covariate {min(twice)} is given twice. Rename one.")
-        covariates |= found
-    return iot.LinearCost(covariates, sparse=args.sparse)
+    if twice := tables.keys() & covariates.keys():
+        raise InputError(
+            f"The covariate {min(twice)} is in the flows' file and another. Rename one."
+        )
+    return iot.LinearCost(covariates | tables, sparse=args.sparse)
 
 
 def read_places(args: Namespace, flows: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import ast
 import math
-from argparse import ArgumentTypeError
+from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,6 +10,17 @@ from typing import Any
 from pymc_iot.errors import InputError
 
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+
+
+class Once(Action):
+    """Store a flag's value. By default argparse would forget all but the last of several."""
+
+    def __call__(
+        self, parser: ArgumentParser, namespace: Namespace, values: Any, option_string: Any = None
+    ) -> None:
+        if getattr(namespace, self.dest) is not None:
+            raise ArgumentError(self, "is given twice; keep one")
+        setattr(namespace, self.dest, values)
 
 
 def whole(least: int) -> Callable[[str], int]:

@@ -1,11 +1,13 @@
 """The flags that ask a what-if, for ``pymc-iot predict`` and ``pymc-iot report``."""
 
+import warnings
 from argparse import ArgumentParser, Namespace
 from math import isfinite, nan
 from pathlib import Path
 from typing import Any
 
-from pymc_iot.errors import InputError
+from pymc_iot.cli.values import Once
+from pymc_iot.errors import FitWarning, InputError
 
 _SIDES = ("outflow", "inflow")
 
@@ -22,16 +24,26 @@ def add_what_if_arguments(parser: ArgumentParser) -> None:
         )
 
     repeated("--close", "A B", "shut a border, both ways")
-    group.add_argument("--scale", metavar="FACTOR", help="multiply every cost")
+    group.add_argument("--scale", metavar="FACTOR", action=Once, help="multiply every cost")
     repeated("--scale-border", "A B FACTOR", "multiply a border's cost, both ways")
     repeated("--scale-pair", "ORIGIN DESTINATION FACTOR", "multiply one pair's cost, one way")
-    repeated("--set", "COVARIATE ORIGIN DESTINATION VALUE", "change one pair's covariate, one way")
-    group.add_argument("--covariates", metavar="FILE", help="new values of whole covariates")
+    repeated(
+        "--set",
+        "COVARIATE ORIGIN DESTINATION VALUE",
+        "change a pair's covariate or column, one way",
+    )
+    group.add_argument(
+        "--covariates",
+        metavar="FILE",
+        action=Once,
+        help="new values of whole covariates or columns",
+    )
     repeated("--outflow", "PLACE TOTAL", "set how many leave a place")
     repeated("--inflow", "PLACE TOTAL", "set how many arrive in a place")
     repeated("--in", "STRATUM VALUE", "change the costs only there, such as: --in year 1994")
     group.add_argument(
         "--margins",
+        action=Once,
         metavar="FILE",
         help="new totals as CSV, with the columns place, outflow, inflow and any strata",
     )
@@ -49,12 +61,23 @@ def _number(text: str, where: str, *, above: float | None = None, least: float =
     return value
 
 
-def _mapping(rows: list[list[str]], flag: str, **bounds: float) -> dict[Any, float]:
-    values: dict[Any, float] = {}
+def _value(text: str, where: str) -> float | str:
+    """A number, or a category. Only the fit can tell which it should be."""
+    try:
+        float(text)
+    except ValueError:
+        return text
+    return _number(text, where)
+
+
+def _mapping(
+    rows: list[list[str]], flag: str, parse: Any = _number, **bounds: float
+) -> dict[Any, Any]:
+    values: dict[Any, Any] = {}
     for *labels, text in rows:
         if tuple(labels) in values:
             raise InputError(f"{flag} is given twice for {' '.join(labels)}. Keep one.")
-        values[tuple(labels)] = _number(text, f"{flag} {' '.join(labels)}", **bounds)
+        values[tuple(labels)] = parse(text, f"{flag} {' '.join(labels)}", **bounds)
     return values
 
 
@@ -68,7 +91,7 @@ def what_if_flags(args: Namespace) -> dict[str, Any]:
         if name and not Path(name).is_file():
             raise InputError(f"There is no file {name}. Check its name.")
     covariates: dict[str, Any] = {}
-    for (name, *pair), value in _mapping(args.set, "--set").items():
+    for (name, *pair), value in _mapping(args.set, "--set", _value).items():
         covariates.setdefault(name, {})[tuple(pair)] = value
     what_if: dict[str, Any] = {
         "close": args.close,
@@ -109,13 +132,16 @@ def read_margins(path: str, strata: list[str]) -> dict[str, Any]:
     return margins
 
 
-def _read_covariates(path: str, strata: list[str], changed: dict[str, Any]) -> dict[str, Any]:
-    from pymc_iot.tables import read_covariates
+def read_new_covariates(path: str, idata: Any, strata: list[str]) -> dict[str, Any]:
+    """The columns of a file that the fit's covariates are made from."""
+    from pymc_iot.analysis.new_covariates import FittedCovariates
+    from pymc_iot.results.fit import Fit
 
-    tables = dict(read_covariates(path, by=strata or None))
-    if both := tables.keys() & changed.keys():
-        raise InputError(f"Both --set and {path} change {', '.join(sorted(both))}. Keep one.")
-    return tables | changed
+    fit = Fit(idata)
+    columns, cautions = FittedCovariates(fit.spec.terms, fit.table).read(path, strata)
+    for caution in cautions:
+        warnings.warn(caution, FitWarning, stacklevel=2)
+    return columns
 
 
 def with_files(what_if: dict[str, Any], args: Namespace, idata: Any) -> dict[str, Any]:
@@ -128,6 +154,8 @@ def with_files(what_if: dict[str, Any], args: Namespace, idata: Any) -> dict[str
     elif strata and (args.outflow or args.inflow):
         raise InputError(f"This fit has totals for each {strata[0]}. Give them with --margins.")
     if args.covariates:
-        varying = [dim for dim in strata if dim in getattr(stored.get("covariates"), "dims", ())]
-        what_if["covariates"] = _read_covariates(args.covariates, varying, what_if["covariates"])
+        columns = read_new_covariates(args.covariates, idata, strata)
+        if both := ", ".join(sorted(columns.keys() & what_if["covariates"].keys())):
+            raise InputError(f"Both --set and {args.covariates} change {both}. Keep one.")
+        what_if["covariates"] = columns | what_if["covariates"]
     return what_if

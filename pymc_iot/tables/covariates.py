@@ -1,13 +1,20 @@
 """Read tables of what might explain the cost of each pair."""
 
+import json
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
 from pymc_iot.tables.checks.dense import QUANTITY, UNLISTED
 from pymc_iot.tables.checks.table import only_quantity
+from pymc_iot.tables.columns import read_columns
 from pymc_iot.tables.formats.files import Readable
-from pymc_iot.tables.options import Conditions, Names, given_options
+from pymc_iot.tables.options import Conditions, Names, Options, given_options
 from pymc_iot.tables.pairs import read_pairs
+from pymc_iot.tables.terms.dummies import CATEGORIES
+
+_FALSE = {"True": "False", "TRUE": "FALSE", "true": "false"}
 
 
 def read_covariates(
@@ -58,10 +65,30 @@ def read_covariates(
     125.0
     """
     layout = {k: v for k, v in locals().items() if k not in ("path", "columns")}
-    found, source = read_pairs(path, given_options(layout | {"value": columns}, flows=False))
+    options = given_options(layout | {"value": columns}, flows=False)
+    found, source = read_pairs(path, options)
     found.attrs.pop("zero", None)
     found.values[found.values == UNLISTED] = np.nan
-    return {
+    tables = {
         name: only_quantity(found, position).rename(name).assign_attrs(source.attrs())
         for position, name in enumerate(found[QUANTITY].values)
     }
+    _mark_categories(tables, path, options)
+    return tables
+
+
+def _mark_categories(tables: dict[str, xr.DataArray], path: Readable, options: Options) -> None:
+    """Dummies do not name their baseline, which a what-if needs."""
+    dummies = {x: x.partition("[T.") for x in tables if "[T." in x and x not in options.value}
+    if not (dummies and options.value):
+        return
+    wanted = {column for column, _, _ in dummies.values()}
+    read = read_columns(path, wanted.__contains__, replace(options, value=()))
+    for name, column in read.found.items():
+        own = {x: level[:-1] for x, (stem, _, level) in dummies.items() if stem == name}
+        levels = list(map(str, column.levels))
+        if column.kind == "logical":
+            levels = [_FALSE.get(x, x) for x in own.values()]
+        if len(baseline := set(levels) - set(own.values())) == 1:
+            for dummy in own:
+                tables[dummy].attrs[CATEGORIES] = json.dumps([name, *baseline, *own.values()])

@@ -1,6 +1,5 @@
 """Tables already in memory, brought to the form that the readers give."""
 
-import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,6 +17,7 @@ from pymc_iot.tables.formats.files import FRAME
 from pymc_iot.tables.messages import Source, listing, quoted
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.pairs import frame_matrix
+from pymc_iot.tables.times import natural_order as natural_order
 
 PLACE_DIMS = ("origin", "destination")
 
@@ -28,39 +28,6 @@ _TEXT_REMEDY = (
     "{what} must hold numbers, with NaN for gaps. For categories, use "
     'LinearCost.from_formula("C({name})", frame), where frame has a row for each pair.'
 )
-_NUMBERED = re.compile(
-    r"(?P<before>\D*?)(?P<number>(?:(?<![^\s(\[])-)?\d+(?:\.\d+)?(?:e[-+]?\d+)?)(?P<after>.*)"
-)
-_BELOW = re.compile(r"[<≤]=?|-inf|(?<![a-z])(?:under|below|less than|up to|lt|le)(?![a-z])")
-_ABOVE = re.compile(r"[>≥]=?|(?<![a-z])(?:over|above|more than|gt|ge)(?![a-z])")
-
-
-def natural_order(labels: Iterable[object]) -> np.ndarray | None:
-    """The positions that sort labels such as ``10``, ``5-9``, ``<5``, ``85+`` or ``age 10``.
-
-    None unless each label has its own number, after the same words.
-    """
-    keys, prefixes = [], set()
-    for label in labels:
-        text = str(label).strip().casefold()
-        text = re.sub(r"(?<=\d),(?=\d{3}(?!\d))", "", text)
-        if not (parts := _NUMBERED.fullmatch(text)):
-            return None
-        before = parts["before"]
-        side = -1 if _BELOW.search(before) else 1 if _ABOVE.search(before) else 0
-        prefix = re.sub(r"[\W_]", "", _ABOVE.sub("", _BELOW.sub("", before)))
-        if prefix or not side:  # "under 5" may stand beside "age 5-9"
-            prefixes.add(prefix)
-        later = re.findall(r"\d+(?:\.\d+)?", parts["after"])
-        keys.append((float(parts["number"]), side, *map(float, later)))
-    if len(prefixes) > 1 or len(set(keys)) < len(keys):
-        return None
-    # In "Q1 2020" and "01/2020" the first number is not the one that counts most.
-    if len({key[-1] for key in keys if len(key) > 2 and key[0] <= 53 and key[-1] >= 1800}) > 1:
-        if any(len(key) != 3 for key in keys):
-            return None
-        keys = [key[::-1] for key in keys]
-    return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
 
 
 def cell_name(table: xr.DataArray, index: Iterable[int]) -> str:

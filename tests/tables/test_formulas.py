@@ -90,7 +90,7 @@ def test_the_file_is_read_as_the_flows_are(saved, frame):
     [
         ("log(distance)", "no column or function 'distance'.*'km'"),
         ("miles", "no column or function 'miles'"),
-        ("ln(km)", "no column or function 'ln'"),
+        ("lg(km)", "no column or function 'lg'"),
         ("log(km", "cannot be read"),
         ("flow ~ km", "only the covariates"),
         ("km | bloc", "only the covariates"),

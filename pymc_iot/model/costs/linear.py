@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -26,10 +27,15 @@ from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table, check_room, data
-from pymc_iot.tables.labelled import labelled
+from pymc_iot.tables.labelled import cell_name, labelled
+from pymc_iot.tables.messages import listing
+from pymc_iot.tables.terms.dummies import category_recipes
+from pymc_iot.tables.terms.recipe import Covariates, Recipe
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
+
+logger = logging.getLogger(__name__)
 
 
 def _combined(beta: Variable, covariates: np.ndarray) -> Variable:
@@ -194,7 +200,8 @@ class LinearCost(WeightedSum):
         Parameters
         ----------
         formula : str
-            The right-hand side, in formulaic's language. The margins hold the intercept.
+            The right-hand side, as in R. The margins hold the intercept. ``lag(x, 1:2)`` and
+            ``lead(x)`` stay within a pair. A what-if may change any column that it uses.
         data : pandas.DataFrame
             One row for each pair, or for each pair in each stratum.
         origin, destination, by : str, optional
@@ -215,14 +222,81 @@ class LinearCost(WeightedSum):
         name, first = next(iter(self.covariates.items()))
         return list(labelled(first, f"The covariate {name}")["origin"].values)
 
+    @property
+    def recipes(self) -> list[Recipe]:
+        """How covariates were made from columns, where that is known."""
+        recipes = list(getattr(self.covariates, "recipes", ()))
+        made = {name for recipe in recipes for name in recipe.terms}
+        return [
+            *recipes,
+            *category_recipes({x: y for x, y in self.covariates.items() if x not in made}),
+        ]
+
     def saved_fields(self) -> dict[str, Any]:
-        return {name: x for name, x in super().saved_fields().items() if name != "covariates"}
+        saved = {name: x for name, x in super().saved_fields().items() if name != "covariates"}
+        return saved | (
+            {"recipes": [x.saved() for x in recipes]} if (recipes := self.recipes) else {}
+        )
 
     @classmethod
     def from_saved(cls, saved: dict[str, Any], stored: xr.Dataset) -> LinearCost:
         stack = stored["covariates"]
         tables = {str(x): stack.sel(covariate=x) for x in stack["covariate"].values}
-        return super().from_saved(saved | {"covariates": tables}, stored)
+        covariates = Covariates(tables, map(Recipe.from_saved, saved.get("recipes", ())))
+        own = {name: x for name, x in saved.items() if name != "recipes"}
+        return super().from_saved(own | {"covariates": covariates}, stored)
+
+    def _lagged(self) -> list[str]:
+        recipes = getattr(self.covariates, "recipes", ())
+        return [x for y in recipes for x in y.terms if x in self.covariates and y.follows_time(x)]
+
+    def with_history(self, flows: xr.DataArray) -> xr.DataArray:
+        """The flows, less those that lack a lag or a lead, as R and Stata would leave them out."""
+        for name in self._lagged():
+            known = labelled(self.covariates[name], f"The covariate {name}").notnull()
+            if not set(known.dims) <= set(flows.dims):
+                continue
+            # A label that the covariate lacks is left for the check that names it.
+            known = known.reindex(
+                {x: flows[x].values.astype(str) for x in known.dims}, fill_value=True
+            )
+            known = known.assign_coords({x: flows[x] for x in known.dims})
+            for dim in known.dims[:-2]:
+                kept = known.any([x for x in known.dims if x != dim]).values
+                if kept.any() and not kept.all():
+                    left = listing(flows[dim].values[~kept])
+                    logger.warning("Leaving out %s %s, where %s has no value.", dim, left, name)
+                    flows, known = flows.isel({dim: kept}), known.isel({dim: kept})
+            # A pair that never has the covariate is not a matter of its history.
+            lacking = ~known & known.any(known.dims[:-2]) & flows.notnull()
+            if lacking.any():
+                logger.warning(
+                    "Leaving out %d flows for which %s has no value.", lacking.sum(), name
+                )
+                flows = flows.where(~lacking)
+        return flows
+
+    def check_table(self, table: Table, replaced: Sequence[str]) -> None:
+        for name in self._lagged():
+            values = table.like_plan(table.matched(self.covariates[name], f"The covariate {name}"))
+            if (lacking := np.isnan(values.values) & table.present).any():
+                raise InputError(
+                    f"{name} is missing for {cell_name(values, np.argwhere(lacking)[0])}: the data "
+                    "lack that pair in the period that the lag looks to. Add those rows, leave "
+                    "these flows out, or give a value for beyond the ends, as in lag(x, fill=0)."
+                )
+        super().check_table(table, replaced)
+
+    def in_stratum(self, dim: str, label: Any) -> LinearCost:
+        """The cost for a fit of one stratum alone."""
+        tables = {
+            name: x.sel({dim: label}, drop=True)
+            if label in getattr(x, "indexes", {}).get(dim, ())
+            else x
+            for name, x in self.covariates.items()
+        }
+        recipes = [replace(x, at={**x.at, dim: str(label)}) for x in self.recipes]
+        return replace(self, covariates=Covariates(tables, recipes))
 
     def covariate_tables(self, table: Table) -> dict[str, xr.DataArray]:
         return {str(x): table.matched(y, f"The covariate {x}") for x, y in self.covariates.items()}
