@@ -4,7 +4,6 @@ The tables in docs/choosing.md are made from `REFUSED`.
 """
 
 import sys
-from itertools import combinations
 from pathlib import Path
 
 import networkx as nx
@@ -30,8 +29,10 @@ COSTS = {
 KINDS = ["reports", "gaps", "strata", "drift", "pair effects", "singles", "large"]
 REFUSED = {("reports", "singles"): "need one table"}
 """The words of `build_model`'s reason."""
-CASES = [(cost, kind) for cost in COSTS for kind in KINDS]
-CASES += [("LinearCost", *two) for two in combinations(KINDS, 2)]
+GROUPS = [("reports", "gaps"), ("strata", "large"), ("drift", "pair effects"), ("singles",)]
+CASES = [(cost, *kinds) for cost in COSTS for kinds in GROUPS]
+CASES += [("LinearCost", *(x for x in KINDS if x != left)) for left in ("reports", "singles")]
+CASES += [("LinearCost", "gaps", "large"), *(("LinearCost", *two) for two in REFUSED)]
 
 
 def choices(cost, *kinds):
@@ -86,10 +87,11 @@ def test_the_manual_says_what_works_together():
         return f"| {' | '.join([first, *cells])} |"
 
     def verdict(*kinds):
-        return "no" if tuple(sorted(kinds, key=KINDS.index)) in REFUSED else "yes"
+        assert any(set(kinds) <= set(case) for case in CASES), kinds
+        return "no" if set(kinds) in map(set, REFUSED) else "yes"
 
     rows = [row("", KINDS), "|---" * (1 + len(KINDS)) + "|"]
-    rows += [row(f"`{cost}`", map(verdict, KINDS)) for cost in COSTS]
+    rows += [row(f"`{cost}`", (verdict(cost, x) for x in KINDS)) for cost in COSTS]
     rows += [row(x, ("" if x == y else verdict(x, y) for y in KINDS)) for x in KINDS]
     manual = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text("utf-8")
     assert "\n".join(rows) in manual, "\n".join(rows)

@@ -123,6 +123,7 @@ def _cautions(structure: Structure, frame: pd.DataFrame) -> list[str]:
             "The observed cells do not determine every place's total, so the shares p and q rest "
             "in part on the prior."
         )
+    cautions += filter(None, [fit.settings["decided"].get("dependence")])
     if improper := fit.settings["decided"].get("improper"):
         cautions.append(
             f"The prior of {listing(improper)} is improper, so what was learned is measured "

@@ -10,11 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from pymc_iot.analysis.changes import CostChanges, chosen_strata
-from pymc_iot.analysis.draws import INTERVAL, affordable, at_most
+from pymc_iot.analysis.draws import INTERVAL, affordable, at_most, term
 from pymc_iot.analysis.large_what_if import FactoredWhatIf, usual_draws
 from pymc_iot.analysis.new_margins import NewMargins
 from pymc_iot.analysis.what_if import UnmatchedWhatIf, WhatIf, summarised
 from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.gravity.blocks import ratio
 from pymc_iot.model.costs.base import Pair
 from pymc_iot.results.fit import Fit, Result
 from pymc_iot.results.tables import Factored, tables_of
@@ -47,6 +48,15 @@ def _by_place(answer: WhatIf) -> pd.DataFrame:
     return _frame(answer.fit, statistics, rows, total=answer.totals, place=answer.table.places)
 
 
+def _recorded(fit: Fit, flows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draws of the noise about these expected flows, as each report counts them."""
+    unit = fit.spec.noise.unit(fit.table)
+    if fit.table.sources:
+        flows = flows[:, None] * ratio(term(fit, "fitted"), term(fit, "expected")[:, None])
+    values = {name: term(fit, f"noise {name}") for name in fit.noise.names}
+    return fit.noise.draw(flows / unit, values, rng) * unit
+
+
 def _solver(fit: Fit, summary: bool) -> tuple[type[WhatIf], Fit]:
     """The kind of what-if that suits the fit, and the draws that it can afford."""
     if isinstance(tables_of(fit), Factored):
@@ -67,6 +77,8 @@ def predict(
     strata: Mapping[str, Any] | None = None,
     summary: bool | str = False,
     max_draws: int | None = None,
+    recorded: bool = False,
+    random_seed: int | None = 0,
 ) -> xr.DataArray | pd.DataFrame:
     """The expected flows, as fitted or under a what-if.
 
@@ -106,12 +118,18 @@ def predict(
         Thin the chains to about this many draws. By default, large tables are thinned to about 10
         million numbers. Calls with one value use the same draws, so their results can be
         subtracted. Beyond 500 places the default is 4 draws, or at least 40 for a summary.
+    recorded : bool, default False
+        Draw what each cell would record, noise included. With several reports, each has its own
+        draws, along the dim ``report``, with its coverage and its lasting errors.
+    random_seed : int, default 0
+        Seeds that noise.
 
     Returns
     -------
     xarray.DataArray or pandas.DataFrame
         Draws of the expected flows in the data's units, with dims (chain, draw, [strata], origin,
-        destination). They hold no counting noise. With `summary`, a row for each pair: the means
+        destination). They hold no noise unless `recorded`.
+        With `summary`, a row for each pair: the means
         ``baseline``, ``flow`` and ``change``, and the 90% intervals ``flow_lower``,
         ``flow_upper``, ``change_lower`` and ``change_upper``. That of places adds the median
         ``percent`` change and its interval. Each has the attributes ``what_if``, ``held``,
@@ -138,6 +156,8 @@ def predict(
     """
     if isinstance(summary, str) and summary != "places":
         raise InputError(f"summary must be True, False or 'places', not {summary!r}.")
+    if summary and recorded:
+        raise InputError("A summary is of the expected flows. Leave out summary or recorded.")
     whole = Fit(idata)
     chosen, where = chosen_strata(whole.table, strata)
     changes = CostChanges(whole, close, scale, scale_borders, scale_pairs, covariates)
@@ -154,6 +174,9 @@ def predict(
     result: xr.DataArray | pd.DataFrame
     if summary:
         result = _by_place(answer) if summary == "places" else _by_pair(answer)
+    elif recorded:
+        draws = _recorded(fit, answer.draws(), np.random.default_rng(random_seed))
+        result = fit.label(draws, fit.table.flows.dims).rename("flow")
     else:
         result = fit.label(answer.draws(), fit.table.plan_dims).rename("flow")
     for caution in cautions:

@@ -57,9 +57,10 @@ class Structure:
         How many combinations of the cost parameters reach the observed cells, at a typical draw.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, names: list[str] | None = None) -> None:
+        """With `names`, the cost's other parameters are taken as known."""
         self.fit, self.derive, self.seen = fit, Quantities(fit), fit.table.seen
-        values = {name: fit.values(name) for name in cost_parameters(fit)}
+        values = {name: fit.values(name) for name in names or cost_parameters(fit)}
         self.shapes = {name: x.shape[1:] for name, x in values.items()}
         self.size = sum(prod(shape) for shape in self.shapes.values())
         self.effects = [effects_rank(x) for x in self.seen.reshape(-1, *self.seen.shape[-2:])]

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_iot.analysis.contraction import SOME_SUPPORT
 from pymc_iot.analysis.structure import Structure
+from pymc_iot.model.component import is_shipped
 from pymc_iot.model.doubts import doubts
 from pymc_iot.model.singles import VARIABLES
 from pymc_iot.results.fit import Fit
@@ -35,6 +36,17 @@ def _cost_support(structure: Structure) -> dict[str, np.ndarray]:
                 cells = cells & np.outer(rows, columns)
             share = (cells | ~derive.allowed) * 1.0 if name == "net_cost" else np.zeros(())
         support[name] = share
+    scalars = [name for name, shape in structure.shapes.items() if not shape]
+    if (
+        scalars
+        and len(scalars) < len(structure.shapes)
+        and not all(map(is_shipped, map(type, fit.spec.terms)))
+    ):
+        # In a hierarchy the members could stand in for their mean, but their prior centres them.
+        given_members = Structure(fit, scalars)
+        for name in (x for x in scalars if fit.declared[x].role == "finding"):
+            share = given_members.support(partial(draws_of, name))
+            support[name] = support[name] if share is None else share
     for name in structure.shapes:
         if (common := name.removesuffix("_stratum")) != name and common in fit.declared:
             strata = tuple(range(len(fit.table.strata))) if support[name].ndim else ()
@@ -72,6 +84,8 @@ def supports(structure: Structure) -> dict[str, np.ndarray]:
     for name, parameter in fit.declared.items():
         if parameter.owner == confounded or (parameter.role == "raw" and name not in of_costs):
             support[name] = np.zeros(())
+    if "pair_key" in fit.declared:  # It then includes the error of predicting a pair from others.
+        support["pair_scale"] = np.zeros(())
     if not fit.spec.solver.entropic:
         support |= {name: np.minimum(support[name], SOME_SUPPORT) for name in of_costs}
     return support

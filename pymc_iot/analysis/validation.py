@@ -15,10 +15,11 @@ from pymc_iot.analysis.draws import INTERVAL, affordable
 from pymc_iot.atomic import PathLike
 from pymc_iot.batch.many import sample_many
 from pymc_iot.errors import InputError
+from pymc_iot.gravity.effects import without_effects
 from pymc_iot.gravity.pairs import Pairs
 from pymc_iot.gravity.regression import ppml_mean
 from pymc_iot.inference.options import count
-from pymc_iot.model.build import build_model, specify
+from pymc_iot.model.build import FOLD, build_model, check_terms, specify
 from pymc_iot.model.costs.base import Cost
 from pymc_iot.model.specification import Specification
 from pymc_iot.results.convergence import convergence
@@ -49,7 +50,21 @@ def _ppml(spec: Specification, shown: np.ndarray) -> np.ndarray:
     return np.array([bounds[0], mean, bounds[1]])
 
 
-def _scores(flows: np.ndarray, predictions: Mapping[str, np.ndarray]) -> pd.DataFrame:
+def _naive(spec: Specification, shown: np.ndarray) -> np.ndarray:
+    """Least squares of log(1 + flow) on origins and destinations, with its residuals' range."""
+    logs, found = np.log1p(spec.table.counted), np.empty((len(LEVELS), *shown.shape))
+    for index in np.ndindex(shown.shape[:-2]):
+        own, cells = logs[index], shown[index]
+        centre = own[cells].mean() if cells.any() else logs[shown].mean()
+        residuals = without_effects(own - centre, cells)
+        ends = np.quantile(residuals[cells], LEVELS) if cells.any() else np.zeros(len(LEVELS))
+        found[:, *index] = np.expm1(own - residuals + ends[:, None, None]).clip(0)
+    return found
+
+
+def _scores(
+    flows: np.ndarray, folds: np.ndarray, predictions: Mapping[str, np.ndarray]
+) -> pd.DataFrame:
     rows = {}
     for model, (lower, centre, upper) in predictions.items():
         largest = np.argsort(-centre, kind="stable")[: max(1, round(LARGEST * centre.size))]
@@ -59,6 +74,10 @@ def _scores(flows: np.ndarray, predictions: Mapping[str, np.ndarray]) -> pd.Data
                 "absolute_error": np.abs(centre - flows)[cells].mean(),
                 "log_error": np.sqrt(((np.log1p(centre) - np.log1p(flows))[cells] ** 2).mean()),
                 "coverage": ((lower <= flows) & (flows <= upper))[cells].mean(),
+                "fold_spread": pd.Series(np.abs(centre - flows)[cells])
+                .groupby(folds[cells])
+                .mean()
+                .std(),
             }
     frame = pd.DataFrame.from_dict(rows, "index").rename_axis(["cells", "model"])
     return frame.sort_index(level="cells", sort_remaining=False)
@@ -77,7 +96,8 @@ def cross_validate(
 
     A pair is hidden in both directions, and in every stratum and report. The prediction is the
     median of what would have been recorded, as in `harmonise`. PPML is the Poisson regression on
-    the cost's covariates, if it has any, with an effect for each origin and destination.
+    the cost's covariates, if it has any, with an effect for each origin and destination. The naive
+    baseline knows no cost: it is least squares of log(1 + flow) on origins and destinations.
 
     Parameters
     ----------
@@ -96,9 +116,11 @@ def cross_validate(
     -------
     pandas.DataFrame
         Indexed by ``cells`` ("all", or the twentieth with the "largest" predictions) and ``model``
-        ("pymc_iot" or "PPML"). The columns are the number of ``hidden`` cells, their mean
+        ("pymc_iot", "PPML" or "naive"). The columns are the number of ``hidden`` cells, their mean
         ``absolute_error``, the root mean square ``log_error`` in log(1 + flow), and the
-        ``coverage`` of 90% intervals. ``attrs["r_hat"]`` is the fits' largest. To put it in a
+        ``coverage`` of 90% intervals. ``fold_spread`` is the standard deviation of the folds'
+        absolute errors: a smaller difference between models means little.
+        ``attrs["r_hat"]`` is the fits' largest. To put it in a
         fit's report, set ``idata["cross_validation"] = result.to_xarray()``.
 
     Examples
@@ -107,7 +129,7 @@ def cross_validate(
     >>> short = {"draws": 50, "tune": 100, "workers": 1, "progressbar": False}
     >>> scores = iot.cross_validate(one, cost, folds=3, **short)  # doctest: +SKIP
     >>> scores.loc["all", "hidden"].tolist()  # doctest: +SKIP
-    [30, 30]
+    [30, 30, 30]
     """
     known = inspect.signature(build_model).parameters
     choices = {name: options.pop(name) for name in list(options) if name in known}
@@ -121,16 +143,23 @@ def cross_validate(
     fold = Pairs(table).folds(count(folds, "folds", 2), moves, rng)
     if fold.max() + 1 < folds:
         raise InputError(f"The table has {fold.max() + 1} pairs, too few for {folds} folds.")
+    check_terms(spec, choices.get("priors"))
     if spec.anchor is not None:
         choices["anchor"] = spec.anchor
     builders = {
         f"fold{k + 1}": partial(
-            build_model, table.flows.where(fold != k), cost, *arguments, **choices
+            build_model,
+            table.flows.where(fold != k).assign_attrs({FOLD: k + 1}),
+            cost,
+            *arguments,
+            **choices,
         )
         for k in range(folds)
     }
     options = {"draws": 500, "tune": 500, "chains": 2, "extras": False} | options
-    found = {name: np.empty((len(LEVELS), *table.values.shape)) for name in ("pymc_iot", "PPML")}
+    found = {
+        name: np.empty((len(LEVELS), *table.values.shape)) for name in ("pymc_iot", "PPML", "naive")
+    }
     r_hat = []
     with tempfile.TemporaryDirectory() if folder is None else nullcontext(folder) as place:
         fits = sample_many(builders, place, random_seed=random_seed, **options)
@@ -144,7 +173,12 @@ def cross_validate(
                 fit.replicate(rng)[:, hidden], LEVELS, axis=0
             )
             found["PPML"][:, hidden] = _ppml(spec, table.observed & ~hidden)[:, hidden]
+            found["naive"][:, hidden] = _naive(spec, table.observed & ~hidden)[:, hidden]
     scored = table.observed & (fold >= 0)
-    frame = _scores(table.values[scored], {name: x[:, scored] for name, x in found.items()})
+    frame = _scores(
+        table.values[scored],
+        np.broadcast_to(fold, scored.shape)[scored],
+        {name: x[:, scored] for name, x in found.items()},
+    )
     frame.attrs = {"folds": folds, "r_hat": float(np.max(r_hat))}
     return frame

@@ -29,6 +29,7 @@ from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Reshape
 from pytensor.tensor.subtensor import IncSubtensor, unflatten_index_variables
 
 from pymc_iot.backend.caching import safe_caches
@@ -94,6 +95,8 @@ def _run_blockwise(node: Apply, values: list[Any], rng: Any) -> list[Any]:
     batch = np.broadcast_shapes(*(x.shape[:depth] for x in values))
     if isinstance(node.op.core_op, IncSubtensor) and all(x.size == 1 for x in values[2:]):
         return [_raise_slices(node.op.core_op, values, batch)]
+    if isinstance(node.op.core_op, Reshape) and values[1].size == values[1].shape[-1]:
+        return [values[0].reshape(*values[0].shape[:depth], *values[1].ravel())]
     if isinstance(node.op.core_op, OpFromGraph) and rng is None:
         # PyTensor leaves such Ops, like logsumexp, to a loop over the batch.
         inner = inner_program(node.op.core_op)
@@ -170,6 +173,19 @@ class Program:
         for variable in last_use.keys() - set(self.outputs):
             self.spent[last_use[variable]].append(variable)
 
+    def fold(self) -> "Program":
+        """Take the steps that need no input now, for a program that will run many times."""
+        moving = []
+        with np.errstate(all="ignore"):
+            for node in self.nodes:
+                if all(x in self.fixed and not is_generator(x) for x in node.inputs):
+                    results = run_node(node, [self.fixed[x] for x in node.inputs], None)
+                    self.fixed |= zip(node.outputs, results, strict=True)
+                else:
+                    moving.append(node)
+        self.nodes = moving
+        return self
+
     def __call__(self, *values: Any, rng: np.random.Generator | None = None) -> list[Any]:
         known = self.fixed | dict(zip(self.inputs, values, strict=True))
         with np.errstate(all="ignore"):
@@ -198,7 +214,7 @@ def _vectorised(
     inputs = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in drawn}
     inputs |= {x: x.type() for x in fixed}
     batched = vectorize_graph(list(outputs), inputs) if inputs else outputs
-    return Program(list(inputs.values()), batched)
+    return Program(list(inputs.values()), batched).fold()
 
 
 def evaluate_batches(

@@ -78,7 +78,8 @@ def stable(outputs: Sequence[Variable], inputs: Sequence[Variable] = ()) -> list
     ends = [x.out for x in nodes if _is_one_of(x, _SINKS) and not fragile.isdisjoint(x.inputs)]
     if not ends:
         return outputs
-    formulas, stand_ins = [], {}
+    formulas = []
+    stand_ins: dict[Variable, Variable] = {}
     for end in ends:
         leaves = _last(end.owner.inputs, lambda x: x not in fragile)
         leaves = [x for x in leaves if not _is_number(x)]

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from pymc_iot.gravity.blocks import Rows, each_block, joined_margins, margins_of, ratio
 from pymc_iot.gravity.pairs import Pairs
@@ -17,12 +15,6 @@ SAMPLED_CELLS = 30_000
 
 type Ends = Callable[[np.ndarray], list[np.ndarray]]
 """From a value for each place, to those at the origin and the destination of some cells."""
-
-
-def larger_covariance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """In each direction, the larger of two covariances. The second is positive definite."""
-    ratios, axes = linalg.eigh(first, second)
-    return second @ axes * ratios.clip(1) @ axes.T @ second
 
 
 class Jackknife:
@@ -109,6 +101,11 @@ class Jackknife:
                 scores[k] += axes @ (shares / (1 - shares) * (scores[k] @ axes))
         return scores
 
+    def inflated_residuals(self, at: Rows) -> np.ndarray:
+        """``sqrt(k) (y - m)``, which has about the variance of the cell's own error."""
+        inflation = self._inflation(self.fit.weights[at], partial(self._ends, at=at))
+        return self.fit.residuals(at) * np.sqrt(inflation)
+
     def representative_cells(self) -> np.ndarray:
         """The seen cells. Of a large table: the largest, and an even sample of the rest."""
         seen, means, rng = self.fit.seen.ravel(), self.fit.weights.ravel(), np.random.default_rng(0)
@@ -130,27 +127,3 @@ class Jackknife:
             (1 - residuals / rest).clip(0.1, 10) for rest in self._rest_information(means, ends)
         )
         return means * rows * columns * np.exp((slopes * moved).sum(axis=0).clip(-2, 2))
-
-
-def model_covariance(fit: PoissonFit, variance: np.ndarray) -> np.ndarray:
-    """The sandwich covariance along the fit's `basis`, if the cells have this variance.
-
-    A cell's errors in two strata have the correlation ``sin(pi / 2 * tau)``, where tau is the mean
-    product of their signs, or 0 if that is negative.
-    """
-
-    def sums(at: Rows) -> tuple[Any, ...]:
-        seen = fit.seen[at]
-        scores = np.tensordot(fit.basis.T, fit.slopes_in(at), 1) * np.sqrt(variance[at] * seen)
-        apart = scores.reshape(len(scores), seen.size)
-        if len(seen) == 1:
-            return (meat := apart @ apart.T), meat, 0.0, 0.0
-        together = scores.sum(axis=1).reshape(len(scores), seen[0].size)
-        signs, count = np.sign(fit.residuals(at)).sum(axis=0), seen.sum(axis=0)
-        alike = (signs**2 - count).sum(), (count**2 - count).sum()
-        return apart @ apart.T, together @ together.T, *alike
-
-    parts = zip(*each_block(sums, fit.blocks), strict=True)
-    apart, together, alike, compared = (np.sum(x, axis=0) for x in parts)
-    correlation = np.sin(np.pi / 2 * ratio(alike, compared).clip(0, 1))
-    return correlation * together + (1 - correlation) * apart

@@ -1,7 +1,7 @@
 """The cells of a table, taken two at a time: a move and its reverse."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -104,6 +104,14 @@ class Pairs:
     def with_reverse(self, values: np.ndarray) -> np.ndarray:
         """Each cell plus its reverse, or twice itself."""
         return values + self._flat(values)[..., self.reverse]
+
+    def pooling(self, symmetric: bool) -> Callable[[np.ndarray], np.ndarray]:
+        """Sums the cells that share a pair effect, over the axis of strata."""
+        return partial(self._pooled, symmetric)
+
+    def _pooled(self, symmetric: bool, cells: np.ndarray) -> np.ndarray:
+        sums = cells.sum(axis=-3, keepdims=True)
+        return self.with_reverse(sums) if symmetric else sums
 
     def folds(self, count: int, seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Deal the pairs with a `seen` cell into folds of one size. Other cells are in fold -1."""

@@ -13,6 +13,7 @@ from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.formats import FORMAT_VERSION
 from pymc_iot.inference import groups
+from pymc_iot.inference.gravity_posterior import MARGINS
 from pymc_iot.inference.prior import prior_groups, prior_potentials
 from pymc_iot.inference.run import Run, Schedule
 from pymc_iot.inference.space import Space
@@ -100,6 +101,8 @@ def _fits(idata: xr.DataTree) -> dict[str, Fit]:
 def _check(idata: xr.DataTree) -> None:
     fits = _fits(idata)
     hidden = [prefix + name for prefix, fit in fits.items() for name in fit.hidden]
+    if idata.attrs.get("margins_eliminated"):  # They are independent, given the rest.
+        hidden += [*MARGINS, "p", "q"]
     for problem in convergence(idata, hidden).problems:
         logger.warning("%s %s", problem.finding, problem.remedy)
     for prefix, fit in fits.items():

@@ -4,7 +4,7 @@ Its posterior splits into a small one of the cost's and the noise's parameters, 
 place's totals. The variable ``flow`` carries what that takes, so copies and pickles keep it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,10 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_iot.backend.distributions import carried_by
-from pymc_iot.gravity.blocks import margins
+from pymc_iot.gravity.blocks import margins, ratio
+from pymc_iot.gravity.effects import in_cells
 from pymc_iot.gravity.regression import NotConvergedError, PoissonFit, fit_poisson
+from pymc_iot.gravity.scaling import Scaler
 from pymc_iot.model.likelihood import Inputs
 from pymc_iot.model.quasi import factors
 from pymc_iot.model.quasi.likelihood import NAME, QuasiLikelihood, fixed_values
@@ -25,6 +27,7 @@ from pymc_iot.model.table import Table, data
 
 MOST_PARAMETERS = 200
 SAMPLED_CELLS = 10_000
+FEWEST_ELIMINATED, FEWEST_PLACES = 1600, 30
 MARGINS = (*factors.EFFECTS, "intercept")
 FROM_MARGINS = ("p", "q", "total", NAME, "flow")
 
@@ -127,7 +130,7 @@ def _of_statistics(spec: Specification, statistics: Any, inputs: Inputs) -> Grav
         return None
     outflows, inflows, balances = statistics.total_precisions
     evidence = factors.cost_factor(statistics, inputs) + statistics.peak.log_likelihood(inputs)
-    return _from(
+    gravity = _from(
         spec,
         statistics.fit,
         statistics.cost.coordinates.symbolic(inputs),
@@ -135,6 +138,26 @@ def _of_statistics(spec: Specification, statistics: Any, inputs: Inputs) -> Grav
         precisions=np.concatenate([outflows, inflows], axis=1),
         balances=balances if balances.any() else None,
     )
+    if statistics.moments is None:
+        return gravity
+    log_kernel, effect_slopes, slopes = statistics.orthogonalised
+    slopes = slopes - in_cells(effect_slopes, len(spec.table.origins))
+    totals = margins(statistics.mean * statistics.seen)
+    if (
+        spec.table.is_large
+        or (effects := Scaler()(np.exp(log_kernel) * statistics.seen, totals)) is None
+    ):
+        return None
+    mean = np.exp(log_kernel + in_cells(effects, len(spec.table.origins)))
+    weights, axes = mean * statistics.seen, np.eye(len(slopes))
+    variances = ratio(margins(slopes**2 * weights), totals)
+    own = {
+        "effect_slopes": effect_slopes,
+        "slopes": slopes,
+        "axes": axes,
+        "slope_variances": variances,
+    }
+    return replace(gravity, mean=mean, effects=effects, **own)
 
 
 def beside_margins(model: pm.Model) -> list[Variable]:
@@ -175,3 +198,16 @@ def gravity_of(model: pm.Model) -> Gravity | None:
 def takes_hours(model: pm.Model) -> bool:
     """Whether "auto" should be Laplace's method."""
     return gravity_cells(model) > factors.MOST_ORTHOGONALISED and gravity_of(model) is not None
+
+
+def spares_nuts(model: pm.Model) -> bool:
+    """Whether NUTS should leave the margins to be drawn from their totals.
+
+    A small table is sampled whole in seconds, and a place with no data has no total.
+    """
+    if gravity_cells(model) < FEWEST_ELIMINATED:
+        return False
+    likelihood = carried_by(model["flow"])[0]
+    seen = likelihood.table.seen
+    is_wide = min(seen.shape[-2:]) >= FEWEST_PLACES and seen.any(-1).all() and seen.any(-2).all()
+    return isinstance(likelihood, QuasiLikelihood) and is_wide

@@ -15,7 +15,7 @@ from pymc_iot.atomic import PathLike, check_writable
 from pymc_iot.errors import InputError
 from pymc_iot.inference import finish, groups, structured
 from pymc_iot.inference.checkpoint import Checkpoint, saved_identity
-from pymc_iot.inference.gravity_posterior import gravity_of, takes_hours
+from pymc_iot.inference.gravity_posterior import gravity_of, spares_nuts, takes_hours
 from pymc_iot.inference.laplace import run_laplace
 from pymc_iot.inference.metropolis.sampler import Metropolis
 from pymc_iot.inference.nuts.sampler import run_nuts
@@ -120,11 +120,11 @@ def sample(
                 "Using the Laplace approximation, because NUTS would take hours on a table this "
                 "large. To insist, set method to 'nuts'."
             )
-        gravity = gravity_of(model) if method == "laplace" else None
-    if gravity is not None:
-        idata = structured.sample(model, gravity, draws, chains, seed_sequence(random_seed), extras)
-        return finish.checked(idata, extras)
-
+        wants_nuts = method == "nuts" or (method == "auto" and checkpoint is None)
+        if method == "laplace" or (wants_nuts and not initvals and spares_nuts(model)):
+            gravity = gravity_of(model)
+    if gravity is not None and gravity.table.is_large and draws is None:
+        draws = structured.LARGE_DRAWS
     saved, laplace = {}, method == "laplace"
     if laplace:
         checkpoint = thin = None
@@ -138,7 +138,8 @@ def sample(
         "checkpoint": method == "auto" and bool(checkpoint) and saved.get("method") != "nuts",
     }
     smooth = "laplace" if laplace else "nuts"
-    nuts = uses_gradient(model, method, smooth, [name for name in given if given[name]])
+    needs_steps = [name for name in given if given[name]]
+    nuts = gravity is not None or uses_gradient(model, method, smooth, needs_steps)
     if max_treedepth is not None:
         max_treedepth = count(max_treedepth, "max_treedepth", 1)
     thin = count((1 if nuts or draws else 100) if thin is None else thin, "thin", 1)
@@ -155,8 +156,12 @@ def sample(
     )
     seed = seed_sequence(random_seed)
     chain_seed, prior_seed = seed.spawn(2)
-    space = Space(model, box=not nuts, initvals=initvals)
-    check_memory(groups.values_per_draw(space), schedule.steps if nuts else draws, chains)
+    if reduced := gravity and structured.Reduced(model, gravity, jacobian=True):
+        space = reduced.space
+        check_memory(2 * reduced.gravity.effects.size, draws, chains)
+    else:
+        space = Space(model, box=not nuts, initvals=initvals)
+        check_memory(groups.values_per_draw(space), schedule.steps if nuts else draws, chains)
 
     identity = {
         "method": smooth if nuts else "metropolis",
@@ -167,7 +172,9 @@ def sample(
     saves, began = Checkpoint(checkpoint, identity), time.monotonic()
     # Chains already fill the cores, and the matrices here are too small to gain from more threads.
     with threadpool_limits(1):
-        if laplace:
+        if laplace and reduced:
+            run = structured.approximate(reduced, schedule, chain_seed)
+        elif laplace:
             run = run_laplace(space, schedule, chain_seed)
         elif nuts:
             run = run_nuts(space, schedule, chain_seed, saves, float(target_accept), max_treedepth)
@@ -178,5 +185,10 @@ def sample(
             "random_seed": str(seed.entropy),
             "sampling_time": time.monotonic() - began,
         }
-        idata = finish.assemble(space, schedule, run, np.random.default_rng(prior_seed), extras)
+    rng = np.random.default_rng(prior_seed)
+    with threadpool_limits(None if reduced and reduced.gravity.table.is_large else 1):
+        if reduced:
+            idata = structured.with_margins(reduced, schedule, run, rng, extras)
+        else:
+            idata = finish.assemble(space, schedule, run, rng, extras)
     return finish.checked(idata, extras)

@@ -1,6 +1,5 @@
-"""The Laplace approximation of a gravity model, with its margins eliminated."""
+"""Sample a gravity model with its margins eliminated, and then draw those from their totals."""
 
-import time
 from typing import Any
 
 import numpy as np
@@ -15,15 +14,13 @@ from pymc_iot.inference import finish, groups, laplace
 from pymc_iot.inference.climbing import highest_point
 from pymc_iot.inference.densities import Density
 from pymc_iot.inference.gravity_posterior import Gravity, beside_margins
-from pymc_iot.inference.options import count
 from pymc_iot.inference.prior import prior_groups
-from pymc_iot.inference.run import Draws, Schedule
+from pymc_iot.inference.run import Draws, Run, Schedule
 from pymc_iot.inference.space import Space
 from pymc_iot.inference.totals import MOST_KEPT, Totals
 from pymc_iot.model.quasi.factors import EFFECTS
-from pymc_iot.resources import check_memory
 
-DRAWS, LARGE_DRAWS = 1000, 250
+LARGE_DRAWS = 250
 NEGLIGIBLE = 0.1
 """Of a total's standard deviation."""
 MOST_CLIMBED = 20_000
@@ -35,9 +32,10 @@ class Reduced:
 
     def __init__(self, model: pm.Model, gravity: Gravity, jacobian: bool) -> None:
         self.gravity, self.space = gravity, Space(model, box=False, only=beside_margins(model))
-        evidence, self.coordinates = self.space.express([gravity.evidence, gravity.coordinates])
-        prior, added, _ = self.space.log_density(jacobian)
-        self.logp = prior + added + evidence
+        self.space.potentials.append(gravity.evidence)
+        (self.coordinates,) = self.space.express([gravity.coordinates])
+        prior, likelihood, _ = self.space.log_density(jacobian)
+        self.logp = prior + likelihood
 
     def density(self) -> Density:
         space = self.space
@@ -76,32 +74,27 @@ def _margins(gravity: Gravity, moves: np.ndarray, rng: np.random.Generator) -> d
     return {name: np.concatenate([x[name] for x in found]) for name in found[0]}
 
 
-def sample(
-    model: pm.Model,
-    gravity: Gravity,
-    draws: int | None,
-    chains: int,
-    seed: np.random.SeedSequence,
-    extras: bool,
+def approximate(reduced: Reduced, schedule: Schedule, seed: np.random.SeedSequence) -> Run:
+    """Laplace's method, on the cost's and the noise's parameters."""
+    density, rng = reduced.density(), np.random.default_rng(seed)
+    normal = laplace.normal_at(density, highest_point(reduced.space, density, rng, 1)[0])
+    return laplace.draw(normal, schedule, rng, reduced.checked_logp)
+
+
+def with_margins(
+    reduced: Reduced, schedule: Schedule, run: Run, rng: np.random.Generator, extras: bool
 ) -> xr.DataTree:
-    began, is_large = time.monotonic(), gravity.table.is_large
-    usual = LARGE_DRAWS if is_large else DRAWS
-    draws = count(usual if draws is None else draws, "draws", 1)
-    schedule = Schedule(draws, 0, 1, count(chains, "chains", 1), 1, False)
-    check_memory(2 * gravity.effects.size, draws, schedule.chains)
-    rng, reduced = np.random.default_rng(seed), Reduced(model, gravity, jacobian=True)
-    space, density = reduced.space, reduced.density()
-    normal = laplace.normal_at(density, highest_point(space, density, rng, 1)[0])
-    run = laplace.draw(normal, schedule, rng, reduced.checked_logp)
+    """The result, with the margins drawn given each draw of the other parameters."""
+    gravity, space, model = reduced.gravity, reduced.space, reduced.space.model
+    is_large = gravity.table.is_large
+    if not run.kept.positions.size:  # It was stopped during warm-up.
+        return finish.assemble(space, schedule, run, rng, False)
     points, shape = run.kept.positions.reshape(-1, space.size), run.kept.positions.shape[:2]
     found = _margins(gravity, moves := reduced.moves(points), rng)
     run.attrs |= {
-        "method": "laplace",
         "margins_eliminated": 1,
         "large_table": int(is_large),
         "margin_error": gravity.margin_error(moves) * is_large,
-        "random_seed": str(seed.entropy),
-        "sampling_time": time.monotonic() - began,
     }
     if not is_large:
         found = _unconstrained(model, found) | {x.name: points[:, x.cells] for x in space.blocks}

@@ -10,11 +10,15 @@ import numpy as np
 from pymc_iot.model import sources
 from pymc_iot.model.costs import terms as summing
 from pymc_iot.model.costs.base import Change
+from pymc_iot.model.costs.free import GeneralCost
 from pymc_iot.model.costs.pair_effects import CONDITIONED, SCORE
+from pymc_iot.model.doubts import doubts
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.likelihood import EXPECTED, CellLikelihood
 from pymc_iot.model.margins import MARGINS, Flows
+from pymc_iot.model.noise.adaptive import Adaptive
 from pymc_iot.model.noise.standard import Poisson
+from pymc_iot.model.offsets import PairOffset
 from pymc_iot.model.priors import is_improper
 from pymc_iot.model.quasi import choice, factors
 from pymc_iot.model.quasi.coordinates import Held, reference_of
@@ -57,6 +61,7 @@ class Assembly:
         coords = {str(dim): flows[dim].values.tolist() for dim in flows.dims}
         with pm.Model(coords=coords, model=None) as self.model:
             self._build()
+            scope.check_all_used()
             if scope.stored is None:
                 given = [x for x in self.model.deterministics if x.name in scope.replaced]
                 own = [x for x in self.model.free_RVs + given if scope.replaced and is_improper(x)]
@@ -89,12 +94,14 @@ class Assembly:
         made |= {k: self._pair_term(k, net) for k, x in enumerate(spec.terms) if x.is_per_pair}
         self.terms = [made[k] for k in range(len(spec.terms))]
 
-        if coverage is not None:
-            offset = sources.PairOffset(scope, noise, self.noise_values, coverage)
+        if kinds := scope.decide("offsets", self._offsets):
+            offset = PairOffset(scope, noise, self.noise_values, coverage, kinds)
         cost = others if len(made) == 1 and others else summing.total(self.terms, table)
         self.transport = Transport(table, spec.solver, cost, epsilon, spec.penalty, offset)
         with scope.part("margins"):
             flows = self.margins.flows(self.transport, noise, scope)
+        if offset is not None and offset.bias is not None:
+            coverage = coverage + offset.bias
         fitted = flows.expected if coverage is None else flows.expected.times(coverage)
         self.quantities |= self._of_cost(self.transport) | {
             "plan": flows.plan.value,
@@ -102,6 +109,21 @@ class Assembly:
             "fitted": fitted.value,
         }
         self._observe(flows, fitted, net)
+
+    def _offsets(self) -> list[str]:
+        """The kinds of `PairOffset`. With the default noise, a pair's errors last over strata."""
+        spec, table = self.spec, self.spec.table
+        kinds = ["pair"] * bool(table.sources)
+        is_default = type(spec.noise) is Adaptive and spec.margins == "free"
+        repeats = table.seen.size > table.allowed.size
+        if (
+            self.scope.stored is not None
+            or self.scope.decided["quasi"]
+            or not (is_default and repeats)
+        ):
+            return kinds
+        has_own = any(x.is_per_pair or isinstance(x, GeneralCost) for x in spec.terms)
+        return kinds + ["corridor"] * bool(table.sources) + ["mutual", "lasting"] * (not has_own)
 
     def _is_gravity(self) -> bool:
         """Whether the margins are free and have their default priors, beside a plain cost."""
@@ -112,7 +134,9 @@ class Assembly:
             or table.drift
             or scope.pooled
             or scope.replacements.keys() & {*factors.EFFECTS, "total", "intercept"}
-            or any(x.is_per_pair or x.is_flexible for x in spec.terms)
+            or any(
+                x.is_flexible or (x.is_per_pair and not scope.decided["quasi"]) for x in spec.terms
+            )
         )
 
     def _likelihood(self, net: Variable | None) -> CellLikelihood:
@@ -130,6 +154,9 @@ class Assembly:
             for parameters in (noise.parameters(table), spreads)
         )
         cost, symmetric = CostOfParameters(scope, net), bool(pairs and pairs.symmetric)
+        zeros = [x.zeros for x in doubts(spec, scope) if x.zeros is not None]
+        if scope.decide("separated", lambda: scope.stored is None and bool(zeros)):
+            table.separated = zeros
         likelihood = QuasiLikelihood(noise, table, cost, of_noise, of_pairs, symmetric)
         likelihood.gravity = (spec, cost) if self._is_gravity() else None
         return likelihood
@@ -162,6 +189,7 @@ class Assembly:
             inputs |= scope.inputs(likelihood.references) | dict(flows.inputs)
             inputs |= {} if net is None else {factors.NET_COST: net}
             if statistics := self._statistics():
+                scope.decided |= likelihood.findings(statistics)
                 density = likelihood.factors(statistics, inputs)
                 inputs[NAME] = scope.derive(NAME, density, (), "", "coordinate")
         elif likelihood.gravity is not None:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.gravity.blocks import ratio
 from pymc_iot.model import parts
 from pymc_iot.model.assembly import Assembly
 from pymc_iot.model.costs.base import Cost
@@ -35,6 +36,9 @@ from pymc_iot.tables.messages import listing
 
 logger = logging.getLogger(__name__)
 
+FOLD = "cross_validation_fold"
+CLOSED_FROM = 30
+"""In counts: a total that is usually larger does not fall to zero by chance."""
 _TAKEN_NAMES = re.compile(
     "cell|chain|cost|covariates?|draw|edge|flow|offset|pair|place|plan|settings|.*/.*"
 )
@@ -64,19 +68,46 @@ def _arranged(flows: Any, cost: Cost, diagonal: str, drift: str | None) -> Table
         flows = flows.isel({dim: order for dim, order in orders.items() if order is not None})
     table = Table(flows, diagonal, drift)
     absent = np.zeros(table.seen.shape, bool)
-    for term in cost.summands() if table.strata and table.has_gaps else ():
+    for term in cost.summands() if table.has_gaps else ():
         for facts in term.covariate_tables(table).values():
             absent |= np.isnan(facts.values) & table.allowed & ~table.seen
-    if not absent.any():
-        return table
-    first = cell_name(table.flows[0] if table.sources else table.flows, np.argwhere(absent)[0])
-    logger.info(
-        "Leaving out %d cells, such as %s, that have neither a flow nor every covariate. They are "
-        "taken not to exist, and are not filled in.",
-        absent.sum(),
-        first,
-    )
-    return Table(flows, diagonal, drift, absent)
+    if absent.any():
+        first = cell_name(table.flows[0] if table.sources else table.flows, np.argwhere(absent)[0])
+        logger.info(
+            "Leaving out %d cells, such as %s, that have neither a flow nor every covariate. They "
+            "are taken not to exist, and are not filled in.",
+            absent.sum(),
+            first,
+        )
+    if drift and (closed := _closed(table)).any():
+        return Table(table.flows.where(~closed), diagonal, drift, absent | closed)
+    return Table(flows, diagonal, drift, absent) if absent.any() else table
+
+
+def _closed(table: Table) -> np.ndarray:
+    """The cells of a place in the periods in which it had no flow at all, though it has many.
+
+    No step of a random walk in logs reaches zero, and trying to would make every step larger.
+    """
+    flows = table.counted.max(axis=0) if table.sources else table.counted
+    closed, names = np.zeros(flows.shape, bool), []
+    step = max(table.resolution, table.positive.min() * (not table.is_counts))
+    for axis, places in ((-1, table.origins), (-2, table.destinations)):
+        totals = flows.sum(axis, keepdims=True)
+        usual = ratio(totals.sum(axis=0), (totals > 0).sum(axis=0))
+        whole = (table.seen | ~table.present).all(axis, keepdims=True)
+        empty = whole & (totals == 0) & (usual > CLOSED_FROM * step)
+        closed |= empty & table.present
+        names += list(np.array(places)[empty.reshape(-1, len(places)).any(axis=0)])
+    if names:
+        warnings.warn(
+            f"{listing(dict.fromkeys(names))} sent or received no flow at all in some "
+            f"{table.drift}, and is taken to be closed then. If that was at the end, it stays "
+            "closed in a forecast. If those flows were only not recorded, leave them blank.",
+            FitWarning,
+            stacklevel=5,
+        )
+    return closed
 
 
 def _usual_diagonal(flows: Any, unmatched: Any) -> str:
@@ -124,7 +155,9 @@ def _explain(spec: Specification, scope: Scope) -> None:
     """Say what was decided for the user, and what the table cannot show."""
     table = spec.table
     if scope.decided["quasi"]:
-        logger.info("Using the Poisson regression's estimate, with errors clustered by pair.")
+        logger.info("Using the Poisson regression's estimate. Errors: %s.", scope.decided["errors"])
+        if dependence := scope.decided.get("dependence"):
+            warnings.warn(dependence, FitWarning, stacklevel=3)
     elif reason := scope.decided.get("why not quasi"):
         logger.info("Using the likelihood of each cell, because %s.", reason)
     for doubt in doubts(spec, scope):
@@ -210,12 +243,11 @@ def specify(
     return spec
 
 
-def assemble(spec: Specification, scope: Scope) -> Assembly:
-    for term in spec.terms:
-        term.check_table(spec.table, list(scope.replacements))
-    assembly = Assembly(spec, scope)
-    scope.check_all_used()
-    return assembly
+def check_terms(spec: Specification, priors: Mapping[str, Any] | None) -> None:
+    """Refuse a cost that the table does not suit, without waiting for PyMC to import."""
+    # A fold of a table that passed may hide all that shows a coefficient. Its prior then stands.
+    for term in () if spec.table.flows.attrs.get(FOLD) else spec.terms:
+        term.check_table(spec.table, list(priors or ()))
 
 
 def build_model(
@@ -311,10 +343,11 @@ def build_model(
         unmatched=unmatched,
     )
     spec.noise.check_table(spec.table)
+    check_terms(spec, priors)
     outer = parts.enclosing_model(name)
     scope = Scope(spec.table, priors)
     scope.resolve = partial(parts.with_shared, outer=outer, is_part=name is not None)
-    assembly = assemble(spec, scope)
+    assembly = Assembly(spec, scope)
     _explain(spec, scope)
     if name is not None:
         return parts.graft(assembly.model, outer, name)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_iot.errors import InputError
 from pymc_iot.model.costs.free import UNIT_UNIFORM
-from pymc_iot.model.lazy import ops, pm, pt
+from pymc_iot.model.lazy import ops, pm, pt, pytensor
 from pymc_iot.model.likelihood import MEAN, NOISE, CellLikelihood
 from pymc_iot.model.noise.base import SIZE_SPREAD, Noise
 from pymc_iot.model.noise.standard import LogNormal, Poisson
@@ -55,6 +55,37 @@ def _flows(plan: WithLog, noise: Noise, scope: Scope) -> Flows:
         seen = (plan.value * data(noise.scored(table))).sum(axis=(-2, -1), keepdims=True)
         expected = plan.times(-pt.log(seen))
     return Flows(plan, expected)
+
+
+class _Gravity(NamedTuple):
+    logits: Variable
+    plan: Variable
+    log_size: Variable
+    shares: list[Variable]
+
+
+def _gravity(table: Table, a: Variable, b: Variable, cost: Variable, by_products: bool) -> _Gravity:
+    """The table exp(a_i + b_j - cost_ij), as shares of its sum, with that sum and its margins.
+
+    `by_products` finds the last two as products with exp(-cost), which is faster where the
+    likelihood does not need the plan itself.
+    """
+    from pymc_iot.ops.shares import normalise
+
+    cost = cost + data(~table.usable) * 1e30
+    logits = a[..., :, None] + b[..., None, :] - cost
+    plan, log_size = normalise(logits)
+    if not by_products:
+        return _Gravity(logits, plan, log_size, [plan.sum(axis) for _, _, axis in SIDES])
+    least, top_a, top_b = map(
+        pytensor.gradient.disconnected_grad,
+        (cost.min(axis=(-2, -1), keepdims=True), *(x.max(axis=-1, keepdims=True) for x in (a, b))),
+    )
+    kernel, rows, columns = pt.exp(least - cost), pt.exp(a - top_a), pt.exp(b - top_b)
+    sums = rows * pt.matvec(kernel, columns), columns * pt.vecmat(rows, kernel)
+    size = sums[0].sum(axis=-1, keepdims=True)
+    log_size = (pt.log(size) + top_a + top_b - least[..., 0])[..., 0]
+    return _Gravity(logits, plan, log_size, [x / size for x in sums])
 
 
 class Margins:
@@ -165,25 +196,23 @@ class Free(Margins):
         )
 
     def flows(self, transport: Transport, noise: Noise, scope: Scope) -> Flows:
-        from pymc_iot.ops.shares import normalise
-
         table, cost = scope.table, transport.cost
         a, b = (self._effect(dim, noise.size_spread(table), scope) for _, dim, _ in SIDES)
-        sizes = a[..., :, None] + b[..., None, :] + data(~table.usable) * -1e30
         # Centring keeps the cost from trading off against a and b, which would slow the sampler.
-        logits = base = sizes - transport.in_log_flow(cost.net(table))
+        net, by_products = transport.in_log_flow(cost.net(table)), scope.decided["quasi"]
+        gravity = base = _gravity(table, a, b, net, by_products)
         if cost.at_means is not None:
-            base = sizes - cost.at_means
-        (base_plan, base_size), level = normalise(base), None
+            base = _gravity(table, a, b, cost.at_means, by_products)
+        level, base_size = None, base.log_size
         if not noise.on_shares and (table.drift or "total" not in scope.replacements):
             level = self._level(noise.log_total(table) - base_size, scope)
         if transport.offset is not None:
-            baseline = None if level is None else logits + level[..., None, None]
-            logits = logits + transport.offset.matrix(baseline)
-        plan, log_size = (base_plan, base_size) if logits is base else normalise(logits)
-        for name, dim, axis in SIDES:
-            _share(scope, name, dim, plan.sum(axis))
-        shares = WithLog(plan, logits - log_size[..., None, None])
+            baseline = None if level is None else gravity.logits + level[..., None, None]
+            gravity = _gravity(table, a, b, net - transport.offset.matrix(baseline), by_products)
+        for (name, dim, _), value in zip(SIDES, gravity.shares, strict=True):
+            _share(scope, name, dim, value)
+        log_size, base_plan = gravity.log_size, base.plan
+        shares = WithLog(gravity.plan, gravity.logits - log_size[..., None, None])
         if level is not None:
             total = scope.derive("total", pt.exp(level + log_size), table.strata, LABELS["total"])
             scope.offered += [] if table.drift else ["total"]

@@ -9,7 +9,8 @@ import xarray as xr
 
 from pymc_iot.backend.forward import draw_forward
 from pymc_iot.errors import InputError
-from pymc_iot.model.build import assemble, specify
+from pymc_iot.model.assembly import Assembly
+from pymc_iot.model.build import check_terms, specify
 from pymc_iot.model.costs.base import Cost
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.noise.gaussian import Gaussian
@@ -86,7 +87,8 @@ def simulate(
     priors = options.pop("priors", None)
     spec = specify(_blank_table(cost, places), cost, solver, noise, **options)
     table, scope = spec.table, Scope(spec.table, priors, {"quasi": False})
-    assembly = assemble(spec, scope)
+    check_terms(spec, priors)
+    assembly = Assembly(spec, scope)
     model = assembly.model
 
     names = [x.name for x in model.free_RVs + model.deterministics]

@@ -4,19 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_iot.errors import InputError
 from pymc_iot.model.lazy import pm, pt
-from pymc_iot.model.noise.base import Noise
-from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
+from pymc_iot.model.parameter import Parameter, named
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table, data
-from pymc_iot.model.walk import Walk
 from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
@@ -58,50 +54,6 @@ def anchor_source(table: Table, given: str | None) -> str | None:
         x[own].sum() / (usual[own].sum() or 1) for x, own in zip(table.counted, cells, strict=True)
     ]
     return table.sources[int(np.argmax(levels))]
-
-
-@dataclass
-class PairOffset:
-    """How far each true log flow lies from what the cost explains. Every report sees it.
-
-    Each pair's effect is Normal(0, pair_spread). It is sampled in units of its approximate
-    posterior given the rest, which changes no distribution and frees it from the noise and margins.
-    """
-
-    scope: Scope
-    noise: Noise
-    noise_values: Mapping[str, Variable]
-    coverage: Variable
-    made: Variable | None = None
-
-    def matrix(self, baseline: Variable | None = None) -> Variable:
-        """`baseline` is the log flows without it, where those are known."""
-        if self.made is None:
-            table, prior = self.scope.table, Hierarchical(partial(self._normal, baseline))
-            pm.modelcontext(None).add_coord("pair", list(table.pair_names[table.allowed]))
-            label, dims = "how far each true log flow lies from the cost's", (*table.strata, "pair")
-            effect = self.scope.make(Parameter("pair_effect", prior, label, dims, role="detail"))
-            self.made = table.spread_pairs(effect)
-        return self.made
-
-    def _normal(self, baseline: Variable | None, scope: Scope, name: str, dims: Dims) -> Variable:
-        table, prior = scope.table, named("LogNormal", mu=np.log(0.4), sigma=0.7)
-        label = "how far true flows stray from what the cost explains"
-        with scope.part("pairs"):
-            spread = scope.make(Parameter("pair_spread", prior, label, role="spread"))
-        centre, width = 0.0, spread
-        if baseline is not None:
-            rows, columns = (data(x, "int64") for x in np.nonzero(table.allowed))
-            least = self.noise.limit(table) or table.resolution
-            weight = data(table.observed) / self.noise.log_variance(table, **self.noise_values)
-            residual = data(np.log(table.counted + least / 2)) - self.coverage - baseline
-            width = (spread**-2 + weight.sum(axis=0)[..., rows, columns]) ** -0.5
-            centre = width**2 * (weight * residual).sum(axis=0)[..., rows, columns]
-        prior = named("Normal", mu=-centre / width, sigma=spread / width)
-        standard = scope.make(Parameter("pair_standardised", prior, "", dims, role="member"))
-        effect = pm.Deterministic(name, centre + width * standard, dims=dims)
-        scope.walks += [Walk(effect, spread, ahead=0 * effect[-1])] if table.drift else []
-        return effect
 
 
 def _reflection(members: np.ndarray) -> np.ndarray:

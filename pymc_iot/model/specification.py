@@ -101,6 +101,9 @@ class Specification:
         flows = flows.assign_attrs(settings["table"])
         table = Table(flows, settings["diagonal"], settings["drift"], absent)
         table.singles = Singles.restore(stored)
+        if stored["format_version"].values[0] < 3 and np.unique(table.positive).size < 3:
+            # Such a table was sampled as measured amounts.
+            table.resolution = np.diff(np.unique(table.positive), prepend=0).min() / 1000
         return cls(
             table,
             terms[0] if len(terms) == 1 else CostSum(terms),

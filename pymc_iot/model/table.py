@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -47,7 +47,9 @@ def resolution(values: np.ndarray) -> float:
     values = np.unique(values)
     gaps = np.diff(values, prepend=0.0)
     gaps = gaps[gaps > 1e-9 * values]
-    if gaps.size < 3:
+    if gaps.size < 3:  # Too few to show a grid, unless they are its first steps.
+        if values.tolist() == [1] or (gaps.size == 2 and np.isclose(*gaps)):
+            return float(gaps[0])
         return float(gaps.min() / 1000)
     for parts in range(1, 51):
         steps = values[:200] * parts / gaps.min()
@@ -80,9 +82,13 @@ class Table:
     singles : Singles or None
         The agents who stayed unmatched. With them the flows show the whole cost, and not only
         what is left beside origin and destination effects.
+    separated : list
+        Zero flows that the quasi-likelihood's regression sets aside, since a covariate explains
+        them fully: each a mask, and whether that holds only beside pair effects.
     """
 
     singles: Singles | None = None
+    separated: Sequence[tuple[np.ndarray, bool]] = ()
 
     def __init__(
         self, flows: Any, diagonal: str = "exclude", drift: str | None = None, absent: Any = False
@@ -170,6 +176,11 @@ class Table:
     def seen(self) -> np.ndarray:
         """The cells of the true table that some source observed."""
         return self.observed.any(axis=0) if self.sources else self.observed
+
+    @property
+    def regressed(self) -> np.ndarray:
+        """The cells that were seen and are not `separated`."""
+        return self.seen & ~np.any([x for x, _ in self.separated], axis=0)
 
     @property
     def positive(self) -> np.ndarray:

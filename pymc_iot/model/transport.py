@@ -15,7 +15,7 @@ from pymc_iot.model.table import Table, data
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
-    from pymc_iot.model.sources import PairOffset
+    from pymc_iot.model.offsets import PairOffset
 
 SMALLEST = 1e-300
 NEVER = 1000.0

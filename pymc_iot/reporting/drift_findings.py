@@ -60,12 +60,10 @@ def _find_paths(study: Study) -> list[Path]:
     paths = np.concatenate(
         [x.reshape(x.shape[0] * x.shape[1], len(study.table.seen), -1) for x in parts], axis=2
     )
-    # The largest move from the first stratum, in standard deviations, against chance among so many.
-    moves = paths[:, 1:] - paths[:, :1]
-    scores = np.nan_to_num(np.abs(moves.mean(axis=0)) / moves.std(axis=0).clip(1e-12), nan=-1).max(
-        axis=0
-    )
-    limit = -ndtri(FALSE_ALARMS / 2 / ((scores >= 0).sum() * moves.shape[1]))
+    # The change from first to last, in standard deviations, against chance among so many.
+    moves = paths[:, -1] - paths[:, 0]
+    scores = np.nan_to_num(np.abs(moves.mean(axis=0)) / moves.std(axis=0).clip(1e-12), nan=-1)
+    limit = -ndtri(FALSE_ALARMS / 2 / (scores >= 0).sum())
     order = np.argsort(-scores, kind="stable")[: (scores >= 0).sum()]
     study.work["changed"] = int((scores > limit).sum()), len(order)
     return [
@@ -127,9 +125,9 @@ def paths(study: Study) -> Iterator[Block]:
     found = _paths(study)
     yield heading(f"What changed with {study.table.drift}")
     yield Text(
-        "A cost clearly changed if it moved from its first value by more than chance would move "
-        "any of them. A change is often better known than the level, so the bands can overlap "
-        "even then. The clearest come first."
+        "A cost clearly changed if it moved from its first value to its last by more than chance "
+        "would move any of them. A change is often better known than the level, so the bands can "
+        "overlap even then. The clearest come first."
     )
     verdicts = {True: "clearly changed", False: "no clear change"}
     captions = [words.sentence(verdicts[x.changed]) for x in found]
@@ -165,7 +163,11 @@ def _plot_forecast(
 
 def forecasts(study: Study) -> Iterator[Block]:
     table = study.table
-    if not table.drift or re.search(r"(?<![a-z])age", table.drift.lower()):
+    if (
+        not table.drift
+        or table.singles is not None
+        or re.search(r"(?<![a-z])age", table.drift.lower())
+    ):
         return
     draws = int(np.clip(MOST_VALUES // (STEPS * table.values.size), 100, 1000))
     future = forecast(study.fit, STEPS, max_draws=draws)

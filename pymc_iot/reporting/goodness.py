@@ -74,20 +74,25 @@ def _hidden_pairs(study: Study) -> Iterator[Block]:
     yield heading("Predicting hidden pairs")
     yield Text(
         "Pairs were hidden in turn, in both directions, and predicted from the rest: by this "
-        "model, and by the Poisson gravity regression (PPML) on the same covariates. A good model "
-        "has the smaller error, and 90% intervals that hold about 90% of the hidden flows."
+        "model, and by the Poisson gravity regression (PPML) on the same covariates. The naive "
+        "prediction knows only how much each place sends and receives. A good model has the "
+        "smallest error, by more than it varies between folds, and 90% intervals that hold about "
+        "90% of the hidden flows."
     )
     rows: list[list[Cell]] = [
         [
             f"{x.cells} ({x.hidden:,.0f})",
             x.model,
             words.number(x.absolute_error),
+            words.number(x.fold_spread, 2) if "fold_spread" in scores else "",
             words.number(x.log_error, 2),
             words.percent(x.coverage),
         ]
         for x in cast(Any, scores.to_dataframe(["cells", "model"]).reset_index().itertuples())
     ]
-    yield Listing(["Flows", "Model", "Mean error", "Error in logs", "Coverage"], rows, "llrrr")
+    yield Listing(
+        ["Flows", "Model", "Mean error", "Its spread", "Error in logs", "Coverage"], rows, "llrrrr"
+    )
 
 
 def goodness_of_fit(study: Study) -> Iterator[Block]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from pymc_iot.model.doubts import doubts
 from pymc_iot.model.noise.standard import Poisson
 from pymc_iot.reporting import words
 from pymc_iot.reporting.study import FIXED, FROM_DATA, UNCHECKED, Study
@@ -240,6 +241,22 @@ def _of_total(study: Study) -> Iterator[Concern]:
         )
 
 
+def _of_intervals(study: Study) -> Iterator[Concern]:
+    """What was found, as the model was built, to limit the intervals of its coefficients."""
+    if dependence := study.settings["decided"].get("dependence"):
+        yield Concern(
+            dependence.partition(" Cluster by")[0],
+            "Fit again with `--noise quasi-poisson --cluster place`, or give `--cluster` a file of "
+            "each place's region, and quote the wider intervals.",
+            fatal=False,
+            flags={"--noise": "quasi-poisson", "--cluster": "place"},
+        )
+    for doubt in doubts(study.spec, study.fit.assembly.scope):
+        if doubt.is_fault:
+            remedy = "Do not quote the size of that coefficient. The others are not affected."
+            yield Concern(doubt.message, remedy, fatal=False)
+
+
 def _of_learning(study: Study) -> Iterator[Concern]:
     linear = bool(study.coefficients) and not study.of_cost("raw")
     names = list(study.coefficients) if linear else ["net_cost"]
@@ -275,7 +292,7 @@ def assess(study: Study) -> Trust:
         concerns += _of_sigma(study)
         concerns += [x for x in _of_noise(study) if roughly_converged or x.flags]
         if roughly_converged:
-            concerns += [*_of_total(study), *_of_learning(study)]
+            concerns += [*_of_total(study), *_of_intervals(study), *_of_learning(study)]
     concerns.sort(key=lambda concern: not concern.fatal)
 
     chains = study.posterior.sizes["chain"]

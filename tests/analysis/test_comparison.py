@@ -100,7 +100,8 @@ def test_a_quasi_likelihoods_score_is_that_of_refitting_without_each_pair(defaul
     alpha, slope = (idata.posterior[x].values.reshape(-1, 1) for x in ("alpha", "noise_slope"))
     flows, means = flows[moves], means[moves]
     alpha = alpha * ((means + 1) / (np.median(flows) + 1)) ** slope
-    expected = np.log(stats.nbinom.pmf(flows, alpha, alpha / (alpha + means)).mean(axis=0))
+    # The harmonic mean leaves each cell out of the noise's parameters too.
+    expected = np.log(stats.hmean(stats.nbinom.pmf(flows, alpha, alpha / (alpha + means))))
     found = iot.loo(idata)
     # Scores that differ by less than 4 are taken to be alike.
     assert abs(found.elpd - expected.sum()) < 2

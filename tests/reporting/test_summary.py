@@ -39,12 +39,13 @@ def test_a_model_written_by_hand():
         iot.summary(posterior)
 
 
-def test_work_is_shared_until_the_numbers_change(linear_fit, cut, monkeypatch):
+def test_a_study_shares_its_work_and_nothing_is_kept_beyond_it(linear_fit, cut, monkeypatch):
     calls, convergence = [], study.convergence
     monkeypatch.setattr(study, "convergence", lambda *x: calls.append(1) or convergence(*x))
     idata = cut(linear_fit, draw=slice(499))
-    assert iot.summary(idata).loc["alpha", "r_hat"] < 1.05
-    headline(idata)
+    one = study.Study(idata)
+    assert iot.summary(one).loc["alpha", "r_hat"] < 1.05
+    headline(one)
     assert len(calls) == 1
     idata["posterior"]["alpha"].values[0] *= 10
     assert iot.summary(idata).loc["alpha", "r_hat"] > 1.2

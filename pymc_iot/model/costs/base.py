@@ -84,6 +84,8 @@ class Doubt(NamedTuple):
     bounded: bool
     message: str
     is_fault: bool = True
+    zeros: tuple[np.ndarray, bool] | None = None
+    """The zero flows that they separate from the rest, and whether only beside pair effects."""
 
 
 class Cost(Component):

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import linprog
 
-from pymc_iot.gravity.effects import without_effects
+from pymc_iot.gravity.effects import TwoWayEffects, without_effects
+from pymc_iot.gravity.pairs import Pairs
 from pymc_iot.model.costs.base import Doubt
 from pymc_iot.model.table import Table, resolution
 from pymc_iot.tables.messages import listing
@@ -24,6 +25,8 @@ def _null_directions(columns: np.ndarray, negligible: float = NEGLIGIBLE) -> np.
 
 class Checks:
     """`values` has the covariates on its first axis, and is zero outside the allowed cells."""
+
+    has_pair_effects = False
 
     def __init__(self, names: list[str], values: np.ndarray, table: Table) -> None:
         self.names, self.values, self.table = np.array(names), values, table
@@ -139,11 +142,16 @@ class Checks:
         residuals = self._residuals(positive)
         if not len(null := _null_directions(residuals[:, positive].T)):
             return []
-        # A place with no flow at all is explained by its own margin.
-        active = table.seen & positive.any(-1, keepdims=True) & positive.any(-2, keepdims=True)
-        active = active if table.singles is None else table.seen
-        doubts = [self._idle(active), self._separating(null, residuals[:, active & ~positive])]
+        active = self._active(positive)
+        zeros = active & ~positive
+        doubts = [self._idle(active), self._separating(null, residuals[:, zeros], zeros)]
         return [doubt for doubt in doubts if doubt is not None]
+
+    def _active(self, positive: np.ndarray) -> np.ndarray:
+        """The seen cells, less those of a place with no flow at all, which its margin explains."""
+        if self.table.singles is not None:
+            return self.table.seen
+        return self.table.seen & positive.any(-1, keepdims=True) & positive.any(-2, keepdims=True)
 
     def _idle(self, active: np.ndarray) -> Doubt | None:
         null = _null_directions(self._residuals(active)[:, active].T)
@@ -157,18 +165,71 @@ class Checks:
         )
         return Doubt("beta", culprits, False, message)
 
-    def _separating(self, null: np.ndarray, on_zeros: np.ndarray) -> Doubt | None:
+    def _separating(
+        self, null: np.ndarray, on_zeros: np.ndarray, zeros: np.ndarray
+    ) -> Doubt | None:
         """A combination that is zero wherever there is flow, and has one sign on the zeros."""
         if not on_zeros.size:
             return None
-        rows = np.unique((null @ on_zeros).T.round(9), axis=0)
+        rows = np.unique((null @ on_zeros).T.round(7), axis=0)
         best = linprog(-rows.sum(axis=0), -rows, np.full(len(rows), 1e-8), bounds=(-1, 1))
         if not best.success or (rows @ best.x).max() < 1e-3:
             return None
-        culprits = np.abs(best.x @ null) > 1e-4
+        weights = np.linalg.lstsq(rows, rows @ best.x, rcond=1e-6)[0]  # Without what is idle.
+        culprits, separated = np.abs(weights @ null) > 1e-4, np.zeros(zeros.shape, bool)
+        separated[zeros] = weights @ null @ on_zeros > 1e-6
         message = (
             f"{listing(self.names[culprits])}: separates the zero flows from the rest. The flows "
             "bound its coefficient on one side only, and the prior sets its size, so report the "
             "sign alone."
         )
-        return Doubt("beta", culprits, True, message)
+        return Doubt("beta", culprits, True, message, zeros=(separated, self.has_pair_effects))
+
+
+class WithinPairs(Checks):
+    """The same checks, once an effect for each pair has been removed too."""
+
+    has_pair_effects = True
+
+    def __init__(self, names: list[str], values: np.ndarray, table: Table, symmetric: bool) -> None:
+        self.names, self.values, self.table, self.clear = np.array(names), values, table, False
+        self.pooling = Pairs(table).pooling(symmetric)
+
+    def _residuals(self, cells: np.ndarray) -> np.ndarray:
+        weights = cells.reshape(-1, *cells.shape[-2:]) * 1.0
+        values = (self.values.T / self.spread).T.reshape(len(self.values), -1, *cells.shape[-2:])
+        residuals = values - TwoWayEffects(weights, self.pooling).fitted(values * weights)
+        # They are solved for by iteration, so what is absorbed is only nearly zero.
+        return residuals.round(7).reshape(len(values), *cells.shape)
+
+    def _active(self, positive: np.ndarray) -> np.ndarray:
+        has_flow = self.pooling(positive.reshape(-1, *positive.shape[-2:]))[0] > 0
+        return super()._active(positive) & has_flow
+
+    def _idle(self, active: np.ndarray) -> None:
+        return None
+
+    @cached_property
+    def doubts(self) -> list[Doubt]:
+        """What pair effects can stand in for, and what separates the zeros within pairs."""
+        varies = self.values.ndim > 3
+        fixed = (
+            np.abs(self._own).max(axis=1) < ROUNDING if varies else np.ones(len(self.names), bool)
+        )
+        message = (
+            f"{listing(self.names[fixed])}: never changes within a pair, but for what the margins "
+            "absorb, so pair effects could stand in for it. Its coefficient rests on their prior, "
+            "which takes them to be unrelated to it."
+        )
+        found = [Doubt("beta", fixed, True, message, is_fault=False)] * bool(fixed.any())
+        if fixed.all():
+            return found
+        null, tangled = _null_directions(self._own[~fixed].T, 1e-6), np.zeros(len(fixed), bool)
+        tangled[~fixed] = np.abs(null).max(axis=0, initial=0) > 1e-4
+        message = (
+            f"{listing(self.names[tangled])}: together they make up an effect for each pair, so "
+            "beside pair effects only their differences are determined. Leave out "
+            f"{len(null)} of them, as the reference."
+        )
+        found += [Doubt("beta", tangled, False, message)] * bool(tangled.any())
+        return found + super().doubts

@@ -14,6 +14,7 @@ from pymc_iot.gravity.scaling import proportional_fit
 from pymc_iot.model.costs.base import Cost, CostGraph
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
+from pymc_iot.model.periods import spacing
 from pymc_iot.model.quasi.pair_model import STAYERS_SPREAD, lasting_weights, pinned_share
 from pymc_iot.model.quasi.similarity import unlikeness
 from pymc_iot.model.scope import Scope
@@ -32,6 +33,7 @@ CONDITIONED = "pair_conditioned"
 """A term that is 1, and is set to 0 to draw integrated-out effects from their prior."""
 SCORE = "pair_score"
 """The stored log marginal density of each pair, over the number of its cells that were seen."""
+_PERSISTENCE = "pair_persistence"
 _STORED = ("pair_centre", "pair_width", "pair_prior_width", "pair_volatility", "pair_anchor")
 
 
@@ -51,11 +53,19 @@ def _patterns(table: Table) -> list[np.ndarray]:
     return found
 
 
-def _standard_normals(key: Variable, shape: tuple[int, ...], order: np.ndarray) -> Variable:
+def _standard_normals(key: Variable, order: np.ndarray) -> Variable:
     """A table of independent normals from one random number, so that no draw need store it."""
-    raw = np.random.PCG64(0).random_raw(int(np.prod(shape)))[order]
+    raw = np.random.PCG64(0).random_raw(order.size)[order]
     turns = key * data(1e4 + 1e6 * (raw >> 11) / 2.0**53)
     return np.sqrt(2) * pt.erfinv((2 * (turns - pt.floor(turns)) - 1) * (1 - 1e-7))
+
+
+def _chained(normals: Variable, persistence: np.ndarray) -> Variable:
+    """Standard normals along the drift, each with this correlation with the one before."""
+    path = [normals[0]]
+    for k, correlation in enumerate(persistence[1:], 1):
+        path.append(data(correlation) * path[-1] + data(np.sqrt(1 - correlation**2)) * normals[k])
+    return pt.stack(path)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,11 +181,14 @@ class PairEffects(Cost):
         table = scope.table
         if statistics is None or statistics.moments is None:
             arrays = [scope.stored[name].values for name in _STORED]  # type: ignore[index]
+            persistence = scope.stored.get(_PERSISTENCE)  # type: ignore[union-attr]
         else:
-            centre, width, *rest, score = statistics.moments
+            centre, width, persistence, *rest, score = statistics.moments
             arrays = [x if table.drift else x[0] for x in (-centre, width)]
             arrays += [*rest, statistics.lasting_cost]
             pm.Data(SCORE, score, dims=("origin", "destination"))
+            if table.drift:
+                pm.Data(_PERSISTENCE, persistence, dims=(table.drift, "origin", "destination"))
         for name, array in zip(_STORED, arrays, strict=True):
             pm.Data(name, array, dims=(table.drift, "origin", "destination")[-array.ndim :])
         centre, width, prior_width, volatility, anchor = arrays
@@ -192,13 +205,20 @@ class PairEffects(Cost):
                 lasting = (others * weights).sum(axis=tuple(range(len(table.strata))))
             centre -= data(pinned) * (lasting - data(anchor))
         key = scope.make(Parameter("pair_key", named("Normal"), role="member"))
-        normals = _standard_normals(key, anchor.shape, self._shared_cell(table))
-        conditioned = data(1.0)
-        matrix = (
-            conditioned * centre
-            + (conditioned * spread + (1 - conditioned) * data(prior_width)) * normals
-        )
+        order, conditioned = self._shared_cell(table), data(1.0)
+        step = pm.modelcontext(None)["pair_step"] * data(volatility) if table.drift else 0.0
+        if table.drift and persistence is not None:
+            normals = _standard_normals(
+                key, np.add.outer(order.size * np.arange(len(width)), order)
+            )
+            errors = on_strata(_chained(normals, np.asarray(persistence)), table)
+            steps = step * data(np.sqrt(spacing(table))[:, None, None]) * normals[1:]
+            prior = pt.concatenate([data(prior_width) * normals[:1], steps]).cumsum(axis=0)
+            prior = on_strata(prior, table)
+        else:  # Format 2 drew one error for all of a drift's periods.
+            errors = _standard_normals(key, order)
+            prior = data(prior_width) * errors
+        matrix = conditioned * (centre + spread * errors) + (1 - conditioned) * prior
         if table.drift:
-            step = pm.modelcontext(None)["pair_step"] * data(volatility)
             scope.walks.append(Walk(matrix, step, symmetric=self.symmetric and table.same_places))
         return CostGraph(matrix, centred=matrix, at_means=centre - spread**2 / 2), conditioned

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
+from pymc_iot.errors import InputError
+from pymc_iot.gravity.covariance import Groups
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.noise.base import SIZE_SPREAD, Noise, Quasi
 from pymc_iot.model.parameter import LINKS, Parameter, named
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table, data
 from pymc_iot.model.transport import WithLog
+from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
+FEWEST_GROUPS = 3
 MOST_COUNTS = 1e18
 """NumPy cannot draw a Poisson count with a larger mean."""
 
@@ -105,6 +111,17 @@ class QuasiPoisson(Adaptive):
     wherever it can; this one refuses where it cannot, as with several reports or a cost with nearly
     as many parameters as the table has pairs.
 
+    Parameters
+    ----------
+    cluster : {"pair", "place"} or mapping, default "pair"
+        What errs together. With "place", all pairs that share a place do. A mapping or Series gives
+        each place a group, such as its region, and then all pairs that share a group do.
+    errors : {"jackknife", "sandwich"}, default "jackknife"
+        The jackknife leaves out each cluster in turn, at either end of a pair, and is never
+        narrower than by pair. The sandwich is the conventional error of regression packages, by
+        origin and by destination for places or groups. It is too narrow where a few large flows
+        decide the estimate.
+
     Examples
     --------
     >>> rng = np.random.default_rng(0)
@@ -115,5 +132,50 @@ class QuasiPoisson(Adaptive):
     True
     """
 
-    meaning: ClassVar = "the Poisson regression, with errors clustered by pair"
+    cluster: Any = "pair"
+    errors: str = "jackknife"
+    meaning: ClassVar = "the Poisson regression, with clustered errors"
     quasi: ClassVar = "always"
+
+    def __post_init__(self) -> None:
+        if self.errors not in ("jackknife", "sandwich"):
+            raise InputError(f"errors must be 'jackknife' or 'sandwich', not {self.errors!r}.")
+        if isinstance(self.cluster, Mapping | pd.Series):
+            known = {str(x): str(y) for x, y in self.cluster.items() if not pd.isna(y)}
+            object.__setattr__(self, "cluster", known)
+        elif not (isinstance(self.cluster, str) and self.cluster in ("pair", "place")):
+            raise InputError(
+                "cluster must be 'pair', 'place', or a mapping from each place to its group, not "
+                f"{self.cluster!r}."
+            )
+
+    def groups(self, table: Table) -> Groups | None:
+        """The clusters of places, unless the errors are clustered by pair."""
+        if self.cluster == "pair":
+            return None
+        group = (
+            dict(zip(table.places, table.places, strict=True))
+            if self.cluster == "place"
+            else self.cluster
+        )
+        if lacking := [place for place in table.places if place not in group]:
+            raise InputError(f"cluster has no group for {listing(lacking)}. Give every place one.")
+        number = {x: k for k, x in enumerate(dict.fromkeys(group[x] for x in table.places))}
+        sides = [
+            np.array([number[group[x]] for x in side])
+            for side in (table.origins, table.destinations)
+        ]
+        if (count := min(len(set(x)) for x in sides)) < FEWEST_GROUPS:
+            raise InputError(
+                f"cluster has {count} groups, and their errors need at least {FEWEST_GROUPS} to be "
+                "estimated. Use smaller groups, or 'place'."
+            )
+        return Groups(*sides)
+
+    def check_table(self, table: Table) -> None:
+        super().check_table(table)
+        if table.singles is not None and self != QuasiPoisson():
+            raise InputError(
+                "With unmatched agents, each cell is its own cluster. Leave out cluster and errors."
+            )
+        self.groups(table)

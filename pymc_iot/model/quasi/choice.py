@@ -30,13 +30,15 @@ def obstacle(
         return "the cost has pair effects, and agents may stay unmatched"
     if margins.solved:
         return "the margins are not free"
-    if doubts := [x for term in terms for x in term.find_doubts(table) if x.bounded]:
+    doubts = [x for term in terms for x in term.find_doubts(table) if x.bounded]
+    if doubts and table.singles is not None:
         return f"the regression has no finite estimate ({doubts[0].message.rstrip('.')})"
     if not required and table.singles is None and any(term.is_flexible for term in terms):
         return "the cost has a free weight for each border, offset or pair"
-    # A jackknife needs many more pairs than the parameters that they share.
+    # A jackknife needs many more pairs than the parameters that they share. Even so, it beats
+    # counting a pair afresh in every stratum.
     pairs = table.seen.reshape(-1, *table.allowed.shape).any(axis=0).sum() / (1 + table.same_places)
-    each = 1.5 if required else 4
+    each = 1.5 if required or table.seen.size > table.allowed.size else 4
     if size > MOST_PARAMETERS or _spare_cells(table) < each * max(size, 3) or pairs < each * 2:
         return f"the table has too few pairs for a cost with {size:,} parameters"
     return None

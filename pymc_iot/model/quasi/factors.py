@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_iot.gravity.blocks import ratio
-from pymc_iot.gravity.effects import TwoWayEffects, in_cells, zero_sum
+from pymc_iot.gravity.effects import TwoWayEffects
 from pymc_iot.model.lazy import pt
 from pymc_iot.model.likelihood import Inputs
-from pymc_iot.model.quasi.pair_model import lasting_weights, pinned_share
 from pymc_iot.model.quasi.statistics import Statistics
 from pymc_iot.model.table import data
 
@@ -29,7 +28,21 @@ type Sums = Callable[[int, np.ndarray], Variable]
 """From an axis and a mask of cells, to each place's fitted total, with shape (strata, places)."""
 
 
+def _separated_zeros(statistics: Statistics, inputs: Inputs) -> Variable | float:
+    """Their chance under a geometric distribution, which bounds a coefficient on one side."""
+    logp = 0.0
+    for point, _, log_means, slopes in statistics.separations:
+        move = statistics.cost.coordinates.symbolic(inputs) - data(point)
+        log_counts = data(log_means - np.log(statistics.table.resolution))
+        logp -= pt.softplus(log_counts - pt.dot(move, data(slopes))).sum()
+    return logp
+
+
 def cost_factor(statistics: Statistics, inputs: Inputs) -> Variable | float:
+    return _about_estimate(statistics, inputs) + _separated_zeros(statistics, inputs)
+
+
+def _about_estimate(statistics: Statistics, inputs: Inputs) -> Variable | float:
     """``-(theta - estimate)' V^-1 (theta - estimate) / 2``, with the jackknife's V."""
     fit, cost, whitening = statistics.fit, statistics.cost, statistics.whitening
     if not whitening.size:
@@ -72,45 +85,42 @@ def _orthogonalised(statistics: Statistics, inputs: Inputs, spread: float) -> tu
     approximate conditional inference".
     """
     table, cost, point = statistics.table, statistics.cost, statistics.fit.point
-    weights, slopes, origins = (
-        statistics.mean * statistics.seen,
-        cost.slopes(point),
-        len(table.origins),
-    )
-    log_kernel = -cost(point)
-    if (moments := statistics.moments) is not None:
-        lasting = (slopes * lasting_weights(table)).sum(axis=1, keepdims=True)
-        slopes = slopes - pinned_share(moments.width, moments.prior_width) * lasting
-        own = moments.centre + moments.width**2 / 2
-        log_kernel = log_kernel + np.repeat(own, len(weights) // len(own), axis=0)
-    effect_slopes = TwoWayEffects(weights).solve(slopes * weights)
-    left = (slopes - in_cells(effect_slopes, origins)) * statistics.seen
+    weights, origins = statistics.mean * statistics.seen, len(table.origins)
+    log_kernel, effect_slopes, slopes = statistics.orthogonalised
     kernel = np.exp(log_kernel, where=statistics.seen, out=np.zeros(weights.shape))
     move = cost.coordinates.symbolic(inputs) - data(point)
 
-    def along(slopes: np.ndarray, shape: Any) -> Variable:
-        return pt.dot(move, data(slopes.reshape(len(slopes), -1))).reshape(shape)
+    def along(slopes: np.ndarray) -> Variable:
+        shape = data(slopes.shape[1:], "int64")
+        return pt.dot(move, data(slopes.reshape(len(slopes), -1))).reshape(
+            shape, ndim=slopes.ndim - 1
+        )
 
-    factors, log_prior = [], 0.0
-    for name, own in zip(
-        EFFECTS, np.split(zero_sum(effect_slopes, origins), [origins], -1), strict=True
-    ):
-        effects, steps = inputs[name], inputs.get(STEPS + name)
-        moved = effects - along(own, effects.shape)
-        log_prior += _log_prior_of_effects(moved, steps, spread)
+    sizes, follow, log_prior = [], [], 0.0
+    for name, own in zip(EFFECTS, np.split(effect_slopes, [origins], -1), strict=True):
+        effects, steps, shift = inputs[name], inputs.get(STEPS + name), along(own)
+        centred = (shift - shift.mean(axis=-1, keepdims=True)).reshape(effects.shape)
+        log_prior += _log_prior_of_effects(effects - centred, steps, spread)
         log_prior -= _log_prior_of_effects(effects, steps, spread)
-        factors.append(pt.exp(_by_stratum(moved, 1)))
-    means = sum(x.mean(axis=-1) for x in np.split(effect_slopes, [origins], -1))
-    level = inputs[LEVEL].ravel() - pt.dot(move, data(means))
-    rows, columns = (factors[0] * pt.exp(level)[:, None])[:, :, None], factors[1][:, None, :]
-    # What the orthogonalised table leaves out: the cost's change spreads a place's flows unevenly.
-    unevenness = pt.exp(-along(left, data(weights).shape))
+        sizes.append(pt.exp(_by_stratum(effects, 1) - shift))
+        follow.append(pt.exp(shift))
+    level = pt.exp(inputs[LEVEL].ravel())[:, None]
+    change = pt.exp(along(-slopes * statistics.seen.any(axis=0)))
+    change = pt.specify_broadcastable(change, 0) if slopes.shape[1] == 1 else change
 
     def sums(axis: int, cells: np.ndarray) -> Variable:
-        own, other = (rows, columns) if axis == -1 else (columns, rows)
+        def scaled_sums(table: Variable, rows: Variable, columns: Variable) -> Variable:
+            return (
+                rows * pt.matvec(table, columns) if axis == -1 else columns * pt.vecmat(rows, table)
+            )
+
+        # The second factor is what the first leaves out: the cost moves a place's flows unevenly.
         shares = ratio(weights * cells, (weights * cells).sum(axis, keepdims=True))
-        growth = (data(shares) * unevenness).sum(axis)
-        return own.squeeze(axis) * (data(kernel * cells) * other).sum(axis) * growth
+        return (
+            level
+            * scaled_sums(data(kernel * cells), *sizes)
+            * scaled_sums(data(shares) * change, *follow)
+        )
 
     return sums, log_prior
 

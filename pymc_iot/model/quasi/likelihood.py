@@ -11,11 +11,12 @@ from pymc_iot.errors import InputError
 from pymc_iot.gravity.regression import NotConvergedError
 from pymc_iot.model.lazy import pt, pytensor
 from pymc_iot.model.likelihood import LOG_MEAN, CellLikelihood, Inputs
+from pymc_iot.model.noise.adaptive import QuasiPoisson
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.quasi import dispersion, factors
 from pymc_iot.model.quasi.coordinates import Coordinates, Held, Reference
 from pymc_iot.model.quasi.linearised import CostOfParameters
-from pymc_iot.model.quasi.statistics import PairOptions, Statistics
+from pymc_iot.model.quasi.statistics import ErrorOptions, PairOptions, Statistics
 from pymc_iot.model.quasi.unmatched import UnmatchedStatistics
 from pymc_iot.model.table import Table, data
 
@@ -78,9 +79,13 @@ class QuasiLikelihood(CellLikelihood):
             if self.table.singles is not None:
                 statistics = UnmatchedStatistics(self.table, cost, noise)
             else:
-                known = self.noise.quasi == "always"
+                known, errors = self.noise.quasi == "always", ErrorOptions()
+                if isinstance(noise_model := self.noise, QuasiPoisson):
+                    errors = ErrorOptions(
+                        noise_model.groups(self.table), noise_model.errors == "sandwich"
+                    )
                 statistics = Statistics(
-                    self.table, cost, noise, pairs if self.of_pairs else None, known
+                    self.table, cost, noise, pairs if self.of_pairs else None, known, errors
                 )
         except NotConvergedError:
             raise InputError(
@@ -90,6 +95,26 @@ class QuasiLikelihood(CellLikelihood):
             ) from None
         self._as_built = self._as_built or (held, statistics)
         return statistics
+
+    def findings(self, statistics: Statistics | UnmatchedStatistics) -> dict[str, str]:
+        """The kind of ``errors``, and any ``dependence`` that they miss, for a result to keep."""
+        if isinstance(statistics, UnmatchedStatistics):
+            return {"errors": "sandwich, by cell"}
+        cluster = getattr(self.noise, "cluster", "pair")
+        by = cluster if isinstance(cluster, str) else f"{statistics.errors.groups.size} groups"  # type: ignore[union-attr]
+        found = {"errors": f"{getattr(self.noise, 'errors', 'jackknife')}, by {by}"}
+        if (
+            cluster == "pair"
+            and statistics.fit.basis.size
+            and (alike := statistics.neighbour_correlation())
+        ):
+            found["dependence"] = (
+                f"Neighbouring pairs err alike (a correlation of {alike:.2f}), and errors "
+                "clustered by pair do not allow for that, so the intervals of coefficients such as "
+                "distance's may be too narrow. Cluster by region or by place: "
+                "noise=QuasiPoisson(cluster=...), or --cluster."
+            )
+        return found
 
     def factors(self, statistics: Statistics | UnmatchedStatistics, inputs: Inputs) -> Variable:
         """The log quasi-likelihood, less the cells' own log densities at the noise's peak."""

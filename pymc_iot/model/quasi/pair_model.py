@@ -47,6 +47,8 @@ class Moments(NamedTuple):
 
     centre: np.ndarray
     width: np.ndarray
+    persistence: np.ndarray
+    """The correlation of each effect's error with that of the period before."""
     prior_width: np.ndarray
     volatility: np.ndarray
     """Each pair's step, as a multiple of ``pair_step``."""
@@ -62,7 +64,7 @@ def pinned_share(width: np.ndarray, prior_width: np.ndarray) -> np.ndarray:
 
 def lasting_weights(table: Table) -> np.ndarray:
     """Each stratum's part in a pair's lasting cost. One in which it was not seen has none."""
-    seen = table.seen.reshape(-1, *table.allowed.shape)
+    seen = table.regressed.reshape(-1, *table.allowed.shape)
     return ratio(seen * 1.0, seen.sum(axis=0), 1 / len(seen))
 
 
@@ -188,14 +190,23 @@ class PairModel:
         parts = []
         for chosen in np.array_split(everyone, 1 + self.effects.size * self.periods // 500_000):
             marginal, precision = self._mode(values, chosen)
-            variance = np.einsum("gkk->gk", np.linalg.inv(precision))
-            variance = variance.reshape(len(chosen), self.periods, -1)
-            parts.append((variance, *self._prior(values, chosen)[:3], marginal))
-        variance, mean, spread, volatility, marginal = map(np.concatenate, zip(*parts, strict=True))
+            covariance = np.linalg.inv(precision)
+            width = np.sqrt(np.einsum("gkk->gk", covariance))
+            lagged, back = np.zeros(width.shape), self.directions
+            lagged[:, back:] = (
+                np.diagonal(covariance, back, 1, 2) / width[:, back:] / width[:, :-back]
+            )
+            by_period = (x.reshape(len(chosen), self.periods, -1) for x in (width, lagged))
+            parts.append((*by_period, *self._prior(values, chosen)[:3], marginal))
+        width, lagged, mean, spread, volatility, marginal = map(
+            np.concatenate, zip(*parts, strict=True)
+        )
         score = ratio(marginal, self.cells[2].sum(axis=(1, 2, 3)))
-        by_period = (self.effects + mean[:, None], np.sqrt(variance))
         return Moments(
-            *(self.pairs.scatter(x.swapaxes(0, 1)) for x in by_period),
+            *(
+                self.pairs.scatter(x.swapaxes(0, 1))
+                for x in (self.effects + mean[:, None], width, lagged)
+            ),
             *(self.pairs.scatter(x[:, None]) for x in (spread, volatility, score)),
         )
 

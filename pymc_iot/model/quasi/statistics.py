@@ -5,22 +5,27 @@ Tables have the shape (strata, origins, destinations).
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, stats
 
+from pymc_iot.gravity import covariance
 from pymc_iot.gravity.blocks import by_blocks, ratio
+from pymc_iot.gravity.covariance import Groups
+from pymc_iot.gravity.dependence import neighbour_correlation
 from pymc_iot.gravity.effects import TwoWayEffects, in_cells
-from pymc_iot.gravity.jackknife import Jackknife, larger_covariance, model_covariance
+from pymc_iot.gravity.jackknife import Jackknife
 from pymc_iot.gravity.pairs import Pairs
 from pymc_iot.gravity.regression import PoissonFit, fit_poisson
+from pymc_iot.gravity.separation import Separation, separate
 from pymc_iot.model.noise.adaptive import shape
 from pymc_iot.model.quasi import dispersion
 from pymc_iot.model.quasi.coordinates import Coordinates
 from pymc_iot.model.quasi.linearised import Linearised
-from pymc_iot.model.quasi.pair_model import Moments, PairModel, lasting_weights
+from pymc_iot.model.quasi.pair_model import Moments, PairModel, lasting_weights, pinned_share
 from pymc_iot.model.quasi.similarity import Ties
 from pymc_iot.model.table import Table
 
@@ -29,12 +34,33 @@ LOOSEST_TOTAL = 0.4
 KNOWN_TOTAL = 0.03
 """The same where totals are taken as known: by QuasiPoisson, since PPML conditions on them, and
 along a drift, where errors persist and a total's change is known far better than its level."""
+SEPARATED_MEAN = 1e-3
+"""In counts, for a zero that a covariate explains fully."""
+VANISHED = 0.1
+"""A sandwich below this share of the noise's own variance has too few pairs behind it to use."""
+DEPENDENCE_PLACES = 200
 
 
 class PairOptions(NamedTuple):
     symmetric: bool
     coordinates: Coordinates
     """Of the noise's parameters, and then the spreads of the pair effects."""
+
+
+class ErrorOptions(NamedTuple):
+    groups: Groups | None = None
+    """Clusters of places, or None to cluster by pair."""
+    is_sandwich: bool = False
+
+
+class Orthogonalised(NamedTuple):
+    """How the table follows a linear cost when each place's totals stay, to first order."""
+
+    log_kernel: np.ndarray
+    """The log mean at the regression's cost, less the origin and destination effects."""
+    effect_slopes: np.ndarray
+    slopes: np.ndarray
+    """Of the cost, less what pair effects take up. Strata share them if they can."""
 
 
 class TotalPrecisions(NamedTuple):
@@ -69,31 +95,48 @@ class Statistics:
         noise: Coordinates,
         pair_options: PairOptions | None,
         totals_known: bool,
+        errors: ErrorOptions = ErrorOptions(),  # noqa: B008
     ) -> None:
         self.table, self.cost, self.noise, self.pairs = table, cost, noise, Pairs(table)
         self.totals_known = totals_known and not table.has_gaps
         self.flows = table.counted.reshape(-1, *table.allowed.shape)
-        self.seen = cells = table.seen.reshape(self.flows.shape)
-        self._influence = np.zeros((self.pairs.count, cost.size))
-        self._model_covariance = np.zeros((cost.size,) * 2)
+        self.seen = cells = table.regressed.reshape(self.flows.shape)
+        self.errors, self._influence = errors, np.zeros((self.pairs.count, cost.size))
+        self._model_covariance, self._by_groups = np.zeros((2, cost.size, cost.size))
         self.moments: Moments | None = None
+        self._symmetric = bool(pair_options and pair_options.symmetric)
+        self._pooling = self.pairs.pooling(self._symmetric)
 
-        start = directions = None
+        start, directions = self._separate()
         if pair_options is not None:
-            self._symmetric, self._repeats = pair_options.symmetric, self.seen.sum(axis=0).max() > 1
+            self._repeats = self.seen.sum(axis=0).max() > 1
             if self._repeats and cost.size and cost.slopes(np.zeros(cost.size)).shape[1] > 1:
                 # What changes within a pair is learned from that change alone.
-                self._add(fit_poisson(self.flows, cells, cost, pooling=self._pooling))
+                self._add(self._regress(cells, self._pooling, start, directions))
                 start, directions = self.fit.estimate, self.fit.uninformed
             cells = cells & ~table.stayers  # They have their own effects.
-        self._add(fit_poisson(self.flows, cells, cost, start=start, directions=directions))
+        self._add(self._regress(cells, None, start, directions))
         self.mean = self.fit.mean
         if pair_options is not None:
             self._fit_pairs(pair_options.coordinates)
 
-    def _pooling(self, cells: np.ndarray) -> np.ndarray:
-        sums = cells.sum(axis=-3, keepdims=True)
-        return self.pairs.with_reverse(sums) if self._symmetric else sums
+    def _regress(self, cells: np.ndarray, pooling: Any, start: Any, directions: Any) -> PoissonFit:
+        return fit_poisson(
+            self.flows, cells, self.cost, pooling=pooling, start=start, directions=directions
+        )
+
+    def _separate(self) -> tuple[np.ndarray, np.ndarray]:
+        """A start at which the separated zeros have vanished, and the directions left to fit."""
+        start, directions = np.zeros(self.cost.size), np.eye(self.cost.size)
+        self.separations: list[Separation] = []
+        for zeros, pooled in sorted(self.table.separated, key=lambda x: x[1]):
+            fit = self._regress(self.seen, self._pooling if pooled else None, start, directions)
+            negligible = SEPARATED_MEAN * self.table.resolution
+            if found := separate(fit, zeros.reshape(self.seen.shape), negligible):
+                self.separations.append(found)
+                start = found.point
+                directions = directions @ linalg.null_space(found.directions.T @ directions)
+        return start, directions
 
     def _add(self, fit: PoissonFit) -> None:
         """Take in a regression, which held still whatever an earlier one had estimated."""
@@ -102,9 +145,23 @@ class Statistics:
         means = self._jackknife.left_out_means(cells)
         self.peak = dispersion.noise_peak(self.table, self.noise, self.flows.ravel()[cells], means)
         carried = np.eye(self.cost.size) - fit.basis @ fit.basis.T @ fit.information
-        own = fit.basis @ model_covariance(fit, self._variance(fit.mean)) @ fit.basis.T
-        self._influence = self._influence @ carried.T + self._jackknife.influence @ fit.basis.T
-        self._model_covariance = carried @ self._model_covariance @ carried.T + own
+
+        def added(earlier: np.ndarray, own: np.ndarray) -> np.ndarray:
+            return carried @ earlier @ carried.T + fit.basis @ own @ fit.basis.T
+
+        own = covariance.model_covariance(self._jackknife, self._variance(fit.mean))
+        self._model_covariance = added(self._model_covariance, own)
+        influence, (groups, is_sandwich) = self._jackknife.influence, self.errors
+        scores = covariance.cell_scores(fit) if groups or is_sandwich else np.empty(0)
+        if is_sandwich:
+            influence = self.pairs.summed(scores).T
+        if groups and is_sandwich:
+            self._by_groups = added(self._by_groups, covariance.two_way_sandwich(scores, groups))
+        elif groups:
+            leverages = covariance.cluster_leverages(fit, groups)
+            own = covariance.dyadic_jackknife(scores, leverages, groups)
+            self._by_groups = added(self._by_groups, own)
+        self._influence = self._influence @ carried.T + influence @ fit.basis.T
 
     @property
     def noise_values(self) -> dict[str, float]:
@@ -130,12 +187,8 @@ class Statistics:
         predicted = np.where(table.stayers, [stayed, 0 * stayed], predicted)
         base, expected = self.mean, self.mean * np.exp(predicted.sum(axis=0))
         if self._repeats:
-            still = np.zeros((self.cost.size, 0))
-            within = fit_poisson(
-                *(self.flows, self.seen, self.cost),
-                pooling=self._pooling,
-                start=self.fit.point,
-                directions=still,
+            within = self._regress(
+                self.seen, self._pooling, self.fit.point, np.zeros((self.cost.size, 0))
             )
             base = base * np.exp(self._changes_of_margins(within))
             factors = ratio(self.flows.sum(axis=0) + step / 2, (base * self.seen).sum(axis=0))
@@ -168,15 +221,54 @@ class Statistics:
     @cached_property
     def whitening(self) -> np.ndarray:
         """Takes the estimate's errors to standard normals, in the directions that are informed."""
-        uninformed, floor = self.fit.uninformed, self._model_covariance
+        uninformed = np.hstack([self.fit.uninformed, *(x.directions for x in self.separations)])
         known = linalg.null_space(uninformed.T) if uninformed.size else np.eye(self.cost.size)
         if not known.size:
             return known.T
-        known = known / np.sqrt(np.einsum("ij,ik,kj->j", known, floor, known))
-        influence, floor = self._influence @ known, known.T @ floor @ known
-        # The jackknife can be lucky when few pairs decide a parameter, so the noise sets a floor.
-        covariance = larger_covariance(influence.T @ influence, floor + 1e-10 * np.eye(len(floor)))
-        return linalg.solve_triangular(np.linalg.cholesky(covariance), known.T, lower=True)
+        known = known / np.sqrt(np.einsum("ij,ik,kj->j", known, self._model_covariance, known))
+        by_pairs, by_groups, floor = (
+            known.T @ x @ known
+            for x in (self._influence.T @ self._influence, self._by_groups, self._model_covariance)
+        )
+        floor += 1e-10 * np.eye(len(floor))
+        if self.errors.is_sandwich:
+            ratios, axes = linalg.eigh(by_groups if self.errors.groups else by_pairs, floor)
+            found = floor @ axes * np.where(ratios < VANISHED, 1, ratios) @ axes.T @ floor
+        else:
+            # The jackknife can be lucky when few pairs decide a parameter, so there is a floor.
+            widening = stats.t.ppf(0.95, self._freedom(len(floor))) / stats.norm.ppf(0.95)
+            found = widening**2 * covariance.larger_covariance(by_pairs, floor)
+            found = covariance.larger_covariance(by_groups, found)
+        return linalg.solve_triangular(np.linalg.cholesky(found), known.T, lower=True)
+
+    def _freedom(self, parameters: int) -> int:
+        """The pairs that are left to show the errors, plus one for the noise's prior."""
+        table, seen = self.table, self.seen.any(axis=0) & ~self.table.stayers
+        pairs = np.count_nonzero(seen | seen.T) // 2 if table.same_places else seen.sum() + 1
+        places = len(table.origins) + len(table.destinations) * (not table.same_places)
+        return 1 + max(1, int(pairs) - places - math.ceil(parameters / len(self.seen)))
+
+    def neighbour_correlation(self) -> float:
+        """Of neighbouring pairs' errors, among the largest places, or 0 if there is none."""
+        part = (..., *np.ix_(*self.table.largest(DEPENDENCE_PLACES)))
+        seen, flows, means = (x[part] for x in (self.fit.seen, self.flows, self.fit.weights))
+        seen = seen & ~self.table.stayers[part] & (means >= self.table.resolution)
+        errors = ratio((flows * seen).sum(axis=0), (means * seen).sum(axis=0))
+        costs = self.cost(self.fit.point, part).mean(axis=0)
+        costs = np.where(self.table.stayers[part], costs.min(), costs)
+        return neighbour_correlation(errors, seen.any(axis=0), costs) if seen.any() else 0.0
+
+    @cached_property
+    def orthogonalised(self) -> Orthogonalised:
+        weights, slopes = self.mean * self.seen, self.cost.slopes(self.fit.point)
+        log_kernel = -self.cost(self.fit.point)
+        if (moments := self.moments) is not None:
+            lasting = (slopes * lasting_weights(self.table)).sum(axis=1, keepdims=True)
+            slopes = slopes - pinned_share(moments.width, moments.prior_width) * lasting
+            own = moments.centre + moments.width**2 / 2
+            log_kernel = log_kernel + np.repeat(own, len(weights) // len(own), axis=0)
+        effects = TwoWayEffects(weights).solve(slopes * weights)
+        return Orthogonalised(log_kernel, effects, slopes)
 
     @cached_property
     def total_precisions(self) -> TotalPrecisions:
@@ -200,5 +292,5 @@ class Statistics:
     @cached_property
     def left_out_means(self) -> np.ndarray:
         """Of the seen cells, each as it would be without its pair."""
-        means = self._jackknife.left_out_means(np.flatnonzero(self.seen))
+        means = self._jackknife.left_out_means(np.flatnonzero(self.table.seen))
         return means.clip(1e-3 * self.table.resolution)

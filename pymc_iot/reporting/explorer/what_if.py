@@ -71,7 +71,7 @@ def _shown(study: Study, changes: Any) -> Any:
     for k, places in ((-2, table.origins), (-1, table.destinations)):
         kept &= index.levels[k].isin(places)[index.codes[k]]
     sizes = np.abs(changes["change"].to_numpy())
-    kept[np.argpartition(sizes, -MOST_ROWS)[-MOST_ROWS:]] = True
+    kept[np.argpartition(sizes, -min(MOST_ROWS, len(sizes)))[-MOST_ROWS:]] = True
     shown = changes.iloc[np.flatnonzero(kept)].astype(float)
     return shown.set_axis(shown.index.remove_unused_levels())
 
