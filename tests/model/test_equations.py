@@ -56,7 +56,7 @@ class Page:
         for own, other in ((self.rows, self.columns), (self.columns, self.rows)):
             each = m * (1 - m / (other @ (m @ other)))
             rest.append(own @ (each @ own) - each + m / 100)
-        k = 1 + m / rest[0] + m / rest[1]
+        self.k = k = 1 + m / rest[0] + m / rest[1]
         scores = z * (e * np.where(self.i == self.j, np.sqrt(k), k))[:, None]
         pair = np.minimum(self.i, self.j) * N + np.maximum(self.i, self.j)
         moves = {}
@@ -83,13 +83,30 @@ class Page:
         scores = optimize.approx_fprime(self.phi, self.cells)
         self.W = np.cov(scores.T, ddof=0) * len(scores)
         self.v = self.m * (1 + self.m / self.alpha(self.m, self.phi))
-        u, cell = self.z * np.sqrt(self.v)[:, None], np.eye(N * N)[self.i * N + self.j]
-        signs, count = np.sign(self.e) @ cell, cell.sum(axis=0)
-        tau = (signs**2 - count).sum() / max((count**2 - count).sum(), 1)
-        r, inverse = np.sin(np.pi / 2 * max(tau, 0)), np.linalg.inv(self.H)
-        floor = inverse @ ((1 - r) * u.T @ u + r * u.T @ cell @ cell.T @ u) @ inverse
+        errors = self.e * np.sqrt(self.k / self.v) * (moves := self.i != self.j)
+        weights = self.m * moves
+        cells = weights.sum() ** 2 / (weights**2).sum() / self.strata
+        scale = (cells * np.average(errors**2, weights=weights) + 4) / (cells + 4)
+        limit = 3 * np.sqrt((errors[moves] ** 2).mean())
+
+        def both_ways(values):  # A row for each directed pair: its strata, then its reverse's.
+            table = np.zeros((N, N, self.strata, *values.shape[1:]))
+            table[self.i, self.j, self.t] = values
+            reverse = table.swapaxes(0, 1).copy()
+            reverse[range(N), range(N)] = 0
+            return np.concatenate([table, reverse], axis=2).reshape(N * N, 2 * self.strata, -1)
+
+        s, seen = (both_ways(x)[..., 0] for x in (errors.clip(-limit, limit), moves * 1.0))
+        sizes, axes = np.linalg.eigh(P := s.T @ s / (seen.T @ seen))
+        P = axes * sizes.clip(0) @ axes.T / np.diag(P).mean()
+        u = both_ways(self.z * np.sqrt(self.v)[:, None])
+        once = np.triu(np.ones((N, N))).ravel()
+        inverse = np.linalg.inv(self.H)
+        floor = scale * inverse @ np.einsum("g,gsk,st,gtl->kl", once, u, P, u) @ inverse
         ratios, axes = linalg.eigh(self.V, floor)
-        self.precision = axes / ratios.clip(1) @ axes.T
+        freedom = 1 + N * (N - 1) // 2 - N - np.ceil(2 / self.strata)
+        widening = stats.t.ppf(0.95, freedom) / stats.norm.ppf(0.95)
+        self.precision = axes / ratios.clip(1) @ axes.T / widening**2
 
     def log_likelihood(self, beta, phi, gamma, a, b, spread):
         theta, t, i, j = beta / self.unit, self.t, self.i, self.j

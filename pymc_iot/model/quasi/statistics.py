@@ -43,8 +43,8 @@ DEPENDENCE_PLACES = 200
 
 class PairOptions(NamedTuple):
     symmetric: bool
-    coordinates: Coordinates
-    """Of the noise's parameters, and then the spreads of the pair effects."""
+    coordinates: Coordinates | None
+    """Of the noise's parameters and the pair effects' spreads. None fits the regressions alone."""
 
 
 class ErrorOptions(NamedTuple):
@@ -117,7 +117,7 @@ class Statistics:
             cells = cells & ~table.stayers  # They have their own effects.
         self._add(self._regress(cells, None, start, directions))
         self.mean = self.fit.mean
-        if pair_options is not None:
+        if pair_options is not None and pair_options.coordinates is not None:
             self._fit_pairs(pair_options.coordinates)
 
     def _regress(self, cells: np.ndarray, pooling: Any, start: Any, directions: Any) -> PoissonFit:
