@@ -9,9 +9,10 @@ import pandas as pd
 from pymc_iot.tables.formats.files import Readable, open_grid
 from pymc_iot.tables.layouts.header import likely_header
 from pymc_iot.tables.layouts.numbers import read_categories, read_numbers
-from pymc_iot.tables.layouts.pair_list import check_row_lengths
+from pymc_iot.tables.layouts.pair_list import REMARK, check_row_lengths
 from pymc_iot.tables.messages import quote, quoted
 from pymc_iot.tables.options import Options
+from pymc_iot.tables.text.cells import DASHES
 
 
 class Records:
@@ -22,15 +23,28 @@ class Records:
         header = likely_header(self.grid)
         self.grid.set_aside(self.grid.filled_rows(0, header), "above the headings")
         self.names, self.rows = self.grid.row(header), self.grid.filled_rows(header + 1)
+        self._set_aside_text()
         if not len(self.rows):
             raise self.grid.source.error("it has no rows under its headings. Export it again.")
         check_row_lengths(self.grid, self.rows, self.names)
+
+    def _set_aside_text(self) -> None:
+        """Remarks, and a rule of dashes under the headings."""
+        grid, cells = self.grid, self.grid.codes[self.rows]
+        remarks = [code for code in np.unique(cells[:, 0]) if REMARK.match(grid.texts[code])]
+        is_text = np.isin(cells[:, 0], remarks) & ~cells[:, 1:].any(axis=1)
+        is_text[:1] |= set(grid.texts[cells[:1].ravel()]) <= {"", *DASHES}
+        grid.set_aside(self.rows[is_text], "of text")
+        self.rows = self.rows[~is_text]
 
     def matching(self, patterns: Sequence[str], flag: str) -> list[str]:
         """The headings that these names, or patterns such as ``wife_*``, stand for."""
         chosen = []
         for pattern in patterns:
             found = [x for x in self.names if x and (x == pattern or fnmatchcase(x, pattern))]
+            found = found or [
+                x for x in self.names if x and fnmatchcase(x.lower(), pattern.lower())
+            ]
             if not found:
                 raise self.grid.source.error(
                     f"{flag} {quote(pattern)} matches no column of {quoted(self.names, 30)}."

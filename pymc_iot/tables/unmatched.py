@@ -12,6 +12,7 @@ from pymc_iot.tables.messages import listing, quote, quoted
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.records import Records
 from pymc_iot.tables.text.cells import words
+from pymc_iot.tables.text.places import is_total
 
 _SINGLE = {"single", "singles", "unmatched", "unmarried"}
 _NOT_SINGLE = {"available", "total", "population", "matched", "married"}
@@ -63,6 +64,10 @@ def read_unmatched(
         label = max(held, key=held.__getitem__, default=None)
         if label is None or not held[label]:
             raise source.error(f"no column holds the table's types: {listing(sorted(types[0]))}.")
+    totals = [x for x in set(texts[label]) - types[0] - types[1] if is_total(x)]
+    is_type = ~np.isin(texts[label], totals)
+    records.grid.set_aside(records.rows[~is_type], "of totals")
+    records.rows, texts = records.rows[is_type], {x: y[is_type] for x, y in texts.items()}
     labels = texts.pop(label)
     index = pd.MultiIndex.from_arrays([*map(records.texts, strata), labels], names=[*strata, label])
 

@@ -8,6 +8,9 @@ import pytest
 
 from pymc_iot import InputError
 from pymc_iot.tables import read_covariates, read_flows
+from pymc_iot.tables.options import Options
+from pymc_iot.tables.records import Records
+from pymc_iot.tables.unmatched import read_unmatched
 
 STARTS = ["Ash", "Elm", "Oak", "Yew", "Fir", "Box", "Bay", "Ivy", "Rye", "Fig", "Nut", "Hay"]
 NAMES = [a + b for a in STARTS for b in ["ford", "ton", "by", "wick", "mere"]]
@@ -91,3 +94,24 @@ def test_a_total_of_some_places_says_that_the_table_holds_more(saved):
     table, published = with_regions("Total")
     notes = read_flows(saved(published.to_csv()), absent="missing").attrs["notes"]
     assert f"does not agree with the whole table, giving {table.values.sum():,}" in notes
+
+
+def test_a_first_pair_with_a_faulty_number_is_not_a_header(saved):
+    rows = "Bern,Old Town,about 70\nBern,Ulm,5\nOld Town,Bern,4\nUlm,Old Town,9\nUlm,Bern,2\n"
+    with pytest.raises(InputError, match=r"row 2.*'about 70' is not a number"):
+        read_flows(saved(f"origin,destination,flow\n{rows}"), absent="zero")
+
+
+@pytest.mark.parametrize("typed", ["EAST", "east."])
+def test_a_category_in_two_spellings_is_one(saved, typed):
+    path = saved(f"origin,destination,bloc\nA,B,{typed}\nB,A,east\nA,C,east\nC,A,west\n")
+    ((name, table),) = read_covariates(path, "bloc").items()
+    assert (name, table.sum(), table.count()) == ("bloc[T.west]", 1, 4)
+    assert f"{typed!r} as 'east'" in table.attrs["notes"]
+
+
+def test_rules_remarks_and_totals_are_not_records(saved):
+    path = saved("TYPE,origin,destination\n-,-,\nA,10,20\nB,30,40\nTotal,40,60\nSource: census\n")
+    assert Records(path, Options(flows=False)).matching(["ty*"], "--left") == ["TYPE"]
+    flows = read_flows(pd.DataFrame([[5, 2], [3, 9]], ["A", "B"], ["A", "B"]))
+    assert [x.tolist() for x in read_unmatched(flows, path)] == [[10, 30], [20, 40]]

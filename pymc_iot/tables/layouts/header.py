@@ -121,10 +121,11 @@ def _are_words_over_codes(cells: list[str], below: list[str]) -> bool:
 
 def _is_data(grid: Grid, row: int, columns: Columns, likely: int) -> bool:
     """Whether a row that has the words of a header is one of the rows of data."""
-    if _has_words_over_numbers(grid, row):
-        return False
     cells = [grid.text(row, column) for column in columns]
     recurs = _recurring(grid, row, columns)
+    if _has_words_over_numbers(grid, row):
+        # A first pair whose number is faulty must be refused, not taken for the header.
+        return row > likely and any(recurs) and not has_usual_names(cells)
     forms = {_form(t) for c in columns for t in grid.distinct(slice(row + 1, row + 500), c)}
     is_alike = forms == set(map(_form, cells)) and len(forms) == 1
     has_numbers = _has_plain_numbers(grid, row, columns)

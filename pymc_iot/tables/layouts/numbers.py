@@ -1,6 +1,7 @@
 """Cells to numbers."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
@@ -113,7 +114,19 @@ def read_categories(
     if gaps:
         grid.source.note(f"Cells marked {quoted(grid.texts[gaps])} are not observed.")
     levels[gaps] = levels[kinds == BLANK] = None
+    _merge_spellings(levels, codes, grid.source)
     return levels[codes]
+
+
+def _merge_spellings(levels: np.ndarray, codes: np.ndarray, source: Source) -> None:
+    """EAST beside east would be a category of its own. Short codes, such as Aa and AA, may be."""
+    uses, usual = np.bincount(codes), dict[str, str]()
+    for code in sorted(np.flatnonzero(uses), key=lambda code: (-uses[code], levels[code] or "")):
+        if (text := levels[code]) and len(text) > 3:
+            key = unicodedata.normalize("NFKC", text).casefold().rstrip(".")
+            levels[code] = usual.setdefault(key, text)
+            if levels[code] != text:
+                source.note(f"Read the category {quote(text)} as {quote(levels[code])}.")
 
 
 def _used(grid: Grid, codes: np.ndarray) -> np.ndarray:
