@@ -5,19 +5,18 @@ from pathlib import Path
 from typing import Any
 
 import pymc_iot as iot
-from pymc_iot.atomic import atomic, check_writable
 from pymc_iot.cli.model_arguments import add_model_arguments, model_choices, read_places, show_notes
+from pymc_iot.cli.predict import AS_TABLE, checked_output
 from pymc_iot.cli.sampler_arguments import add_sampler_arguments, sampler_choices
 from pymc_iot.cli.table_arguments import add_table_arguments, read_table
 from pymc_iot.cli.values import whole
-from pymc_iot.errors import InputError
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the arguments of ``pymc-iot cross-validate``."""
     add = parser.add_argument
     add("--folds", type=whole(2), default=5, metavar="N", help="default: 5")
-    add("-o", "--output", type=Path, metavar="FILE", help="write the scores as CSV")
+    add("-o", "--output", type=Path, metavar="FILE", help=f"write the scores {AS_TABLE}")
     add("--force", action="store_true", help="replace that file if it exists")
     add("--workers", type=whole(1), metavar="N", help="local processes; default: one for each core")
     add_table_arguments(parser)
@@ -32,10 +31,9 @@ def scores(args: Namespace, flows: Any, choices: dict[str, Any], folds: int) -> 
 
 def run(args: Namespace) -> int:
     """Print the scores, and write them if a file is named."""
-    if args.output:
-        if args.output.exists() and (not args.force or args.output.samefile(args.flows)):
-            raise InputError(f"{args.output} exists. Name another file, or add --force.")
-        check_writable(args.output)
+    from pymc_iot.tables.exporting import TABLES, export
+
+    output = checked_output(args, [args.flows], TABLES)
     flows = read_table(args)
     show_notes(args.flows, flows.attrs)
     frame = scores(args, flows, model_choices(args, flows, read_places(args, flows)), args.folds)
@@ -43,10 +41,7 @@ def run(args: Namespace) -> int:
     print("Intervals are 90%.")
     if (r_hat := frame.attrs["r_hat"]) > 0:  # One chain, or Laplace's method, has none.
         print(f"The largest R-hat in any fold is {r_hat:.3f}.")
-    if args.output:
-        from pymc_iot.tables import write_csv
-
-        with atomic(args.output) as temporary:
-            write_csv(frame.reset_index(), temporary, float_format="%.6g")
-        print(f"Wrote {args.output}")
+    if output:
+        export(frame, output, digits=6)
+        print(f"Wrote {output}")
     return 0

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import pymc_iot as iot
-from pymc_iot.cli.predict import checked_paths, load_fit, show
+from pymc_iot.cli.predict import AS_MATRICES, checked_paths, load_fit, show
 from pymc_iot.cli.values import whole
 from pymc_iot.cli.what_if_arguments import read_margins
 
@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="known totals as CSV: place, outflow, inflow and any strata",
     )
     add("--covariates", metavar="FILE", help="the covariates to come; by default their last values")
-    add("-o", "--output", metavar="FILE", help="write every flow's median and 90%% interval as CSV")
+    add("-o", "--output", metavar="FILE", help=f"write medians and 90%% intervals {AS_MATRICES}")
     add("--force", action="store_true", help="replace that file if it exists")
     add("--max-draws", type=whole(1), metavar="N", help="use about this many draws")
     add("--seed", type=whole(0), default=0, metavar="N", help="default: 0")

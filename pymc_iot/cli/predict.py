@@ -3,11 +3,12 @@
 import sys
 import warnings
 from argparse import ArgumentParser, Namespace
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pymc_iot as iot
-from pymc_iot.atomic import atomic, check_writable
+from pymc_iot.atomic import check_writable
 from pymc_iot.cli.what_if_arguments import add_what_if_arguments, what_if_flags, with_files
 from pymc_iot.errors import FitWarning, InputError
 
@@ -15,35 +16,52 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LARGEST_SHOWN = 10
+AS_TABLE = "as .csv, .xlsx or .parquet"
+AS_MATRICES = "as .csv, .xlsx, .parquet or .omx"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the arguments of ``pymc-iot predict``."""
     add = parser.add_argument
     add("posterior", help="the posterior.nc of a fit, or the folder that holds it")
-    add("-o", "--output", metavar="FILE", help="write every pair's flow and change as CSV")
+    add("-o", "--output", metavar="FILE", help=f"write every pair's flow and change {AS_MATRICES}")
     add("--force", action="store_true", help="replace that file if it exists")
     add("--max-draws", type=int, metavar="N", help="use about this many of the posterior's draws")
     add("--places", action="store_true", help="give each place's totals, instead of each pair's")
     add_what_if_arguments(parser)
 
 
-def checked_paths(args: Namespace) -> tuple[Path, Path | None]:
-    source = Path(args.posterior)
+def posterior_path(name: str) -> Path:
+    source = Path(name)
     source = source / "posterior.nc" if source.is_dir() else source
     if not source.is_file():
         raise InputError(f"There is no file {source}. Give the posterior.nc that a fit wrote.")
-    inputs = [source, *(Path(name) for name in (args.covariates, args.margins) if name)]
+    return source
+
+
+def checked_output(args: Namespace, inputs: list[Any], formats: Collection[str]) -> Path | None:
+    """The file that -o names, if it can be written and is none of the `inputs`."""
+    from pymc_iot.tables.exporting import extension
+
     if args.output is None:
-        return source, None
+        return None
     output = Path(args.output)
     if output.is_file():
-        if any(output.samefile(path) for path in inputs):
+        if any(path and Path(path).exists() and output.samefile(path) for path in inputs):
             raise InputError(f"{output} is an input of this command. Name another file with -o.")
         if not args.force:
             raise InputError(f"{output} exists. Replace it with --force, or name another with -o.")
+    extension(output, formats)
     check_writable(output)
-    return source, output
+    return output
+
+
+def checked_paths(args: Namespace, of_pairs: bool = True) -> tuple[Path, Path | None]:
+    from pymc_iot.tables.exporting import MATRICES, TABLES
+
+    source = posterior_path(args.posterior)
+    inputs = [source, args.covariates, args.margins]
+    return source, checked_output(args, inputs, MATRICES if of_pairs else TABLES)
 
 
 def _lines(frame: "pd.DataFrame") -> list[str]:
@@ -91,7 +109,7 @@ def run(args: Namespace) -> int:
     if args.max_draws is not None and args.max_draws < 1:
         raise InputError(f"--max-draws must be at least 1, not {args.max_draws}.")
     what_if = what_if_flags(args)
-    source, output = checked_paths(args)
+    source, output = checked_paths(args, of_pairs=not args.places)
 
     idata = load_fit(source)
     what_if = with_files(what_if, args, idata)
@@ -114,13 +132,17 @@ def show(idata: Any, frame: "pd.DataFrame", lines: list[str], output: Path | Non
     """Warn if the fit has not converged, write the table, and print the lines."""
     # These import PyMC, which a mistake in the arguments should not wait for.
     from pymc_iot.reporting.study import Study
-    from pymc_iot.tables import write_csv
+    from pymc_iot.tables.exporting import export
 
     for problem in Study(idata).convergence.problems:
         warnings.warn(f"{problem.finding} {problem.remedy}", FitWarning, stacklevel=1)
     if output:
-        with atomic(output) as temporary:
-            write_csv(frame.reset_index(), temporary, float_format="%.8g")
+        export(frame, output)
+    say(lines, output)
+
+
+def say(lines: list[str], output: Path | None) -> None:
+    """Print the lines, whatever the terminal can encode, and name the file that was written."""
     text = "\n".join([*lines, *([f"Wrote {output}"] if output else [])])
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))

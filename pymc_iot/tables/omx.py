@@ -1,9 +1,11 @@
 """Open Matrix (OMX) files: HDF5 with matrices under ``data`` and zone labels under ``lookup``."""
 
 import io
-from typing import Any
+from itertools import product
+from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_iot.errors import InputError
@@ -116,3 +118,34 @@ def _zones(lookups: dict[str, Any], size: int, asked: str | None, source: Source
             f"Labels are from {quote(name)}; {option('origin')} chooses from {quoted(usable)}."
         )
     return usable[name]
+
+
+def write_omx(frame: pd.DataFrame, target: IO[bytes]) -> None:
+    """Write a matrix for each column in each stratum, named like ``flow`` or ``flow_2010``.
+
+    The frame's index ends with origin and destination. A pair that has no row is NaN.
+    """
+    import h5py
+
+    ends = [frame.index.get_level_values(x) for x in ("origin", "destination")]
+    origins, destinations = (x.unique() for x in ends)
+    lookups = {"origin": origins, "destination": destinations}
+    if set(origins) == set(destinations):
+        destinations, lookups = origins, {"zone": origins}
+    rows, columns = origins.get_indexer(ends[0]), destinations.get_indexer(ends[1])
+    strata = list(frame.index.names[:-2])
+    groups = frame.groupby(strata, sort=False).indices if strata else {(): slice(None)}
+    with h5py.File(target, "w") as file:
+        shape = len(origins), len(destinations)
+        file.attrs["OMX_VERSION"], file.attrs["SHAPE"] = np.bytes_("0.2"), np.array(shape, "int32")
+        for name, zones in lookups.items():
+            # Of fixed length, since PyTables, on which most readers are built, takes no other text.
+            file[f"lookup/{name}"] = np.array([str(x).encode() for x in zones])
+        for (key, at), column in product(groups.items(), frame.columns):
+            labels = [column, *(key if isinstance(key, tuple) else [key])]
+            name = "data/" + "_".join(map(str, labels)).replace("/", "-")
+            if name in file:
+                raise InputError(f"Two matrices would be named {name[5:]}. Write .csv instead.")
+            matrix = np.full(shape, np.nan)
+            matrix[rows[at], columns[at]] = frame[column].to_numpy()[at]
+            file.create_dataset(name, data=matrix, compression="gzip", compression_opts=1)
