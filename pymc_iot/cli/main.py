@@ -18,8 +18,10 @@ from pymc_iot.cli import INTERRUPTED
 from pymc_iot.errors import InputError
 
 COMMANDS = {
+    "coefficients": "set the coefficients of saved fits side by side, in one table",
     "cross-validate": "hide pairs, and score a model's predictions beside the gravity regression's",
     "demo": "fit the six-country example and a simulated map, and write their reports",
+    "equilibrium": "say who gains and loses from a change in trade costs, as prices respond",
     "fit": "fit a table of flows, and write the posterior, a summary and a report",
     "forecast": "draw the flows to come, from a saved fit with a drift",
     "inspect": "show what a file holds, before anything is fitted",

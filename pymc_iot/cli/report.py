@@ -5,6 +5,13 @@ from pathlib import Path
 
 import pymc_iot as iot
 from pymc_iot.atomic import check_writable
+from pymc_iot.cli.equilibrium import (
+    add_equilibrium_arguments,
+    add_set_all,
+    arguments_of,
+    with_set_all,
+)
+from pymc_iot.cli.predict import posterior_path
 from pymc_iot.cli.what_if_arguments import add_what_if_arguments, what_if_flags, with_files
 from pymc_iot.errors import InputError
 
@@ -20,13 +27,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--force", action="store_true", help="replace the file if it exists")
     add_what_if_arguments(parser)
+    add_set_all(parser.add_argument)
+    add_equilibrium_arguments(parser, required=False)
 
 
 def _paths(args: Namespace) -> tuple[Path, Path]:
-    source = Path(args.posterior)
-    source = source / "posterior.nc" if source.is_dir() else source
-    if not source.is_file():
-        raise InputError(f"There is no file {source}. Give the posterior.nc that a fit wrote.")
+    from pymc_iot.tables.exporting import extension
+
+    source = posterior_path(args.posterior)
     output = Path(args.output) if args.output else source.with_name("report.html")
     output = output / "report.html" if output.is_dir() else output
     if output.exists():
@@ -36,12 +44,15 @@ def _paths(args: Namespace) -> tuple[Path, Path]:
             raise InputError(f"{output} is an input of this command. Name another file with -o.")
         if not args.force:
             raise InputError(f"{output} exists. Replace it with --force, or name another with -o.")
+    extension(output, (".html", ".htm"))
     return source, output
 
 
 def run(args: Namespace) -> int:
     """Write the report, and print whether the fit can be trusted."""
-    what_if = what_if_flags(args)
+    what_if = with_set_all(what_if_flags(args), args)
+    if args.numeraire and not args.substitution:
+        raise InputError("--numeraire matters only if prices respond. Add --substitution.")
     source, output = _paths(args)
     coordinates = None
     if args.coordinates:
@@ -60,7 +71,8 @@ def run(args: Namespace) -> int:
         coordinates = read_coordinates(args.coordinates, labels=study.table.places)
     asked = any(what_if.values()) or args.covariates or args.margins
     changes = with_files(what_if, args, study.idata) if asked else None
-    iot.report(study, output, coordinates, what_if=changes)
+    responding = arguments_of(changes or {}, args) if args.substitution else None
+    iot.report(study, output, coordinates, what_if=changes, equilibrium=responding)
     print(headline(study))
     print(f"Wrote {output}")
     return 0

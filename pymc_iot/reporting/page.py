@@ -12,7 +12,7 @@ from pymc_iot.analysis.contraction import PRIOR_DRIVEN, UNDETERMINED
 from pymc_iot.atomic import PathLike, atomic, check_writable
 from pymc_iot.errors import InputError
 from pymc_iot.matching.build import is_matching_fit
-from pymc_iot.reporting import drift_findings, matching, provenance, totals, words
+from pymc_iot.reporting import drift_findings, matching, provenance, totals, welfare, words
 from pymc_iot.reporting.blocks import Block, Text
 from pymc_iot.reporting.diagnostics import diagnostics
 from pymc_iot.reporting.explorer.bundle import explorer, scripts
@@ -54,14 +54,22 @@ def _template() -> jinja2.Template:
     ).get_template("report.html")
 
 
-def _render(study: Study, coordinates: Any, what_if: Mapping[str, Any] | None) -> str:
+def _render(
+    study: Study,
+    coordinates: Any,
+    what_if: Mapping[str, Any] | None,
+    equilibrium: Mapping[str, Any] | None,
+) -> str:
     if is_matching_fit(study.idata):
-        if coordinates is not None or what_if:
+        if coordinates is not None or what_if or equilibrium:
             raise InputError("A fit of couples has no map or what-if. Leave those arguments out.")
         return _template().render(**matching.contents(study), version=__version__)
     coordinates = given_coordinates(study, coordinates)
     positions = given_positions(study, coordinates)
-    answer = ask(study, what_if)
+    gains: list[Block] = []
+    if equilibrium is not None:
+        gains += welfare.gains_and_losses(study, welfare.solved(study, equilibrium))
+    answer = ask(study, {} if gains and what_if is None else what_if)
     trust = assess(study)
     warning: list[Block] = []
     if trust.level == "unsound":
@@ -75,6 +83,7 @@ def _render(study: Study, coordinates: Any, what_if: Mapping[str, Any] | None) -
         ("findings", "Findings", [*warning, *found, totals.pictures(study)]),
         ("explore", "Explore", [explorer(study, positions, is_geographic(coordinates), answer)]),
         ("what_if", "What if", list(what_if_findings(answer))),
+        ("equilibrium", "Who gains and who loses", gains and [*warning, *gains]),
         ("forecast", "Forecast", list(drift_findings.forecasts(study))),
         ("evidence", "The findings in full", list(evidence(study, positions))),
         ("fit", "How well the model fits", list(goodness_of_fit(study))),
@@ -104,6 +113,7 @@ def report(
     coordinates: Any = None,
     *,
     what_if: Mapping[str, Any] | None = None,
+    equilibrium: Mapping[str, Any] | None = None,
 ) -> Path:
     """Write a report for a reader who does not know MCMC, as one offline HTML file.
 
@@ -123,6 +133,9 @@ def report(
     what_if : mapping, optional
         Arguments of `predict`, such as ``{"close": [("DE", "PL")]}``. By default the page shows an
         example, with every cost 10% lower. An empty mapping leaves the what-if out.
+    equilibrium : mapping, optional
+        Arguments of `equilibrium`, such as ``{"substitution": 7, "covariates": {"border": 0}}``.
+        The page then shows who gains and who loses, in place of the example.
 
     Returns
     -------
@@ -136,7 +149,7 @@ def report(
     """
     study = study_of(idata)
     check_writable(path)
-    page = _render(study, coordinates, what_if)
+    page = _render(study, coordinates, what_if, equilibrium)
     with atomic(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
     return Path(path)
