@@ -50,5 +50,5 @@ def run(args: Namespace) -> int:
             temporary.write_text(text, encoding="utf-8")
     elif output:
         export(table, output)
-    say([repr(table)], output)
+    say([repr(table), *table.attrs["cautions"]], output)
     return 0

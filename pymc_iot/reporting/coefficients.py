@@ -13,7 +13,7 @@ from pymc_iot.matching.build import is_matching_fit
 from pymc_iot.model.noise.adaptive import Adaptive
 from pymc_iot.reporting.exportable import Exportable
 from pymc_iot.reporting.study import FIXED, INTERVAL, Study
-from pymc_iot.reporting.trust import assess
+from pymc_iot.reporting.trust import Trust, assess
 
 ENDS = ("lower 90%", "upper 90%")
 PERCENT = ("% change in flow", *(f"% change, {end}" for end in ENDS))
@@ -74,10 +74,7 @@ def _errors(study: Study) -> str:
     return f"{kind} likelihood"
 
 
-def _footer(name: str, study: Study, sign: str) -> Column:
-    if (trust := assess(study)).level != "sound":
-        findings = " ".join(concern.finding for concern in trust.concerns)
-        warnings.warn(f"The fit {name}: {trust.reason} {findings}", FitWarning, stacklevel=3)
+def _footer(study: Study, sign: str, trust: Trust) -> Column:
     facts = {
         "pair effects": "yes" if any(x.is_per_pair for x in study.spec.terms) else "no",
         "cells": int(study.table.observed.sum()),
@@ -118,12 +115,13 @@ def coefficients(
         ``sd`` or interval, and the ``verdict`` of `identifiability`. A covariate that a fit lacks
         is NaN. The last rows give ``pair effects``, the number of observed ``cells``, the kind of
         ``errors``, the ``sign``, and whether the report's ``checks`` passed. Its ``to_latex``,
-        ``to_markdown`` and ``to_excel`` keep every label as text.
+        ``to_markdown`` and ``to_excel`` keep every label as text. The attribute ``cautions``
+        has the report's doubts about the fits that passed.
 
     Warns
     -----
     FitWarning
-        For each fit about which the report would have a caution.
+        For each fit that fails the report's checks.
 
     Examples
     --------
@@ -154,9 +152,17 @@ def coefficients(
     found = dict.fromkeys(row for column in columns.values() for row in column)
     names = dict.fromkeys(name for name, _ in found)
     rows = [(name, x) for name in names for x in STATISTICS if (name, x) in found]
+    cautions = []
     for name, study in studies.items():
-        columns[name] |= (footer := _footer(name, study, sign))
+        columns[name] |= (footer := _footer(study, sign, trust := assess(study)))
+        findings = " ".join(concern.finding for concern in trust.concerns)
+        if trust.level == "unsound":
+            warnings.warn(f"The fit {name}: {trust.reason} {findings}", FitWarning, stacklevel=2)
+        elif findings:
+            cautions.append(f"The fit {name}: {findings}")
     rows += footer
     cells = [[column.get(row, np.nan) for column in columns.values()] for row in rows]
     index = pd.MultiIndex.from_tuples(rows, names=["quantity", "statistic"])
-    return Exportable(cells, index, list(columns), dtype=object)
+    table = Exportable(cells, index, list(columns), dtype=object)
+    table.attrs["cautions"] = cautions
+    return table
