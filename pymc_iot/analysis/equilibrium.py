@@ -264,7 +264,7 @@ def equilibrium(
     _check_table(whole, chosen)
     if numeraire is not None and str(numeraire) not in places:
         raise InputError(f"numeraire must be one of {listing(places, 12)}, not {numeraire!r}.")
-    changes = CostChanges(whole, close=close, covariates=covariates)
+    changes = CostChanges(whole, close=close, covariates=covariates, chosen=chosen)
     if not changes.described:
         raise InputError("Say what changes, with covariates= or close= (--set or --close).")
     _check_linked(whole, changes, chosen)

@@ -2,13 +2,18 @@
 
 import textwrap
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from math import isfinite
 from typing import Any
 
 import pymc_iot as iot
 from pymc_iot.cli.predict import AS_TABLE, checked_paths, load_fit, show
-from pymc_iot.cli.values import positive, whole
-from pymc_iot.cli.what_if_arguments import add_what_if_arguments, what_if_flags, with_files
+from pymc_iot.cli.values import Once, positive, whole
+from pymc_iot.cli.what_if_arguments import (
+    _mapping,
+    _value,
+    add_what_if_arguments,
+    what_if_flags,
+    with_files,
+)
 from pymc_iot.errors import InputError
 
 _LARGEST_SHOWN = 12
@@ -53,7 +58,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     ):
         metavar = tuple(names.split())
         add(flag, nargs=len(metavar), metavar=metavar, action="append", help=purpose)
-    add("--covariates", metavar="FILE", help="new values of whole covariates")
+    add("--covariates", metavar="FILE", action=Once, help="new values of whole covariates")
     add_set_all(add)
 
 
@@ -70,14 +75,9 @@ def add_set_all(add: Any) -> None:
 
 def with_set_all(what_if: dict[str, Any], args: Namespace) -> dict[str, Any]:
     covariates = dict(what_if["covariates"])
-    for name, text in args.set_all:
+    for (name,), value in _mapping(args.set_all, "--set-all", _value).items():
         if name in covariates:
             raise InputError(f"--set-all and another flag both change {name}. Keep one.")
-        try:
-            if not isfinite(value := float(text)):
-                raise ValueError
-        except ValueError:
-            raise InputError(f"--set-all {name} needs a number, such as 0, not {text!r}.") from None
         covariates[name] = value
     return what_if | {"covariates": covariates}
 

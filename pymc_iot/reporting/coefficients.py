@@ -69,7 +69,8 @@ def _estimates(study: Study, sign: str, interval: bool, percent: bool) -> Column
 def _errors(study: Study) -> str:
     decided, noise = study.settings["decided"], study.spec.noise
     if decided.get("quasi"):
-        return str(decided.get("errors", "jackknife by pair"))
+        usual = "jackknife, by pair" if study.table.singles is None else "sandwich, by cell"
+        return str(decided.get("errors", usual))  # Older fits did not record it.
     kind = "negative binomial" if type(noise) is Adaptive else type(noise).__name__
     return f"{kind} likelihood"
 
