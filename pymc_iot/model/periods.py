@@ -1,6 +1,7 @@
 """The order and the spacing of a drift's strata, and the labels of those to come."""
 
-import re
+import logging
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,10 @@ import xarray as xr
 
 from pymc_iot.errors import InputError
 from pymc_iot.model.table import Table
-from pymc_iot.tables.labelled import natural_order
 from pymc_iot.tables.messages import listing
+from pymc_iot.tables.times import Times, read_times
 
-
-def _dates(labels: np.ndarray) -> np.ndarray | None:
-    try:
-        return pd.to_datetime(labels, format="ISO8601").to_julian_date().to_numpy()
-    except ValueError:
-        return None
+logger = logging.getLogger(__name__)
 
 
 def in_order(flows: xr.DataArray, drift: str) -> xr.DataArray:
@@ -30,28 +26,42 @@ def in_order(flows: xr.DataArray, drift: str) -> xr.DataArray:
         )
     if flows.sizes[drift] < 2:
         raise InputError(f"A drift needs at least two values of {drift}. Leave it out.")
-    if (order := natural_order(flows[drift].values)) is not None:
-        flows = flows.isel({drift: order})
+    labels = flows[drift].values
+    if (times := read_times(labels, f"The labels of {drift}")) is not None:
+        flows = flows.isel({drift: times.order})
+    else:
+        logger.warning(
+            "The labels of %s are not numbers or dates, so the drift takes even steps in the "
+            "table's order: %s.",
+            drift,
+            listing(labels, 12),
+        )
     return flows.transpose(*["report"] * ("report" in flows.dims), drift, ...)
+
+
+def _as_ordered(labels: np.ndarray) -> Times | None:
+    """The times of a drift. A saved fit may have labels that a new one would refuse or sort."""
+    with suppress(InputError):
+        if (times := read_times(labels, "")) and np.diff(times.positions).min() > 0:
+            return times
+    return None
 
 
 def spacing(table: Table) -> np.ndarray:
     """The gaps between neighbours along the drift, where the usual gap is 1."""
     labels = table.flows[table.drift].values
-    numbers = [re.search(r"\d+(\.\d+)?", str(label)) for label in labels]
-    leading = np.array([float(x[0]) if x else np.nan for x in numbers])
-    for times in [labels] if labels.dtype.kind in "iuf" else [_dates(labels), leading]:
-        if times is not None and (gaps := np.diff(times.astype(float))).min() > 0:
-            return gaps / np.quantile(gaps, 0.5, method="lower")
-    return np.ones(len(labels) - 1)
+    times = _as_ordered(labels)
+    return np.ones(len(labels) - 1) if times is None else times.gaps / times.usual_gap
 
 
 def later_labels(past: np.ndarray, steps: int) -> list[Any]:
-    """Numbers go on at their usual spacing, and other labels are counted from the last."""
+    """Numbers and dates go on at their usual spacing. Other labels are counted from the last."""
+    ahead, is_numeric = np.arange(1, steps + 1), past.dtype.kind in "iuf"
+    if (times := _as_ordered(past)) and times.spell:
+        labels = [times.spell(round(x)) for x in times.positions[-1] + times.usual_gap * ahead]
+        return np.array(labels).astype(past.dtype).tolist() if is_numeric else labels
     numbers = pd.to_numeric(pd.Series(past), errors="coerce").to_numpy()
-    if np.isnan(numbers).any():
-        return [f"{past[-1]}+{k}" for k in range(1, steps + 1)]
-    later = numbers[-1] + np.quantile(np.diff(numbers), 0.5, method="lower") * np.arange(
-        1, steps + 1
-    )
-    return later.tolist() if past.dtype.kind in "iuf" else [f"{x:.12g}" for x in later]
+    if np.isnan(numbers).any() or (times and times.is_calendar):
+        return [f"{past[-1]}+{k}" for k in ahead]
+    later = numbers[-1] + np.quantile(np.diff(numbers), 0.5, method="lower") * ahead
+    return later.tolist() if is_numeric else [f"{x:.12g}" for x in later]

@@ -38,3 +38,26 @@ def test_a_formula_takes_columns_from_matrices_and_lists(choices):
     np.testing.assert_allclose(found, [np.log(KM), KM <= 4, KM])
     with pytest.raises(iot.InputError, match=r"no column or function 'miles'.*'km'"):
         choices("--formula", "log(miles)")
+
+
+def test_clusters_imply_quasi_poisson_noise(choices, tmp_path):
+    noise = choices("--cluster", "place", "--errors", "sandwich")["noise"]
+    assert (type(noise), noise.cluster, noise.errors) == (iot.QuasiPoisson, "place", "sandwich")
+    (tmp_path / "groups.csv").write_text("zone,region\nA,north\nB,north\nC,south\n")
+    groups = choices("--cluster", "groups.csv")["noise"].cluster
+    assert groups == {"A": "north", "B": "north", "C": "south"}
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--cluster", "place", "--noise", "poisson"], "no use for --cluster"),
+        (["--cluster", "origin"], "pair, place or a file"),
+        (["--cluster", "km.csv"], "Give two"),
+        (["--cluster", "groups.csv"], "row 4: give each place exactly one group"),
+    ],
+)
+def test_faulty_clusters(choices, tmp_path, flags, message):
+    (tmp_path / "groups.csv").write_text("zone,region\nA,north\nB,north\nA,south\n")
+    with pytest.raises(iot.InputError, match=message):
+        choices(*flags)
