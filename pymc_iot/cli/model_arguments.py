@@ -25,7 +25,7 @@ _COST_FLAGS = {
 _NOISES = {
     "gaussian": ("Gaussian", ("sigma",)),
     "poisson": ("Poisson", ()),
-    "quasi-poisson": ("QuasiPoisson", ()),
+    "quasi-poisson": ("QuasiPoisson", ("cluster", "errors")),
     "negative-binomial": ("NegativeBinomial", ("alpha",)),
     "lognormal": ("LogNormal", ("sigma", "zeros")),
 }
@@ -95,6 +95,12 @@ def add_model_arguments(parser: ArgumentParser) -> None:
     add("--sigma", type=positive, help="fix the size of Gaussian or log-normal noise")
     add("--alpha", type=positive, help="fix the negative binomial's dispersion")
     add("--zeros", choices=["refuse", "censored"], help="what log-normal noise makes of a zero")
+    add(
+        "--cluster",
+        metavar="pair|place|FILE",
+        help="what errs together, with quasi-Poisson noise; a file lists places and their groups",
+    )
+    add("--errors", choices=["jackknife", "sandwich"], help="how clustered errors are estimated")
     add("--margins", choices=["uniform", "observed", "free"], help="by default, as suits the noise")
     add("--diagonal", choices=["exclude", "include"], help="model stayers or not")
     add("--unmatched", metavar="FILE", help="how many of each type, on each side, stayed single")
@@ -250,8 +256,34 @@ def _cost(args: Namespace, coordinates: Any) -> Any:
     return sum(makers[kind](args) for kind in kinds)
 
 
+def _read_groups(
+    path: str, sheet: str | None = None, encoding: str | None = None
+) -> dict[str, str]:
+    """Each place's group, from two columns under a row of headings."""
+    from pymc_iot.tables.options import Options
+    from pymc_iot.tables.records import Records
+
+    records = Records(path, Options(sheet=sheet, encoding=encoding))
+    grid, groups = records.grid, dict[str, str]()
+    if len(names := list(filter(None, records.names))) != 2:
+        raise grid.source.error(
+            f"it has {len(names)} columns with headings. Give two: a place, and then its group."
+        )
+    for row, place, group in zip(records.rows, *map(records.texts, names), strict=True):
+        if not (place and group) or groups.setdefault(place, group) != group:
+            raise grid.source.error("give each place exactly one group.", grid.at(row))
+    return groups
+
+
 def _noise(args: Namespace) -> Any:
-    given = {name: x for name in ("sigma", "alpha", "zeros") if (x := getattr(args, name))}
+    names = ("sigma", "alpha", "zeros", "cluster", "errors")
+    given = {name: x for name in names if (x := getattr(args, name))}
+    if args.cluster not in (None, "pair", "place"):
+        if not Path(args.cluster).is_file():
+            raise InputError(
+                f"--cluster takes pair, place or a file, and there is no file {args.cluster}."
+            )
+        given["cluster"] = read_other(_read_groups, args.cluster, args)
     if not (args.noise or given):
         return None
     for name, (kind, flags) in _NOISES.items():
@@ -277,10 +309,16 @@ def model_choices(args: Namespace, flows: Any, coordinates: Any = None) -> dict[
     if args.solver == "exact" and args.epsilon:
         raise InputError("--epsilon is for the Sinkhorn solver. Remove it, or --solver exact.")
     for file, *_ in args.read:
-        if file not in (args.edges, args.coordinates, args.unmatched, *args.covariates):
+        if file not in (
+            args.edges,
+            args.coordinates,
+            args.unmatched,
+            args.cluster,
+            *args.covariates,
+        ):
             raise InputError(
-                f"--read {file}: name a file of --edges, --covariates, --coordinates or "
-                "--unmatched."
+                f"--read {file}: name a file of --edges, --covariates, --coordinates, "
+                "--cluster or --unmatched."
             )
     plain = ("margins", "diagonal", "strata", "anchor", "penalty", "drift")
     return {name: getattr(args, name) for name in plain} | {

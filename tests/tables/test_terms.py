@@ -88,6 +88,7 @@ def shifted(name, periods):
         ("km:bloc", {f"km:bloc[{x}]": KM * (x == BLOC) for x in ("east", "north", "west")}),
         ("i(year, pact, ref=2004)", [PACT * (PANEL["year"] == x) for x in (2000, 2008, 2012)]),
         ("I(bloc.str.startswith('e'))", [BLOC == "east"]),
+        ("I(hops.between(2, 4, inclusive='left'))", [HOPS.isin([2, 3])]),
         ("lag(km, -1:1)", {f"lag(km, {k})": shifted("km", k) for k in (-1, 0, 1)}),
         ("L2.km + F.hops + D.km", [shifted("km", 2), shifted("hops", -1), KM - shifted("km", 1)]),
         ("L(1/2).km", [shifted("km", 1), shifted("km", 2)]),

@@ -8,6 +8,7 @@ import operator
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial, reduce
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -175,7 +176,11 @@ class Evaluator:
             return partial(self._summary, functions.SUMMARIES[method], key), arguments
         if method == "astype" and not re.search(r"\('?(int|float|bool)'?\)$", key):
             return None
-        return (functions.METHODS[method], arguments) if method in functions.METHODS else None
+        if method not in functions.METHODS:
+            return None
+        known = signature(functions.METHODS[method]).parameters
+        is_known = len(arguments) <= len(known) and all(x.arg in known for x in node.keywords)
+        return (functions.METHODS[method], arguments) if is_known else None
 
     def _summary(self, function: Any, key: str, value: Any, *more: Any, **options: Any) -> Any:
         if more and function is not np.quantile:
