@@ -15,6 +15,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # Real tables have such errors, and so do some made-up ones. It has a test of its own.
+    config.addinivalue_line("filterwarnings", "ignore:Neighbouring pairs err alike")
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public tables, which the project may not redistribute."""

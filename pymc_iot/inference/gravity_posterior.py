@@ -190,8 +190,7 @@ def gravity_of(model: pm.Model) -> Gravity | None:
     likelihood, inputs = carried_by(model["flow"])
     spec, cost = likelihood.gravity
     if isinstance(likelihood, QuasiLikelihood):
-        held = fixed_values(inputs, likelihood.references)
-        return _of_statistics(spec, likelihood.statistics(held), inputs)
+        return _of_statistics(spec, likelihood.statistics(likelihood.held_in(inputs)), inputs)
     return _of_counts(spec, cost.holding(fixed_values(inputs, cost.references)), inputs)
 
 

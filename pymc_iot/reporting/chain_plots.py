@@ -19,7 +19,7 @@ from pymc_iot.results.convergence import element_names
 MOST_DENSITIES = 20
 MOST_LANES = 8
 MOST_POINTS = 400
-BINS = 60
+BINS = 40
 _DASHES = ("solid", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)))
 _NOT_PARAMETERS = ("misfit",)
 
@@ -42,10 +42,16 @@ def _chain_legend(ax: Axes, chains: int) -> None:
         style.legend_below(ax, keys)
 
 
-def _ridges(draws: np.ndarray, edges: np.ndarray) -> list[np.ndarray]:
-    """For each column, the outline of its histogram, standing on its own row."""
+def _ridges(draws: np.ndarray, limits: tuple[float, float], logarithmic: bool) -> list[np.ndarray]:
+    """For each column, the outline of its histogram, standing on its own row.
+
+    Each has its own bins, since the prior's would smear a narrow posterior over values it excludes.
+    """
     outlines = []
     for row, column in enumerate(draws.T):
+        low, high = np.quantile(column, [0.001, 0.999]).clip(*limits)
+        edges = (np.geomspace if logarithmic else np.linspace)(low, high, BINS + 1)
+        edges = np.maximum.accumulate(edges)  # Rounding can disorder a range of no width.
         counts = np.convolve(np.histogram(column, edges)[0], [1, 2, 1], "same").astype(float)
         counts[[0, -1]] *= 4 / 3
         heights = np.r_[0, counts[0], counts, counts[-1], 0] / (counts.max() or 1)
@@ -106,16 +112,16 @@ def plot_prior_posterior(
         low = max(low, min(np.median(groups[0], axis=0).min() / 10, np.median(groups[-1]) / 100))
     if low == high:
         low, high = low - 0.5, high + 0.5
-    edges = (np.geomspace if logarithmic else np.linspace)(low, high, BINS + 1)
 
     ax = style.axes(ax)
     looks: list[dict[str, Any]] = [
-        {"label": "posterior: after the data", "facecolor": style.SKY},
+        {"label": "posterior: after the data", "facecolor": style.SKY, "edgecolor": style.BLUE},
         {"label": "prior: before the data", "facecolor": (style.GREY, 0.2), "edgecolor": "0.35"},
     ]
     del looks[len(groups) :]
     for draws, look in zip(groups, looks, strict=True):
-        ax.add_collection(PolyCollection(_ridges(draws, edges), linewidth=0.7, **look))
+        outlines = _ridges(draws, (low, high), logarithmic)
+        ax.add_collection(PolyCollection(outlines, linewidth=0.7, **look))
     if logarithmic:
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import stats
 
 import pymc_iot as iot
-from pymc_iot.inference import structured
+from benchmarks import intervals
+from pymc_iot.inference import gravity_posterior, structured
 from pymc_iot.inference.gravity_posterior import takes_hours
 from pymc_iot.model.quasi import factors
 from pymc_iot.results.convergence import convergence
@@ -78,7 +80,9 @@ def test_a_prior_far_from_the_data_keeps_the_totals(large):
     cost = iot.DistanceCost(large[1], prior=pm.Normal.dist(1, 0.001))
     model = iot.build_model(large[0].fillna(0), cost, noise=iot.QuasiPoisson())
     idata = iot.sample(model, 25, method="laplace", **QUIET)
-    assert float(idata.posterior["beta"].mean()) == pytest.approx(1, abs=0.002)
+    alone = large[3].posterior["beta"]  # Under a wide prior.
+    expected = np.average([1, alone.mean()], weights=[1e6, 1 / alone.var()])
+    assert float(idata.posterior["beta"].mean()) == pytest.approx(expected, abs=0.002)
     sent = large[0].where(~np.eye(520, dtype=bool)).sum("destination")
     assert np.median(abs(iot.predict(idata).sum("destination").mean(DRAWS) / sent - 1)) < 0.03
 
@@ -114,3 +118,19 @@ def test_us_commuting():
     idata = iot.sample(model, method="laplace", **QUIET)
     assert float(idata.posterior["beta"].mean()) == pytest.approx(3.1891, abs=0.002)
     assert not convergence(idata).problems
+
+
+@pytest.mark.slow
+def test_nuts_with_the_margins_eliminated_agrees_with_nuts_on_everything(monkeypatch):
+    flows, facts, _ = intervals.simulated("policy", 8, 0)
+    flows, policy = (
+        xr.DataArray(x[:4], dims=("t", "origin", "destination")) for x in (flows, facts[1])
+    )
+    model = iot.build_model(flows, iot.LinearCost({"policy": policy}) + iot.PairEffects())
+    whole = iot.sample(model, 600, 400, 2, **QUIET)
+    monkeypatch.setattr(gravity_posterior, "FEWEST_ELIMINATED", 1)
+    monkeypatch.setattr(gravity_posterior, "FEWEST_PLACES", 1)
+    quick = iot.sample(model, 600, 400, 2, **QUIET)
+    assert quick.attrs["margins_eliminated"] and "margins_eliminated" not in whole.attrs
+    assert quick.attrs["method"] == "nuts" and set(quick.posterior) == set(whole.posterior)
+    assert_agree(quick, whole, ["beta", "alpha", "pair_scale", "p", "q", "total"])

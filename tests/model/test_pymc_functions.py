@@ -79,8 +79,9 @@ def test_pm_do_is_the_same_as_fixing_in_priors(flows, linear_cost, linear_fit):
 def test_pm_do_beside_pair_effects_can_be_drawn_from_but_not_fitted(flows, linear_cost):
     done = pm.do(iot.build_model(flows, linear_cost + iot.PairEffects()), {"beta": np.zeros(2)})
     assert evaluate([done["flow"]], rng=np.random.default_rng(0))[0].shape == (132,)
-    with pytest.raises(iot.InputError, match=r"priors="):
-        done.logp()
+    for fit in (done.logp, lambda: iot.sample(done, **QUICK)):
+        with pytest.raises(iot.InputError, match=r"priors="):
+            fit()
 
 
 def test_pm_observe_scores_other_flows_only_cell_by_cell(flows, linear_cost, counts_fit):

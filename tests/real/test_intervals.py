@@ -46,7 +46,6 @@ def test_smooth_errors_bring_a_warning_that_names_the_remedy():
     assert spreads(by_place) > spreads(by_pair)
 
 
-@pytest.mark.filterwarnings("ignore:Neighbouring pairs")
 @pytest.mark.parametrize("cluster", ["pair", "place", {k: k // 2 for k in range(10)}], ids=str)
 def test_the_sandwich_is_statsmodels(cluster):
     flows, facts, _ = intervals.simulated("smooth errors", 10, 1)
@@ -62,7 +61,6 @@ def test_the_sandwich_is_statsmodels(cluster):
     assert spreads(model)[0] == pytest.approx(error / np.sqrt(1 - 1 / count), rel=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:Neighbouring pairs")
 @pytest.mark.parametrize(
     ("cluster", "published"),
     [("pair", [0.0321, 0.0844, 0.0777, 0.1180]), ("place", [0.0540, 0.1233, 0.0960, 0.1207])],

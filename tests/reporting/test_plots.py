@@ -94,3 +94,10 @@ def test_a_name_is_never_read_as_mathematics(six_flows, unfitted, ax):
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         iot.plot_cost(unfitted(flows, iot.ToeplitzCost()), ax).figure.savefig(page, format="svg")
     assert set(names) <= set(re.findall(r">([^<]+)</text>", page.getvalue()))
+
+
+def test_a_narrow_posterior_is_drawn_where_its_draws_are(linear_fit):
+    ax = iot.plot_prior_posterior(linear_fit, var_name="alpha")
+    drawn, draws = ax.collections[0].get_paths()[0].vertices[:, 0], linear_fit.posterior["alpha"]
+    assert draws.min() <= drawn.min() < draws.quantile(0.01)
+    assert draws.quantile(0.99) < drawn.max() <= draws.max()

@@ -96,6 +96,17 @@ class QuasiLikelihood(CellLikelihood):
         self._as_built = self._as_built or (held, statistics)
         return statistics
 
+    def held_in(self, inputs: Inputs) -> Held:
+        """The parameters that are fixed in a model's graph as it now is."""
+        held = fixed_values(inputs, self.references)
+        if self.of_pairs and self._as_built is not None and not self._is_as_built(held):
+            raise InputError(
+                "This model's pair effects were integrated out with other parameters fixed, so it "
+                "cannot be fitted after pm.do or pm.set_data changes those. Fix them as the model "
+                "is built: build_model(..., priors={'beta': 0.0})."
+            )
+        return held
+
     def findings(self, statistics: Statistics | UnmatchedStatistics) -> dict[str, str]:
         """The kind of ``errors``, and any ``dependence`` that they miss, for a result to keep."""
         if isinstance(statistics, UnmatchedStatistics):
@@ -162,11 +173,4 @@ class QuasiLikelihood(CellLikelihood):
                 "flows, as pm.observe and pm.logp ask. Build another model with those flows, or "
                 "choose a noise that scores each cell, such as NegativeBinomial()."
             )
-        held = fixed_values(inputs, self.references)
-        if self.of_pairs and self._as_built is not None and not self._is_as_built(held):
-            raise InputError(
-                "This model's pair effects were integrated out with other parameters fixed, so it "
-                "cannot be fitted after pm.do or pm.set_data changes those. Fix them as the model "
-                "is built: build_model(..., priors={'beta': 0.0})."
-            )
-        return self.by_cell(held, inputs)
+        return self.by_cell(self.held_in(inputs), inputs)

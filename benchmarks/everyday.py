@@ -1,0 +1,72 @@
+"""Tables of 50 to 200 places, from `build_model` to the result, against pyfixest on the clock."""
+
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyfixest
+import xarray as xr
+
+import pymc_iot as iot
+from benchmarks import public
+from benchmarks.common import public_tables
+from pymc_iot.results.convergence import convergence
+
+DRAWS = ("chain", "draw")
+
+
+def on_the_clock(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    began = time.monotonic()
+    return work(*arguments, **options), time.monotonic() - began
+
+
+def by_pyfixest(flows: xr.DataArray, facts: dict, with_pairs: bool) -> float:
+    frame = xr.Dataset({"flow": flows, **facts}).to_dataframe().dropna().reset_index()
+    ends = np.sort(frame[["origin", "destination"]].to_numpy(str), axis=1)
+    frame["pair"] = np.char.add(ends[:, 0], ends[:, 1])
+    frame = frame if with_pairs else frame.query("origin != destination")
+    effects = [x + "^year" * ("year" in frame) for x in ("origin", "destination")]
+    formula = f"flow ~ {' + '.join(facts)} | {' + '.join(effects + ['pair'] * with_pairs)}"
+    times = [on_the_clock(pyfixest.fepois, formula, frame, {"CRV1": "pair"})[1] for _ in range(3)]
+    return min(times)
+
+
+def ours(flows: xr.DataArray, facts: dict, with_pairs: bool, **options: Any) -> xr.DataTree:
+    cost, choices = iot.LinearCost(facts), {}
+    if with_pairs:
+        cost += iot.PairEffects(symmetric=True)
+        choices = {"noise": iot.QuasiPoisson(), "diagonal": "include"}
+    model = iot.build_model(flows, cost, **choices)
+    return iot.sample(model, random_seed=1, progressbar=False, **options)
+
+
+def main() -> None:
+    folder = public_tables(__doc__).parse_args().folder
+    warnings.simplefilter("ignore")
+    flows, facts = public.agreements(folder)
+    tables = {
+        "trade": (*public.trade_panel(folder), False),
+        "world": (*public.world(folder), False),
+        "agreements": (flows, {"agreement": facts["agreement"]}, True),
+    }
+    ours(*public.trade(folder), False, draws=10, tune=10)  # To load the libraries.
+    for name, table in tables.items():
+        baseline = by_pyfixest(*table)
+        (quick, first), (full, second) = (
+            on_the_clock(ours, *table, method=x) for x in ("laplace", "auto")
+        )
+        a, b = quick.posterior["beta"], full.posterior["beta"]
+        print(
+            f"{name}: pyfixest {baseline:.2f} s; Laplace {first:.0f} s, {first / baseline:.0f} "
+            f"times, Pareto k {quick.attrs['pareto_k']:.2f}; default {second:.0f} s, "
+            f"{second / baseline:.0f} times, R-hat {convergence(full).table['r_hat'].max():.3f}; "
+            f"means within {(abs(a.mean(DRAWS) - b.mean(DRAWS)) / b.std(DRAWS)).max():.2f} "
+            f"spreads, and spreads within {abs(a.std(DRAWS) / b.std(DRAWS) - 1).max():.0%}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
