@@ -196,17 +196,19 @@ def gravity_of(model: pm.Model) -> Gravity | None:
 
 def takes_hours(model: pm.Model) -> bool:
     """Whether "auto" should be Laplace's method."""
-    return gravity_cells(model) > factors.MOST_ORTHOGONALISED and gravity_of(model) is not None
+    gravity = gravity_cells(model) > factors.MOST_ORTHOGONALISED and gravity_of(model)
+    return bool(gravity and not any(term.is_per_pair for term in gravity.spec.terms))
 
 
 def spares_nuts(model: pm.Model) -> bool:
     """Whether NUTS should leave the margins to be drawn from their totals.
 
-    A small table is sampled whole in seconds, and a place with no data has no total.
+    A small table is sampled whole in seconds, and a place with no data has no total. On a large
+    one the margins follow the cost only to second order, and NUTS is the remedy for that.
     """
     if gravity_cells(model) < FEWEST_ELIMINATED:
         return False
     likelihood = carried_by(model["flow"])[0]
     seen = likelihood.table.seen
     is_wide = min(seen.shape[-2:]) >= FEWEST_PLACES and seen.any(-1).all() and seen.any(-2).all()
-    return isinstance(likelihood, QuasiLikelihood) and is_wide
+    return isinstance(likelihood, QuasiLikelihood) and is_wide and not likelihood.table.is_large
