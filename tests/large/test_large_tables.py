@@ -128,5 +128,6 @@ def test_what_will_not_fit_is_refused_at_once(large, monkeypatch):
     monkeypatch.setattr(resources, "machine_memory", lambda: 2e7)
     with pytest.raises(iot.InputError, match="GB of memory"):
         iot.build_model(large[0], iot.DistanceCost(large[1]))
+    monkeypatch.setattr(resources, "machine_memory", lambda: 2e8)  # For the model, not its draws.
     with pytest.raises(iot.InputError, match="max_draws"):
         iot.plan(large[3])
