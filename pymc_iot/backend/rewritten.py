@@ -165,8 +165,12 @@ def stabilised(inputs: list[Variable], outputs: list[Variable], differentiate: i
         checks = "check_parameter_to_ninf_switch" if _checks_bounds() else "remove_check_parameter"
         results = _with_gradient(outputs, inputs[:differentiate])
         stages = "canonicalize", "stabilize", "specialize", f"local_{checks}"
-        # The first fuses steps. The second, for sparse products, looks for BLAS and warns.
-        left_out = ["local_pow_to_nested_squaring", "local_usmm"]
+        # The first two make steps that a tape lacks. The third looks for BLAS, and warns.
+        left_out = [
+            "local_pow_to_nested_squaring",
+            "specialize_matmul_to_batched_dot",
+            "local_usmm",
+        ]
         return Program(inputs, rewrite_graph(results, stages, exclude=left_out))
 
     return _kept(("stabilised", differentiate), inputs, outputs, make)

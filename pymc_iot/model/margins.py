@@ -199,7 +199,8 @@ class Free(Margins):
         table, cost = scope.table, transport.cost
         a, b = (self._effect(dim, noise.size_spread(table), scope) for _, dim, _ in SIDES)
         # Centring keeps the cost from trading off against a and b, which would slow the sampler.
-        net, by_products = transport.in_log_flow(cost.net(table)), scope.decided["quasi"]
+        net = transport.in_log_flow(cost.net(table))
+        by_products = scope.decided["quasi"] and table.suits_products
         gravity = base = _gravity(table, a, b, net, by_products)
         if cost.at_means is not None:
             base = _gravity(table, a, b, cost.at_means, by_products)

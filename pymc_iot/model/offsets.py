@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_iot.gravity.blocks import ratio
 from pymc_iot.gravity.pairs import Pairs
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.noise.base import Noise
@@ -19,6 +20,7 @@ from pymc_iot.model.walk import Walk
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
+USUAL_VARIANCE = 0.03
 SPREADS = {
     "mutual": ("mutual_spread", 0.3, "how far a pair's two directions stray together, for good"),
     "lasting": ("lasting_spread", 0.3, "how far each direction strays besides, for good"),
@@ -58,9 +60,7 @@ class PairOffset:
             self.made = self.scope.table.spread_pairs(self._effects(baseline))
         return self.made
 
-    def _spread(self, kind: str) -> Variable | float:
-        if kind not in self.kinds:
-            return 0.0
+    def _spread(self, kind: str) -> Variable:
         name, median, label = SPREADS[kind]
         prior, dims = (
             named("LogNormal", mu=np.log(median), sigma=0.7),
@@ -69,19 +69,16 @@ class PairOffset:
         with self.scope.part("pairs"):
             return self.scope.make(Parameter(name, prior, label, dims, role="spread"))
 
-    def _evidence(self, baseline: Variable | None) -> tuple[Variable, Variable]:
-        """Each cell's residual in logs and its precision, with shape (reports, strata, pairs)."""
+    def _by_pair(self, cells: Any) -> Any:
+        """From the table's shape to (reports, strata, pairs), for an array or a variable."""
         table = self.scope.table
-        shape = (max(1, len(table.sources)), -1, table.allowed.size)
-        cells = data(np.flatnonzero(table.allowed), "int64")
-        weight = residual = data(np.zeros(table.observed.shape))
-        if baseline is not None:
-            least = self.noise.limit(table) or table.resolution
-            weight = data(table.observed) / self.noise.log_variance(table, **self.noise_values)
-            residual = data(np.log(table.counted + least / 2)) - baseline
-            residual = residual if self.coverage is None else residual - self.coverage
-        shape = data(np.empty(table.observed.shape).reshape(shape).shape, "int64")
-        return tuple(x.reshape(shape, ndim=3)[..., cells] for x in (residual, weight))
+        positions = np.arange(table.observed.size).reshape(
+            max(1, len(table.sources)), -1, table.allowed.size
+        )
+        positions = positions[..., table.allowed.ravel()]
+        return cells.ravel()[
+            positions if isinstance(cells, np.ndarray) else data(positions, "int64")
+        ]
 
     def _normal(
         self, name: str, dims: Dims, spread: Any, weight: Variable, total: Variable
@@ -120,39 +117,42 @@ class PairOffset:
         effect = scope.make(
             Parameter("pair_effect", Hierarchical(prior), label, dims, role="detail")
         )
-        if table.drift and "pair" in self.kinds and "pair_spread" in scope.declared:
+        if table.drift and "pair" in self.kinds:
             step, ahead = pm.modelcontext(None)["pair_spread"], self._ahead + 0 * effect[-1]
             scope.walks.append(Walk(effect, step, ahead=ahead))
         return effect
 
     def _sum(self, baseline: Variable | None, dims: Dims) -> Variable:
-        table, spreads = self.scope.table, {kind: self._spread(kind) for kind in SPREADS}
-        residual, weight = self._evidence(baseline)
-        # Over the strata, each with its own true effect besides the noise.
-        each = weight / (1 + weight * spreads["pair"] ** 2)
-        pooled = each.sum(axis=1)
-        mean = (each * residual).sum(axis=1) / (pooled + 1e-12)
+        table, spreads = self.scope.table, {kind: self._spread(kind) for kind in self.kinds}
+        known = table.observed & (baseline is not None)
+        residual = data(np.log(table.counted + (self.noise.limit(table) or table.resolution) / 2))
+        residual -= sum(x for x in (baseline, self.coverage) if x is not None)
+        residual = self._by_pair(residual)
+        # A rough precision serves the sums over strata, and keeps the graph quick to compile.
+        rough = self._by_pair(
+            known / (1 / (table.counted / table.resolution + 0.5) + USUAL_VARIANCE)
+        )
+        pooled = data(rough.sum(axis=1))
+        mean = (data(ratio(rough, rough.sum(axis=1, keepdims=True))) * residual).sum(axis=1)
         self._ahead = lasting = pt.zeros(())
-        bias_spread = spreads["corridor"][:, None] if "corridor" in self.kinds else 0.0  # type: ignore[index]
+        bias_spread = spreads["corridor"][:, None] if "corridor" in self.kinds else 0.0
         if "lasting" in self.kinds:
             self._ahead = lasting = self._lasting(
                 mean, pooled / (1 + pooled * bias_spread**2), spreads
             )
         if "corridor" in self.kinds:
-            own = ("report", "pair")
+            own, label = ("report", "pair"), "a report's lasting log error on a corridor"
             bias = self._normal("corridor", own, bias_spread, pooled, pooled * (mean - lasting))
-            bias = self.scope.derive(
-                "corridor_bias", bias, own, "a report's lasting log error", "detail"
-            )
+            bias = self.scope.derive("corridor_bias", bias, own, label, "detail")
             residual = residual - bias[:, None]
             self.bias = pt.expand_dims(
                 table.spread_pairs(bias), tuple(range(1, 1 + len(table.strata)))
             )
         if "pair" not in self.kinds:
             return lasting
-        shape = data([*table.seen.shape[:-2], table.allowed.sum()], "int64")
-        sums = (
-            x.sum(axis=0).reshape(shape, ndim=len(dims))
-            for x in (weight, weight * (residual - lasting))
-        )
+        weight = self._by_pair(data(known) / self.noise.log_variance(table, **self.noise_values))
+        sums = [x.sum(axis=0) for x in (weight, weight * (residual - lasting))]
+        if len(table.strata) != 1:
+            shape = data([*table.seen.shape[:-2], table.allowed.sum()], "int64")
+            sums = [x.reshape(shape, ndim=len(dims)) if table.strata else x[0] for x in sums]
         return lasting + self._normal("pair", dims, spreads["pair"], *sums)

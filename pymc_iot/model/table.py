@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from pymc_iot.model.singles import Singles
 
 
+FEWEST_FOR_PRODUCTS = 1600
+
+
 def data(values: Any, dtype: str = "float64") -> Variable:
     """Numbers that enter the graph as inputs, so that other numbers reuse the compiled code."""
     from pymc_iot.backend.fixed import fixed
@@ -167,6 +170,11 @@ class Table:
     @property
     def is_large(self) -> bool:
         return self.allowed.size > LARGE
+
+    @property
+    def suits_products(self) -> bool:
+        """Whether matrix products would save more time on it than they take to compile."""
+        return self.seen.size >= FEWEST_FOR_PRODUCTS
 
     @cached_property
     def has_gaps(self) -> bool:

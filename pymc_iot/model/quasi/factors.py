@@ -109,10 +109,12 @@ def _orthogonalised(statistics: Statistics, inputs: Inputs, spread: float) -> tu
     change = pt.specify_broadcastable(change, 0) if slopes.shape[1] == 1 else change
 
     def sums(axis: int, cells: np.ndarray) -> Variable:
-        def scaled_sums(table: Variable, rows: Variable, columns: Variable) -> Variable:
-            return (
-                rows * pt.matvec(table, columns) if axis == -1 else columns * pt.vecmat(rows, table)
-            )
+        def scaled_sums(values: Variable, rows: Variable, columns: Variable) -> Variable:
+            if axis == -2:
+                values, rows, columns = values.mT, columns, rows
+            if table.suits_products:
+                return rows * pt.matvec(values, columns)
+            return rows * (values * columns[:, None, :]).sum(axis=-1)
 
         # The second factor is what the first leaves out: the cost moves a place's flows unevenly.
         shares = ratio(weights * cells, (weights * cells).sum(axis, keepdims=True))
