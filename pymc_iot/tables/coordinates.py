@@ -20,7 +20,7 @@ from pymc_iot.tables.text.places import is_total, match_spellings
 _GEOGRAPHIC = ({"longitude", "lon", "long", "lng"}, {"latitude", "lat"})
 _PLANAR = ({"x", "easting"}, {"y", "northing"})
 _SYSTEMS = (_GEOGRAPHIC, _PLANAR, ({"east"}, {"north"}))
-_PLACE_NAMES = ("place", "node", "zone", "label", "name", "code", "id")
+PLACE_NAMES = ("place", "node", "zone", "label", "name", "code", "id")
 
 
 def read_coordinates(
@@ -142,7 +142,7 @@ def place_column(
     others = [column for column, texts in held.items() if texts]
     if not others:
         raise grid.source.error("no column names the places. Add one.", grid.at(header))
-    usual = [c for name in _PLACE_NAMES for c in others if words(names[c]) == [name]]
+    usual = [c for name in PLACE_NAMES for c in others if words(names[c]) == [name]]
     ranked = [*usual, *(c for c in others if names[c]), *others]
     column = max(
         ranked,
