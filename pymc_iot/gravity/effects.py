@@ -5,6 +5,7 @@ destinations along their last axis.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -178,6 +179,31 @@ class TwoWayEffects:
         """What `solve` finds, in each cell, with any pair effects."""
         cells = in_cells(self.solve(weighted), self.origins)
         return cells + self._pair_means(weighted - self.weights * cells)
+
+
+class OneWayEffects(TwoWayEffects):
+    """The same with an effect for each "origin" or "destination" alone, or for "neither".
+
+    A stratum's level then stands as the effect of every origin.
+    """
+
+    def __init__(self, weights: np.ndarray, constrained: str) -> None:
+        super().__init__(weights)
+        self.constrained = constrained
+        is_origin = np.arange(self.sums.shape[-1]) < self.origins
+        self.used = is_origin != (constrained == "destination")
+
+    def from_sums(
+        self, sums: np.ndarray, negligible: Any = None, most_steps: int = 0
+    ) -> np.ndarray:
+        weights = self.sums
+        if self.constrained == "neither":
+            sums, weights = (x.sum(-1, keepdims=True, where=self.used) for x in (sums, weights))
+        return ratio(sums, weights) * self.used
+
+
+def effects_for(weights: np.ndarray, constrained: str | None) -> TwoWayEffects:
+    return TwoWayEffects(weights) if constrained is None else OneWayEffects(weights, constrained)
 
 
 def effects_solver(cells: np.ndarray, free: np.ndarray | bool = True) -> np.ndarray:

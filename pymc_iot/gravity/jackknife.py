@@ -36,12 +36,16 @@ class Jackknife:
     def __init__(self, fit: PoissonFit, pairs: Pairs) -> None:
         self.fit, self.pairs = fit, pairs
         self._inverse_totals = ratio(1, margins_of(fit.weights.__getitem__, fit.blocks))
+        sides = np.repeat(["origin", "destination"], fit.weights.shape[1:])
+        is_known = (sides != fit.constrained) & (fit.constrained is not None)
+        self._inverse_totals[:, is_known] = 0
 
         def sums(at: Rows) -> tuple[np.ndarray, np.ndarray]:
             rows, columns = self._own_information(fit.weights[at], partial(self._ends, at=at))
             return rows.sum(axis=2), columns.sum(axis=1)
 
         self._place_information = joined_margins(each_block(sums, fit.blocks))
+        self._place_information[:, is_known] = np.inf
         self.influence = self._influence()
 
     def _ends(self, values: np.ndarray, at: Rows) -> list[np.ndarray]:

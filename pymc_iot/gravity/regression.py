@@ -26,6 +26,7 @@ from pymc_iot.gravity.blocks import (
 from pymc_iot.gravity.effects import (
     FIRST_PATIENCE,
     TOLERANCE,
+    OneWayEffects,
     Pooling,
     Schur,
     TwoWayEffects,
@@ -116,10 +117,11 @@ class PoissonFit:
         cost: CostFunction,
         pooling: Pooling | None,
         unmatched: Unmatched | None,
+        constrained: str | None,
     ) -> None:
         self.flows, self.seen, self.cost, self.pooling = flows, seen, cost, pooling
-        self.unmatched, self.origins = unmatched, flows.shape[1]
-        plain = pooling is None and unmatched is None and cost.is_linear
+        self.unmatched, self.constrained, self.origins = unmatched, constrained, flows.shape[1]
+        plain = pooling is None and unmatched is None and constrained is None and cost.is_linear
         self.blocks = row_blocks(flows.shape) if plain else [WHOLE]
         self.is_large = len(self.blocks) > 1
         # A trace of flow in every cell keeps the effects of empty rows finite.
@@ -198,6 +200,10 @@ class _Newton:
 
     def _scale_to_totals(self, sweeps: int) -> None:
         fit = self.fit
+        if fit.constrained is not None:
+            factors = OneWayEffects(fit.weights, fit.constrained).from_sums(fit.totals)
+            fit.effects = fit.effects + np.log(np.where(factors > 0, factors, 1))
+            return self._update_weights()
         for _ in range(1 if fit.pooling is None else 5):
             rows, columns = proportional_fit(fit.weights, fit.totals, sweeps)
             fit.effects = fit.effects + np.log(np.hstack([rows[..., 0], columns[:, 0]]))
@@ -225,6 +231,7 @@ class _Newton:
             raise NotConvergedError
         self.total = targets[-1].sum() / 2
         solver = TwoWayEffects(fit.weights, fit.pooling, targets[-1] + 4 * singles, self.schur)
+        solver = OneWayEffects(fit.weights, fit.constrained) if fit.constrained else solver
         targets[-1], self.schur = fit.totals - targets[-1] + 2 * single_residuals, None
         if fit.pooling is not None:
             weighted = np.concatenate([fit.raw_slopes * fit.weights, fit.residuals(WHOLE)[None]])
@@ -344,6 +351,7 @@ def fit_poisson(
     *,
     pooling: Pooling | None = None,
     unmatched: Unmatched | None = None,
+    constrained: str | None = None,
     start: np.ndarray | None = None,
     directions: np.ndarray | None = None,
 ) -> PoissonFit:
@@ -361,10 +369,12 @@ def fit_poisson(
         Adds a fixed effect for each pair.
     unmatched : Unmatched, optional
         Further counts, with means ``exp(2 a_i)`` and ``exp(2 b_j)``, as in Choo and Siow (2006).
+    constrained : {"origin", "destination", "neither"}, optional
+        Only that side has effects. Each stratum keeps its level.
     start, directions : ndarray, optional
         Theta moves from `start` along the columns of `directions` alone.
     """
-    fit = PoissonFit(flows, seen, cost, pooling, unmatched)
+    fit = PoissonFit(flows, seen, cost, pooling, unmatched, constrained)
     fit.point = fit.point if start is None else start.copy()
     directions = np.eye(cost.size) if directions is None else directions
     if unmatched is not None:

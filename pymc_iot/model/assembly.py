@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_iot.model import sources
+from pymc_iot.model.attributes import AXES
 from pymc_iot.model.costs import terms as summing
 from pymc_iot.model.costs.base import Change
 from pymc_iot.model.costs.free import GeneralCost
@@ -90,6 +91,9 @@ class Assembly:
         net = net / epsilon if others is not None and others.size is not None else net
         scope.decide("quasi", lambda: choice.is_used(scope, noise, spec.terms, self.margins))
         self.noise_values = noise.make_variables(scope)
+        if net is not None and table.attributes and table.constrained:
+            a, b = (table.attributes.explained(table, dim) for dim in AXES)
+            net = net - a[..., :, None] - b[..., None, :]
         self.likelihood = self._likelihood(net)
         made |= {k: self._pair_term(k, net) for k, x in enumerate(spec.terms) if x.is_per_pair}
         self.terms = [made[k] for k in range(len(spec.terms))]
@@ -132,6 +136,7 @@ class Assembly:
             spec.margins != "free"
             or table.sources
             or table.drift
+            or table.attributes
             or scope.pooled
             or scope.replacements.keys() & {*factors.EFFECTS, "total", "intercept"}
             or any(

@@ -15,6 +15,7 @@ from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.gravity.blocks import ratio
 from pymc_iot.model import parts
 from pymc_iot.model.assembly import Assembly
+from pymc_iot.model.attributes import Attributes
 from pymc_iot.model.costs.base import Cost
 from pymc_iot.model.costs.level import with_level
 from pymc_iot.model.doubts import doubts
@@ -148,6 +149,12 @@ def _check_combination(spec: Specification) -> None:
             f"The exact plan is zero in most cells, where {type(spec.noise).__name__} noise allows "
             "no flow at all. Use Gaussian noise, or the Sinkhorn solver."
         )
+    if table.attributes and (spec.margins != "free" or table.drift):
+        raise InputError(
+            "push, pull and constrained describe the places' effects, so they need free margins "
+            "and the Sinkhorn solver, with no unmatched agents and no drift. Years can be plain "
+            "strata, and the attributes may vary by them."
+        )
     MARGINS[spec.margins].check(table, spec.solver)
 
 
@@ -160,6 +167,14 @@ def _explain(spec: Specification, scope: Scope) -> None:
             warnings.warn(dependence, FitWarning, stacklevel=3)
     elif reason := scope.decided.get("why not quasi"):
         logger.info("Using the likelihood of each cell, because %s.", reason)
+        if table.constrained and table.attributes and table.attributes.values:
+            warnings.warn(
+                f"Each cell is scored on its own, because {reason}, so the intervals of push and "
+                "pull count a place once for each of its flows, and are too narrow. Leave out "
+                "constrained, so that each place keeps an effect of its own.",
+                FitWarning,
+                stacklevel=3,
+            )
     for doubt in doubts(spec, scope):
         if doubt.is_fault:
             warnings.warn(doubt.message, FitWarning, stacklevel=3)
@@ -179,7 +194,10 @@ def _explain(spec: Specification, scope: Scope) -> None:
     if spec.anchor is not None:
         logger.info("The level of the true flows is that of the report %s.", spec.anchor)
     for dim, labels, axis in (("from", table.origins, -1), ("to", table.destinations, -2)):
-        lacking = table.present.any(axis=axis) & ~table.seen.any(axis=axis)
+        side = "origin" if axis == -1 else "destination"
+        if table.attributes and table.attributes.effect_kind(side) != "free":
+            continue  # Its attributes predict such a place.
+        lacking = table.present.any(axis=axis) & ~table.informed.any(axis=axis)
         lacking = lacking.all(axis=0) if table.drift else lacking  # Neighbours fill in the rest.
         unseen = lacking.reshape(-1, len(labels)).any(axis=0)
         if unseen.any() and table.singles is None:
@@ -206,6 +224,9 @@ def specify(
     penalty: float | None = None,
     drift: str | None = None,
     unmatched: Any = None,
+    push: Any = None,
+    pull: Any = None,
+    constrained: str | None = None,
 ) -> Specification:
     """The arguments of `build_model`, with their defaults filled in."""
     _check_kind(cost, Cost, "cost", "ToeplitzCost() or GraphCost(graph)")
@@ -223,6 +244,7 @@ def specify(
             )
         table.singles, margins = singles_of(unmatched, table), "unmatched"
         cost = with_level(cost, table)
+    table.attributes = Attributes.given(table, push, pull, constrained)
     noise = _default_noise(table, solver) if noise is None else noise
     _check_kind(noise, Noise, "noise", "Gaussian() or NegativeBinomial()")
     if margins is None:
@@ -265,6 +287,9 @@ def build_model(
     penalty: float | None = None,
     drift: str | None = None,
     unmatched: Any = None,
+    push: Any = None,
+    pull: Any = None,
+    constrained: str | None = None,
     name: str | None = None,
 ) -> pm.Model:
     """Build the PyMC model of a table of flows.
@@ -312,6 +337,15 @@ def build_model(
         if there are any. The matches are then ``sqrt(single_i * single_j) * exp(-cost_ij)``, as in
         Choo and Siow (2006), so the joint surplus is ``-2 * cost``, and covariates may be constant
         or one-sided. A built-in cost that holds no constant gains one, ``cost_level``.
+    push, pull : pandas.DataFrame or path, optional
+        Attributes of the origins, and of the destinations: a row for each place, or for each
+        stratum and place, and a column of numbers for each attribute. Their coefficients, ``push``
+        and ``pull``, are positive where an attribute raises a place's log flows. Each place keeps a
+        pooled effect of its own. Fix a coefficient as ``priors={"push": {"log_population": 1}}``.
+    constrained : {"origin", "destination", "neither"}, optional
+        Only this side's totals are the table's, and the other side is wholly its attributes, as in
+        the origin-constrained, destination-constrained and unconstrained spatial interaction
+        models. The default noise then clusters its errors by place.
     name : str, optional
         Add the model to that of the enclosing ``with`` block, as a part whose variables and dims
         are named like ``north::beta``. `priors` may then hold that model's own variables. See
@@ -341,6 +375,9 @@ def build_model(
         penalty=penalty,
         drift=drift,
         unmatched=unmatched,
+        push=push,
+        pull=pull,
+        constrained=constrained,
     )
     spec.noise.check_table(spec.table)
     check_terms(spec, priors)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import numpy as np
 
 from pymc_iot.errors import InputError
+from pymc_iot.model.attributes import AXES
 from pymc_iot.model.costs.free import UNIT_UNIFORM
 from pymc_iot.model.lazy import ops, pm, pt, pytensor
 from pymc_iot.model.likelihood import MEAN, NOISE, CellLikelihood
@@ -88,6 +89,16 @@ def _gravity(table: Table, a: Variable, b: Variable, cost: Variable, by_products
     return _Gravity(logits, plan, log_size, [x / size for x in sums])
 
 
+def _as_choices(table: Table, a: Variable, b: Variable, cost: Variable) -> Variable:
+    """The cost plus Wilson's log balancing factors, so a constrained effect is a log total."""
+    others = b[..., None, :] if table.constrained == "origin" else a[..., :, None]
+    axis = AXES[str(table.constrained)]
+    exists = table.usable | ~table.usable.any(axis, keepdims=True)
+    logits = others - cost - data(~exists) * 1e30
+    top = pytensor.gradient.disconnected_grad(logits.max(axis, keepdims=True))
+    return cost + top + pt.log(pt.exp(logits - top).sum(axis, keepdims=True))
+
+
 class Margins:
     meaning: ClassVar[str]
     learned: ClassVar[bool] = True
@@ -163,9 +174,19 @@ class Free(Margins):
                 "or margins 'uniform' or 'observed'."
             )
 
+    def prepare(self, scope: Scope) -> None:
+        attributes = scope.table.attributes
+        for parameter in attributes.parameters().values() if attributes else ():
+            scope.make(parameter)
+
     @staticmethod
     def _effect(dim: str, spread: float, scope: Scope) -> Variable:
-        label = f"the log size of each {dim}"
+        label, table = f"the log size of each {dim}", scope.table
+        if (attributes := table.attributes) and attributes.effect_kind(dim) == "pooled":
+            return attributes.pooled_effect(scope, dim, label)
+        if attributes and attributes.effect_kind(dim) == "explained":
+            explained, dims = attributes.explained(table, dim), (*table.strata, dim)
+            return scope.derive(f"{dim}_effect", explained, dims, label, "detail")
 
         def prior(scope: Scope, name: str, dims: Dims) -> Variable:
             if scope.table.drift:
@@ -196,10 +217,14 @@ class Free(Margins):
         )
 
     def flows(self, transport: Transport, noise: Noise, scope: Scope) -> Flows:
+        from pymc_iot.backend.distributions import carried_by
+
         table, cost = scope.table, transport.cost
         a, b = (self._effect(dim, noise.size_spread(table), scope) for _, dim, _ in SIDES)
         # Centring keeps the cost from trading off against a and b, which would slow the sampler.
         net = transport.in_log_flow(cost.net(table))
+        if table.constrained in AXES:
+            net = _as_choices(table, a, b, net)
         by_products = scope.decided["quasi"] and table.suits_products
         gravity = base = _gravity(table, a, b, net, by_products)
         if cost.at_means is not None:
@@ -226,6 +251,10 @@ class Free(Margins):
             level = pt.log(pm.modelcontext(None)["total"]) - base_size
         inputs = dict(zip(factors.EFFECTS, (a, b), strict=True)) | {factors.LEVEL: level}
         inputs[factors.MEAN_TABLE] = base_plan * pt.exp(level + base_size)[..., None, None]
+        for name, effect in zip(factors.EFFECTS, (a, b), strict=True):
+            if "spreads" in (prior := carried_by(effect)[1]) and table.attributes:
+                inputs[factors.OWN + name] = effect - prior["mean"]
+                inputs[factors.SPREADS + name] = prior["spreads"]
         walks = [x for x in scope.walks if x.variable in (a, b)]
         return flows._replace(
             inputs=inputs | {factors.STEPS + x.variable.name: x.spreads for x in walks}

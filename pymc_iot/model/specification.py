@@ -14,6 +14,7 @@ import xarray as xr
 from pymc_iot.errors import InputError
 from pymc_iot.formats import FORMAT_VERSION, check_format
 from pymc_iot.model import component
+from pymc_iot.model.attributes import Attributes
 from pymc_iot.model.costs.base import Cost, CostSum
 from pymc_iot.model.lazy import pm
 from pymc_iot.model.noise.base import Noise
@@ -58,12 +59,15 @@ class Specification:
             pm.Data("flow_absent", absent.astype("int8"), dims=table.plan_dims)
         if table.singles is not None:
             table.singles.record(table)
+        if table.attributes is not None:
+            table.attributes.record()
         terms = [component.record(term) for term in self.terms]
         settings = {
             "cost": terms[0] if len(terms) == 1 else {"kind": "CostSum", "terms": terms},
             **{name: component.record(getattr(self, name)) for name in ("solver", "noise")},
             **{name: getattr(self, name) for name in _OPTIONS},
             "drift": table.drift,
+            "constrained": table.constrained,
             "replaced_priors": sorted(scope.replaced),
             "decided": scope.decided,
             "hidden": sorted(scope.hidden()),
@@ -101,6 +105,7 @@ class Specification:
         flows = flows.assign_attrs(settings["table"])
         table = Table(flows, settings["diagonal"], settings["drift"], absent)
         table.singles = Singles.restore(stored)
+        table.attributes = Attributes.restore(stored, settings.get("constrained"))
         if stored["format_version"].values[0] < 3 and np.unique(table.positive).size < 3:
             # Such a table was sampled as measured amounts.
             table.resolution = np.diff(np.unique(table.positive), prepend=0).min() / 1000

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_iot.errors import InputError
@@ -17,6 +18,7 @@ from pymc_iot.tables.messages import listing
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
+    from pymc_iot.model.attributes import Attributes
     from pymc_iot.model.singles import Singles
 
 
@@ -85,12 +87,15 @@ class Table:
     singles : Singles or None
         The agents who stayed unmatched. With them the flows show the whole cost, and not only
         what is left beside origin and destination effects.
+    attributes : Attributes or None
+        Of the places. With them the effects are not centred, since they have a meaning.
     separated : list
         Zero flows that the quasi-likelihood's regression sets aside, since a covariate explains
         them fully: each a mask, and whether that holds only beside pair effects.
     """
 
     singles: Singles | None = None
+    attributes: Attributes | None = None
     separated: Sequence[tuple[np.ndarray, bool]] = ()
 
     def __init__(
@@ -184,6 +189,16 @@ class Table:
     def seen(self) -> np.ndarray:
         """The cells of the true table that some source observed."""
         return self.observed.any(axis=0) if self.sources else self.observed
+
+    @property
+    def constrained(self) -> str | None:
+        """The one side whose effects are free, or "neither", if not both sides' are."""
+        return self.attributes and self.attributes.constrained
+
+    @property
+    def informed(self) -> np.ndarray:
+        """The cells of which anything was observed."""
+        return self.seen
 
     @property
     def regressed(self) -> np.ndarray:
@@ -301,6 +316,32 @@ class Table:
                 "the place."
             )
         return np.where(used, array.values, array.values.mean(where=used))
+
+    def by_place(self, values: pd.Series, dim: str, what: str) -> np.ndarray:
+        """Values by label, with shape (strata..., origins or destinations), and NaN for none.
+
+        The index has the place, and any strata under their names.
+        """
+        index = values.index.to_frame(index=False)
+        strata = [x for x in self.strata if x in index]
+        if index.shape[1] == len(self.strata) + 1 and len(strata) < len(self.strata):
+            strata, index = list(self.strata), index.set_axis([*self.strata, dim], axis=1)
+        if len(rest := [x for x in index if x not in strata]) != 1:
+            known = f", and by name any of {listing(self.strata)}" if self.strata else " alone"
+            raise InputError(f"Label {what} by the place{known}, not by {listing(index)}.")
+        keys = pd.MultiIndex.from_frame(index[strata + rest].astype(str))
+        if keys.has_duplicates:
+            raise InputError(f"{what} has {', '.join(keys[keys.duplicated()][0])} twice. Keep one.")
+        labels = [self.flows[x].values.astype(str) for x in (*strata, dim)]
+        found = pd.Series(values.to_numpy(float, na_value=np.nan), keys)
+        array = xr.DataArray(
+            found.reindex(pd.MultiIndex.from_product(labels)).values.reshape(
+                list(map(len, labels))
+            ),
+            dims=(*strata, dim),
+        )
+        others = {x: self.flows.sizes[x] for x in self.strata if x not in strata}
+        return array.expand_dims(others).transpose(*self.strata, dim).values.copy()
 
     def by_cell(self, variable: Variable, dims: tuple[str, ...]) -> Variable:
         """A variable with some of the table's dims, shaped to broadcast against it."""

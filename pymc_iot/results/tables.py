@@ -161,7 +161,7 @@ class Window(Fit):
 
 def tables_of(fit: Fit) -> Tables:
     spec, table = fit.spec, fit.spec.table
-    plain = not (table.sources or table.drift or spec.strata == "pooled")
+    plain = not (table.sources or table.drift or table.attributes or spec.strata == "pooled")
     linear = all(isinstance(term, WeightedSum) for term in spec.terms)
     is_factored = table.is_large and plain and linear and "intercept" in fit.draws
     return Factored(fit) if is_factored else Tables(fit)

@@ -54,7 +54,8 @@ class CostGraph:
     """The part that comes from paths across borders."""
 
     def net(self, table: Table) -> Variable:
-        if table.singles is not None:
+        """The part of the cost that the margins' effects do not stand for."""
+        if table.singles is not None or table.attributes is not None:
             return self.matrix
         if self.centred is not None:
             return self.centred

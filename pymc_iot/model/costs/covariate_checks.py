@@ -100,7 +100,10 @@ class Checks:
                 f"{listing(self.names[culprits])}: zero on the observed cells, or set only for "
                 "types whose singles were not observed, so nothing shows its effect. Leave it out."
             )
-        remedy = "Leave it out, or use a covariate of the pair, such as a product."
+        remedy = (
+            "Leave it out, or use a covariate of the pair, such as a product. A fact about one "
+            "place belongs in push= or pull= (--push, --pull)."
+        )
         if (
             np.nansum(table.values[..., ~table.allowed])
             and not np.ptp(self.flat[culprits], 1).all()

@@ -28,6 +28,8 @@ def obstacle(
         return "the table has several reports"
     if table.singles is not None and any(term.is_per_pair for term in terms):
         return "the cost has pair effects, and agents may stay unmatched"
+    if table.constrained and any(term.is_per_pair for term in terms):
+        return "the cost has pair effects, and the model is not constrained at both ends"
     if margins.solved:
         return "the margins are not free"
     doubts = [x for term in terms for x in term.find_doubts(table) if x.bounded]

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_iot.gravity.blocks import ratio
-from pymc_iot.gravity.effects import TwoWayEffects
+from pymc_iot.gravity.effects import effects_for
+from pymc_iot.model.attributes import AXES, own_log_density
 from pymc_iot.model.lazy import pt
 from pymc_iot.model.likelihood import Inputs
 from pymc_iot.model.quasi.statistics import Statistics
@@ -21,6 +22,8 @@ EFFECTS = ("origin_effect", "destination_effect")
 NET_COST, LEVEL, MEAN_TABLE, STEPS = "the net cost", "the level", "the mean table", "steps of "
 """Names of inputs, beside the parameters' and `EFFECTS`. In the mean table, effects that were
 integrated out are at their means."""
+OWN, SPREADS = "own part of ", "spreads of "
+"""Further inputs, for effects that are pooled about the places' attributes."""
 MOST_ORTHOGONALISED = 500_000
 """With more cells than this, NUTS takes hours, and Laplace's method never meets the margins."""
 
@@ -52,7 +55,8 @@ def _about_estimate(statistics: Statistics, inputs: Inputs) -> Variable | float:
         return -(gaps**2).sum() / 2
     # A curved cost is judged by its projection on the tangent at the estimate.
     weights, slopes = fit.mean * statistics.seen, cost.slopes(fit.point)
-    own = (slopes - TwoWayEffects(weights).fitted(slopes * weights)).reshape(cost.size, -1)
+    effects = effects_for(weights, statistics.table.constrained)
+    own = (slopes - effects.fitted(slopes * weights)).reshape(cost.size, -1)
     weighted = own * weights.ravel()
     projection = whitening @ np.linalg.pinv(weighted @ own.T, 1e-12, hermitian=True) @ weighted
     net = inputs[NET_COST]
@@ -99,9 +103,16 @@ def _orthogonalised(statistics: Statistics, inputs: Inputs, spread: float) -> tu
     sizes, follow, log_prior = [], [], 0.0
     for name, own in zip(EFFECTS, np.split(effect_slopes, [origins], -1), strict=True):
         effects, steps, shift = inputs[name], inputs.get(STEPS + name), along(own)
-        centred = (shift - shift.mean(axis=-1, keepdims=True)).reshape(effects.shape)
-        log_prior += _log_prior_of_effects(effects - centred, steps, spread)
-        log_prior -= _log_prior_of_effects(effects, steps, spread)
+        if table.attributes and OWN + name in inputs:
+            # What the attributes explain of the shift is left to move their coefficients.
+            rest = table.attributes.unexplained(own, table, name.removesuffix("_effect"))
+            moved = inputs[OWN + name] - along(rest).reshape(effects.shape)
+            log_prior += own_log_density(moved, inputs[SPREADS + name])
+            log_prior -= own_log_density(inputs[OWN + name], inputs[SPREADS + name])
+        else:
+            centred = (shift - shift.mean(axis=-1, keepdims=True)).reshape(effects.shape)
+            log_prior += _log_prior_of_effects(effects - centred, steps, spread)
+            log_prior -= _log_prior_of_effects(effects, steps, spread)
         sizes.append(pt.exp(_by_stratum(effects, 1) - shift))
         follow.append(pt.exp(shift))
     level = pt.exp(inputs[LEVEL].ravel())[:, None]
@@ -131,7 +142,9 @@ def _unseen_places(statistics: Statistics, inputs: Inputs, spread: float) -> Var
     """The prior of sizes is wide, so a place with no data is held to be like the others."""
     table, logp = statistics.table, 0.0
     for name, axis in zip(EFFECTS, (-1, -2), strict=True):
-        unseen, sums = ~table.seen.any(axis), table.counted.sum(axis)
+        if table.attributes and table.attributes.effect_kind(name.partition("_")[0]) != "free":
+            continue
+        unseen, sums = ~table.informed.any(axis), table.counted.sum(axis)
         unseen = unseen & unseen.all(axis=0) if table.drift else unseen
         if unseen.any():
             precision = max(np.log(sums[sums > 0]).var(), 1) ** -1 - spread**-2
@@ -143,7 +156,8 @@ def _unseen_places(statistics: Statistics, inputs: Inputs, spread: float) -> Var
 def margins_factor(statistics: Statistics, inputs: Inputs, spread: float) -> Variable:
     """A gamma likelihood for each place's totals. `spread` is that of the effects' prior."""
     table, cost, precisions = statistics.table, statistics.cost, statistics.total_precisions
-    if cost.is_linear and cost.size and table.allowed.size <= MOST_ORTHOGONALISED:
+    can_follow = cost.is_linear and cost.size and table.allowed.size <= MOST_ORTHOGONALISED
+    if can_follow and not table.constrained:
         sums, logp = _orthogonalised(statistics, inputs, spread)
     else:
         logp = 0.0
@@ -151,13 +165,16 @@ def margins_factor(statistics: Statistics, inputs: Inputs, spread: float) -> Var
         def sums(axis: int, cells: np.ndarray) -> Variable:
             return (_by_stratum(inputs[MEAN_TABLE], 2) * data(cells)).sum(axis)
 
-    def over_regression(axis: int, cells: np.ndarray) -> Variable:
+    def over_regression(axis: Any, cells: np.ndarray) -> Variable:
         own = statistics.mean.sum(axis, where=cells)
         return (sums(axis, cells) + data(own == 0)) / data(own + (own == 0))
 
     def gamma(share: Variable, precision: np.ndarray) -> Variable:
         return (data(precision) * (pt.log(share) - share + 1)).sum()
 
+    if table.constrained:
+        share = over_regression(AXES.get(table.constrained, (-2, -1)), statistics.seen)
+        return gamma(share, precisions.outflows) + _unseen_places(statistics, inputs, spread)
     # The rows count the grand total, so the columns count only as shares of it.
     inflows = statistics.mean.sum(-2, where=statistics.seen)
     weights = ratio(inflows, inflows.sum(axis=-1, keepdims=True), 1 / inflows.shape[-1])
@@ -176,6 +193,7 @@ def log_density(statistics: Statistics, inputs: Inputs, spread: float) -> Variab
     That constant makes their sum zero on average, so that it moves no score such as LOO.
     """
     totals = sum(int((x >= 1).sum()) for x in statistics.total_precisions)
-    freedom = len(statistics.whitening) + totals - len(statistics.mean)
+    shared = 0 if statistics.table.constrained else len(statistics.mean)
+    freedom = len(statistics.whitening) + totals - shared
     factors = cost_factor(statistics, inputs) + margins_factor(statistics, inputs, spread)
     return factors + statistics.peak.log_likelihood(inputs) + data(freedom / 2)

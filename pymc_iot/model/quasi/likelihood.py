@@ -68,6 +68,13 @@ class QuasiLikelihood(CellLikelihood):
             return False
         return all(np.array_equal(built[x], held[x], equal_nan=True) for x in held)
 
+    def _clustering(self) -> QuasiPoisson:
+        """What errs together. Where places have no effects of their own, all their pairs do."""
+        chosen = self.noise if isinstance(self.noise, QuasiPoisson) else QuasiPoisson()
+        if self.table.constrained and chosen.cluster == "pair":
+            return QuasiPoisson("place", chosen.errors)
+        return chosen
+
     def statistics(self, held: Held) -> Statistics | UnmatchedStatistics:
         """With these parameters fixed. Those that are first asked for are kept."""
         if self._as_built is not None and self._is_as_built(held):
@@ -79,11 +86,8 @@ class QuasiLikelihood(CellLikelihood):
             if self.table.singles is not None:
                 statistics = UnmatchedStatistics(self.table, cost, noise)
             else:
-                known, errors = self.noise.quasi == "always", ErrorOptions()
-                if isinstance(noise_model := self.noise, QuasiPoisson):
-                    errors = ErrorOptions(
-                        noise_model.groups(self.table), noise_model.errors == "sandwich"
-                    )
+                known, chosen = self.noise.quasi == "always", self._clustering()
+                errors = ErrorOptions(chosen.groups(self.table), chosen.errors == "sandwich")
                 statistics = Statistics(
                     self.table, cost, noise, pairs if self.of_pairs else None, known, errors
                 )
@@ -111,9 +115,9 @@ class QuasiLikelihood(CellLikelihood):
         """The kind of ``errors``, and any ``dependence`` that they miss, for a result to keep."""
         if isinstance(statistics, UnmatchedStatistics):
             return {"errors": "sandwich, by cell"}
-        cluster = getattr(self.noise, "cluster", "pair")
+        cluster = (chosen := self._clustering()).cluster
         by = cluster if isinstance(cluster, str) else f"{statistics.errors.groups.size} groups"  # type: ignore[union-attr]
-        found = {"errors": f"{getattr(self.noise, 'errors', 'jackknife')}, by {by}"}
+        found = {"errors": f"{chosen.errors}, by {by}"}
         if (
             cluster == "pair"
             and statistics.fit.basis.size

@@ -19,13 +19,18 @@ DIFFERENCE_STEP = 1e-4
 
 
 class CostOfParameters:
-    """The net cost's graph, cut loose from the model at the cost's parameters."""
+    """The net cost's graph, cut loose from the model at the cost's parameters.
+
+    In a constrained model it includes the places' attributes, and their coefficients.
+    """
 
     def __init__(self, scope: Scope, net: Variable | None) -> None:
         from pymc_iot.backend.evaluation import is_generator
 
         model, self.shape = pm.modelcontext(None), scope.table.seen.shape
-        inputs = scope.cost_inputs.items()
+        attributes = scope.table.attributes
+        of_places = attributes.parameters() if attributes and attributes.constrained else {}
+        inputs = (scope.cost_inputs | of_places).items()
         self.references = {name: reference_of(scope, name, x) for name, x in inputs}
         self.unlinked = [name for name, x in inputs if x.link is None]
         self.inputs = {name: model[name].type() for name in self.references}

@@ -21,6 +21,7 @@ from pymc_iot.gravity.jackknife import Jackknife
 from pymc_iot.gravity.pairs import Pairs
 from pymc_iot.gravity.regression import PoissonFit, fit_poisson
 from pymc_iot.gravity.separation import Separation, separate
+from pymc_iot.model.attributes import AXES
 from pymc_iot.model.noise.adaptive import shape
 from pymc_iot.model.quasi import dispersion
 from pymc_iot.model.quasi.coordinates import Coordinates
@@ -67,6 +68,7 @@ class TotalPrecisions(NamedTuple):
     """Of the log of each total, with shape (strata, places)."""
 
     outflows: np.ndarray
+    """In a constrained model, of the totals that it keeps, whichever they are."""
     inflows: np.ndarray
     balances: np.ndarray
     """Of moves out over moves in, which stands in for the inflow where stayers were seen."""
@@ -122,7 +124,13 @@ class Statistics:
 
     def _regress(self, cells: np.ndarray, pooling: Any, start: Any, directions: Any) -> PoissonFit:
         return fit_poisson(
-            self.flows, cells, self.cost, pooling=pooling, start=start, directions=directions
+            self.flows,
+            cells,
+            self.cost,
+            pooling=pooling,
+            constrained=self.table.constrained,
+            start=start,
+            directions=directions,
         )
 
     def _separate(self) -> tuple[np.ndarray, np.ndarray]:
@@ -274,13 +282,18 @@ class Statistics:
     def total_precisions(self) -> TotalPrecisions:
         table, mean = self.table, self.mean * self.seen
         variance, smallest = self._variance(mean), table.positive.min()
-        loosest = KNOWN_TOTAL if table.drift or self.totals_known else LOOSEST_TOTAL
+        is_known = table.drift or self.totals_known or (table.constrained and not table.has_gaps)
+        loosest = KNOWN_TOTAL if is_known else LOOSEST_TOTAL
 
-        def precision(axis: int, cells: np.ndarray | bool = True) -> np.ndarray:
+        def precision(axis: Any, cells: np.ndarray | bool = True) -> np.ndarray:
             total, flow, noise = (x.sum(axis, where=cells) for x in (mean, self.flows, variance))
             by_chance = total / np.where(flow > 0, table.resolution, smallest)
             return np.minimum(np.maximum(ratio(total**2, noise), loosest**-2), by_chance)
 
+        if table.constrained:
+            return TotalPrecisions(
+                precision(AXES.get(table.constrained, (-2, -1))), *np.zeros((2, 0))
+            )
         outflows, inflows = precision(-1), precision(-2)
         if not (table.same_places and (stay := (self.seen & table.stayers).any(axis=-1)).any()):
             return TotalPrecisions(outflows, inflows, 0 * outflows)
