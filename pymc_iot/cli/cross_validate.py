@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import pymc_iot as iot
-from pymc_iot.cli.model_arguments import add_model_arguments, model_choices, read_places, show_notes
+from pymc_iot.cli.model_arguments import add_model_arguments, model_choices, read_places
+from pymc_iot.cli.other_files import show_notes
+from pymc_iot.cli.place_arguments import place_files
 from pymc_iot.cli.predict import AS_TABLE, checked_output
 from pymc_iot.cli.sampler_arguments import add_sampler_arguments, sampler_choices
 from pymc_iot.cli.table_arguments import add_table_arguments, read_table
@@ -33,7 +35,7 @@ def run(args: Namespace) -> int:
     """Print the scores, and write them if a file is named."""
     from pymc_iot.tables.exporting import TABLES, export
 
-    output = checked_output(args, [args.flows], TABLES)
+    output = checked_output(args, [args.flows, *place_files(args)], TABLES)
     flows = read_table(args)
     show_notes(args.flows, flows.attrs)
     frame = scores(args, flows, model_choices(args, flows, read_places(args, flows)), args.folds)

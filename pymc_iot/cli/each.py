@@ -9,6 +9,7 @@ from typing import Any
 import pymc_iot as iot
 from pymc_iot.atomic import atomic
 from pymc_iot.cli.outputs import DERIVED, annotate, write_derived
+from pymc_iot.cli.place_arguments import BY_PLACE
 from pymc_iot.cli.values import whole
 from pymc_iot.errors import InputError
 
@@ -26,6 +27,31 @@ def _in_stratum(term: Any, dim: str, label: Any) -> Any:
     return term.with_covariates(own) if own else term
 
 
+def _across_fits(name: str, dim: str) -> InputError:
+    return InputError(
+        f"--{name} has no column {dim}, so it adds up flows that --each would fit apart. Add the "
+        f"column, or use --by {dim} instead."
+    )
+
+
+def _rows_in_stratum(name: str, rows: Any, dim: str, label: str) -> Any:
+    """Attributes may hold for every stratum. A total that a stratum lacks is not known there."""
+    is_total = name.endswith("flows")
+    if dim not in rows.index.names:
+        if is_total:
+            raise _across_fits(name, dim)
+        return rows
+    own = rows[rows.index.isin([label], dim)].droplevel(dim)
+    return None if is_total and own.empty else own
+
+
+def _blocks_in_stratum(blocks: Any, dim: str, label: Any) -> Any:
+    groups, coarse = blocks
+    if dim not in coarse.dims:
+        raise _across_fits("blocks", dim)
+    return (groups, coarse.sel({dim: label}, drop=True)) if label in coarse[dim] else None
+
+
 def _builders(flows: Any, choices: dict[str, Any], column: str) -> dict[str, Any]:
     dim = next((d for d in flows.dims if d.casefold() == column.casefold()), flows.dims[-3])
     builders = {}
@@ -35,6 +61,10 @@ def _builders(flows: Any, choices: dict[str, Any], column: str) -> dict[str, Any
         own: dict[str, Any] = {"cost": sum(terms)}
         if singles := choices["unmatched"]:
             own["unmatched"] = [x[x.index.isin([str(label)], dim)].droplevel(dim) for x in singles]
+        for name in BY_PLACE.keys() & choices.keys():
+            own[name] = _rows_in_stratum(name, choices[name], dim, str(label))
+        if blocks := choices.get("blocks"):
+            own["blocks"] = _blocks_in_stratum(blocks, dim, label)
         builders[str(label)] = partial(iot.build_model, table, **choices | own)
     return builders
 

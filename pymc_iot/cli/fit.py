@@ -11,7 +11,8 @@ from pymc_iot.atomic import check_writable
 from pymc_iot.cli import INTERRUPTED
 from pymc_iot.cli.cross_validate import scores
 from pymc_iot.cli.each import add_each_arguments, fit_each
-from pymc_iot.cli.model_arguments import add_model_arguments, model_choices, read_places, show_notes
+from pymc_iot.cli.model_arguments import add_model_arguments, model_choices, read_places
+from pymc_iot.cli.other_files import show_notes
 from pymc_iot.cli.outputs import CHECKPOINT, DERIVED, POSTERIOR, sample_and_save, write_derived
 from pymc_iot.cli.sampler_arguments import add_sampler_arguments, sampler_choices
 from pymc_iot.cli.table_arguments import add_table_arguments, read_table

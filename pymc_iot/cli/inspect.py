@@ -37,12 +37,28 @@ def run(args: Namespace) -> int:
 
 
 def _print_csv(flows: "xr.DataArray") -> None:
+    import pandas as pd
+
     from pymc_iot.tables import write_csv
 
     frame = flows.to_series().reset_index()
+    frame["flow"] = frame["flow"].map(_exact, na_action="ignore").astype(object)
+    if "upper" in flows.coords:
+        ranges = zip(flows["lower"].values.ravel(), flows["upper"].values.ravel(), strict=True)
+        for row, (low, high) in enumerate(ranges):
+            if high >= 0:  # A spreadsheet would make a date of 1-9.
+                frame.loc[row, "flow"] = f"{_exact(low)} to {_exact(high)}"
     # A blank is "not observed". An unlisted diagonal reads back the same without its blanks.
     frame = frame[frame["flow"].notna() | (frame["origin"] != frame["destination"])]
-    write_csv(frame, sys.stdout, float_format=lambda flow: str(flow).removesuffix(".0"))
+    for name, other in (("outflows", "destination"), ("inflows", "origin")):
+        if name in flows.coords:
+            totals = flows[name].to_series().dropna().map(_exact).rename("flow").reset_index()
+            frame = pd.concat([frame, totals.assign(**{other: "Total"})])
+    write_csv(frame, sys.stdout)
+
+
+def _exact(flow: float) -> str:
+    return str(flow).removesuffix(".0")
 
 
 def _summary(flows: "xr.DataArray") -> list[str]:
@@ -66,6 +82,13 @@ def _summary(flows: "xr.DataArray") -> list[str]:
         facts.append(("stayers", f"{_total(stayers)} on the diagonal"))
     unobserved, zeros = pairs - int(moves.count()), int((moves == 0).sum())
     facts.append(("gaps", f"of {pairs:,} pairs, {unobserved:,} not observed and {zeros:,} zero"))
+    if "upper" in flows.coords:
+        low, high = (_total(flows[side]) for side in ("lower", "upper"))
+        count = int(flows["upper"].count())
+        facts.append(("ranges", f"for {count:,} of the cells not observed: {low} to {high} in all"))
+    for name in (name for name in ("outflows", "inflows") if name in flows.coords):
+        known = f"{int(flows[name].count()):,} of {flows[name].size:,} known"
+        facts.append((name, f"{known}: {_total(flows[name])} in all"))
     lines = [f"{name:<12} {fact}" for name, fact in facts]
     lines += ["", "largest flows", *(f"  {line}" for line in _largest(moves))]
     if notes := flows.attrs["notes"].splitlines():

@@ -1,18 +1,15 @@
 """The flags that choose a model, and the files beside the flows that they name."""
 
-import inspect
-import logging
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
 from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 
 import pymc_iot as iot
+from pymc_iot.cli.other_files import read_groups, read_other, show_notes
+from pymc_iot.cli.place_arguments import add_place_arguments, place_choices, place_files
 from pymc_iot.cli.values import SEVERAL, Once, assignment, positive, prior
 from pymc_iot.errors import InputError
-
-logger = logging.getLogger(__name__)
 
 _COST_FLAGS = {
     "toeplitz": (),
@@ -117,35 +114,10 @@ def add_model_arguments(parser: ArgumentParser) -> None:
         "--prior",
         type=assignment(prior),
         metavar="NAME=PRIOR",
-        help="replace a prior, such as 'alpha=Gamma(2, 0.1)'",
+        help="replace a prior, such as 'alpha=Gamma(2, 0.1)', or fix a value: 'push[jobs]=1'",
         **SEVERAL,
     )
-
-
-def show_notes(file: str, attrs: Any) -> None:
-    for note in attrs.get("notes", "").splitlines():
-        logger.info("%s: %s", file, note)
-
-
-def read_other(reader: Callable[..., Any], file: str, args: Namespace, **options: Any) -> Any:
-    """Read a file other than the flows, with the options that --read gives it."""
-    known = list(inspect.signature(reader).parameters)[1:]
-    for text in (text for name, *texts in args.read if name == file for text in texts):
-        name, _, value = text.partition("=")
-        if name not in known or not value or (name == "directed" and value not in ("yes", "no")):
-            raise InputError(
-                f"--read {file}: {text!r} must be OPTION=VALUE, for one of {', '.join(known)}"
-                f"{' (yes or no for directed)' if 'directed' in known else ''}."
-            )
-        several = name in ("columns", "by", "drop", "missing", "where", "keep")
-        options[name] = (
-            value == "yes" if name == "directed" else value.split(",") if several else value
-        )
-    try:
-        return reader(file, **options)
-    except InputError as error:
-        hint = f" For this file, --flag VALUE is written --read {file} flag=VALUE."
-        raise InputError(f"{error}{hint if '--' in str(error) else ''}") from None
+    add_place_arguments(parser)
 
 
 def _graph_cost(args: Namespace) -> Any:
@@ -256,25 +228,6 @@ def _cost(args: Namespace, coordinates: Any) -> Any:
     return sum(makers[kind](args) for kind in kinds)
 
 
-def _read_groups(
-    path: str, sheet: str | None = None, encoding: str | None = None
-) -> dict[str, str]:
-    """Each place's group, from two columns under a row of headings."""
-    from pymc_iot.tables.options import Options
-    from pymc_iot.tables.records import Records
-
-    records = Records(path, Options(sheet=sheet, encoding=encoding))
-    grid, groups = records.grid, dict[str, str]()
-    if len(names := list(filter(None, records.names))) != 2:
-        raise grid.source.error(
-            f"it has {len(names)} columns with headings. Give two: a place, and then its group."
-        )
-    for row, place, group in zip(records.rows, *map(records.texts, names), strict=True):
-        if not (place and group) or groups.setdefault(place, group) != group:
-            raise grid.source.error("give each place exactly one group.", grid.at(row))
-    return groups
-
-
 def _noise(args: Namespace) -> Any:
     names = ("sigma", "alpha", "zeros", "cluster", "errors")
     given = {name: x for name in names if (x := getattr(args, name))}
@@ -283,7 +236,7 @@ def _noise(args: Namespace) -> Any:
             raise InputError(
                 f"--cluster takes pair, place or a file, and there is no file {args.cluster}."
             )
-        given["cluster"] = read_other(_read_groups, args.cluster, args)
+        given["cluster"] = read_other(read_groups, args.cluster, args)
     if not (args.noise or given):
         return None
     for name, (kind, flags) in _NOISES.items():
@@ -304,6 +257,17 @@ def _unmatched(args: Namespace, flows: Any) -> Any:
     return read_other(partial(read_unmatched, flows), args.unmatched, args, **sides)
 
 
+def _priors(args: Namespace) -> dict[str, Any]:
+    """A name such as ``beta[border]`` is one element of a variable."""
+    priors: dict[str, Any] = {}
+    for text, given in args.prior:
+        name, _, label = text.removesuffix("]").partition("[")
+        if name in priors and isinstance(priors[name], dict) != bool(label):
+            raise InputError(f"--prior gives all of {name} and also an element of it. Keep one.")
+        priors[name] = priors.get(name, {}) | {label: given} if label else given
+    return priors
+
+
 def model_choices(args: Namespace, flows: Any, coordinates: Any = None) -> dict[str, Any]:
     """The arguments of `build_model`, apart from the flows."""
     if args.solver == "exact" and args.epsilon:
@@ -315,17 +279,19 @@ def model_choices(args: Namespace, flows: Any, coordinates: Any = None) -> dict[
             args.unmatched,
             args.cluster,
             *args.covariates,
+            *place_files(args),
         ):
             raise InputError(
                 f"--read {file}: name a file of --edges, --covariates, --coordinates, "
-                "--cluster or --unmatched."
+                "--cluster, --unmatched, --outflows, --inflows, --blocks, --push or --pull."
             )
     plain = ("margins", "diagonal", "strata", "anchor", "penalty", "drift")
     return {name: getattr(args, name) for name in plain} | {
         "cost": _cost(args, coordinates),
         "solver": iot.Exact() if args.solver == "exact" else iot.Sinkhorn(args.epsilon),
         "noise": _noise(args),
-        "priors": dict(args.prior),
+        "priors": _priors(args),
         "reporters": dict(args.reporter),
         "unmatched": _unmatched(args, flows),
+        **place_choices(args, flows),
     }

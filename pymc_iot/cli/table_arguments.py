@@ -37,6 +37,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "help": "further cell contents that mean 'not observed', such as -1",
         **_SEVERAL,
     },
+    "totals": {
+        "metavar": "LABEL",
+        "nargs": "*",
+        "help": "fill gaps from the file's own totals; a label chooses among several",
+    },
     "encoding": {"metavar": "NAME", "help": "the text encoding, such as cp1250"},
     "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "the decimal mark, . or ,"},
 }
@@ -60,4 +65,5 @@ def read_table(args: Namespace) -> "xr.DataArray":
     in_formula = re.findall(r"`([^`]+)`|([\w.]+)", getattr(args, "formula", None) or "")
     used = (*getattr(args, "covariates", ()), *map("".join, in_formula))
     given = {name: getattr(args, name) for name in _FLAGS} | {"read_elsewhere": used}
+    given["may_be_blank"] = any(getattr(args, x, None) for x in ("outflows", "inflows", "blocks"))
     return flows_from(args.flows, given_options(given, flows=True))

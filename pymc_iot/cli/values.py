@@ -2,8 +2,10 @@
 
 import ast
 import math
+import re
 from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -42,12 +44,19 @@ def positive(text: str, below: float = math.inf) -> float:
     raise ArgumentTypeError(f"{text!r} is not a positive number{limit}")
 
 
+def not_negative(text: str) -> float:
+    with suppress(ValueError):
+        if float(text) >= 0:
+            return float(text)
+    raise ArgumentTypeError(f"{text!r} is not a number of zero or more")
+
+
 def assignment(parse: Callable[[str], Any]) -> Callable[[str], tuple[str, Any]]:
     def split(text: str) -> tuple[str, Any]:
-        name, equals, value = text.partition("=")
-        if not (name and equals):
+        # A label in brackets may hold an equals sign: beta[I(x == 1)]=0.
+        if not (parts := re.fullmatch(r"(\w+\[.+?\]|[^=]+)=(.*)", text, re.DOTALL)):
             raise ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
-        return name, parse(value)
+        return parts[1], parse(parts[2])
 
     return split
 

@@ -5,7 +5,7 @@ import xarray as xr
 
 from pymc_iot.resources import within_memory
 from pymc_iot.tables.checks.codes import refuse_undeclared_codes
-from pymc_iot.tables.checks.dense import QUANTITY, UNLISTED
+from pymc_iot.tables.checks.dense import QUANTITY, RANGE, UNLISTED
 from pymc_iot.tables.checks.table import ABSENT_REMEDY, ONE_SIDED, only_quantity
 from pymc_iot.tables.formats.files import Readable
 from pymc_iot.tables.messages import Source, counted, option, quote, quoted
@@ -31,6 +31,7 @@ def read_flows(
     missing: Names = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    totals: bool | Names = False,
 ) -> xr.DataArray:
     """Read who went where from a list of pairs or a matrix.
 
@@ -69,6 +70,9 @@ def read_flows(
         The encoding of a text file that is not Unicode, such as ``"cp1250"``.
     decimal : {".", ","}, optional
         The decimal mark, where the numbers do not show it.
+    totals : bool, str or list of str, default False
+        Keep the file's own total of each place. Give its label, such as ``"96"``, if that does
+        not say "total", or if there are several.
 
     Returns
     -------
@@ -76,6 +80,10 @@ def read_flows(
         Dimensions ``([report], [strata], origin, destination)``, labelled with text; NaN is "not
         observed". ``attrs["notes"]`` has a line for each thing set aside or decided,
         ``attrs["direction"]`` says which way the table was read and ``attrs["source"]`` from where.
+        Cells such as ``<10`` are NaN, with their inclusive range in the coordinates ``lower`` and
+        ``upper``. With `totals`, ``outflows`` and ``inflows`` hold the totals of this table's rows
+        and columns: without dropped places, and with the stayers that it holds. `build_model`
+        uses all four.
 
     Raises
     ------
@@ -98,9 +106,13 @@ def flows_from(path: Readable, options: Options) -> xr.DataArray:
     table, source = read_pairs(path, options)
     refuse_undeclared_codes(table, options, source)
     _fill_unlisted(table, options.absent, source)
-    if np.isnan(table.values).all():
+    if RANGE[0] in table.coords and table[RANGE[0]].isnull().all():
+        table = table.drop_vars(RANGE)
+    is_known_in_part = options.may_be_blank or options.totals or RANGE[0] in table.coords
+    if not is_known_in_part and np.isnan(table.values).all():
         raise source.error(
-            f"no flow is observed. Check the column, or choose with {option('value')}."
+            f"no flow is observed. Check the column, or choose with {option('value')}. If the "
+            f"file has only totals, use {option('totals')}."
         )
     is_single = table.sizes[QUANTITY] == 1
     flows = only_quantity(table, 0) if is_single else table.rename({QUANTITY: "report"})

@@ -10,13 +10,16 @@ import xarray as xr
 from pymc_iot.errors import InputError
 from pymc_iot.tables.checks.arrays import totals_in
 from pymc_iot.tables.checks.codes import refuse_undeclared_codes
+from pymc_iot.tables.checks.dense import RANGE
+from pymc_iot.tables.checks.margins import MARGINS, SUMMED
 from pymc_iot.tables.checks.table import only_quantity, places_of
 from pymc_iot.tables.covariates import read_covariates
-from pymc_iot.tables.flows import read_flows
+from pymc_iot.tables.flows import flows_from
 from pymc_iot.tables.formats.files import FRAME
 from pymc_iot.tables.messages import Source, listing, quoted
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.pairs import frame_matrix
+from pymc_iot.tables.text.direction import OTHER_END
 from pymc_iot.tables.times import natural_order as natural_order
 
 PLACE_DIMS = ("origin", "destination")
@@ -53,7 +56,7 @@ def _from_frame(frame: pd.DataFrame, what: str, flows: bool) -> xr.DataArray:
                     source.note(f"Rows are not the same places as columns: {quoted(sorted(lone))}.")
             table = only_quantity(table, 0)
         elif flows:
-            table = read_flows(frame)
+            table = flows_from(frame, Options(may_be_blank=True))
         else:
             table = _one_covariate(frame, what)
     except InputError as error:
@@ -101,11 +104,24 @@ def _as_data_array(table: Any, what: str, flows: bool) -> xr.DataArray:
     return xr.DataArray(np.asarray(table), dims=PLACE_DIMS)
 
 
+def _check_margins(flows: xr.DataArray, what: str) -> None:
+    """Coordinates come through a selection or a renaming, after which a total is another's."""
+    for name in MARGINS.keys() & flows.coords.keys():
+        other = OTHER_END[MARGINS[name]]
+        size = flows.sizes[other]
+        if other in flows[name].dims or flows[name].attrs.get(SUMMED, size) != size:
+            raise InputError(
+                f"The {other}s of {what} have changed since its {name} were read, so those no "
+                "longer hold. Leave places out with read_flows(drop=), or forget the totals with "
+                f".drop_vars({name!r})."
+            )
+
+
 def labelled(table: Any, what: str, *, flows: bool | None = None) -> xr.DataArray:
     """A float DataArray with dims ([report], strata..., origin, destination) and text places.
 
     `what` names the table in messages. Only `flows` have totals; by default that is the table
-    called "flows".
+    called "flows". They keep the ranges and the totals that `read_flows` gives as coordinates.
     """
     flows = what == "flows" if flows is None else flows
     array = _as_data_array(table, what, flows)
@@ -115,7 +131,9 @@ def labelled(table: Any, what: str, *, flows: bool | None = None) -> xr.DataArra
             "destination, so that the direction is certain."
         )
     first = ["report"] if "report" in array.dims else []
-    array = array.reset_coords(drop=True).transpose(*first, ..., *PLACE_DIMS)
+    kept = {*array.indexes, *((*RANGE, *MARGINS) if flows else ())}
+    array = array.drop_vars(array.coords.keys() - kept).transpose(*first, ..., *PLACE_DIMS)
+    _check_margins(array, what)
     try:
         array = array.astype(np.float64, copy=array.size <= MOST_COPIED)
     except (TypeError, ValueError) as error:

@@ -38,6 +38,10 @@ class Options:
     missing: tuple[str, ...] = ()
     encoding: str | None = None
     decimal: str | None = None
+    totals: bool = False
+    total_labels: tuple[str, ...] = ()
+    # Whether something else, such as a file of totals, says what the flows are.
+    may_be_blank: bool = False
     # False for covariates: they may be negative, do not add up, and may ignore strata.
     flows: bool = True
     # Columns that the same command reads for something else, so that no note calls them unread.
@@ -66,6 +70,8 @@ def given_options(arguments: Mapping[str, Any], *, flows: bool) -> Options:
         given[name] = names(given[name])
     for name in given.keys() & {"origin", "destination", "table"}:
         given[name] = str(given[name])
+    if not isinstance(totals := given.get("totals", False), bool):
+        given |= {"totals": True, "total_labels": names(totals)}
     given["by"] = tuple(sorted(given.get("by", ()), key=lambda name: name != "report"))
     given["where"] = conditions(given.get("where"))
     return Options(**given, flows=flows)

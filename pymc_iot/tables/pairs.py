@@ -7,11 +7,20 @@ import xarray as xr
 from pymc_iot.resources import within_memory
 from pymc_iot.tables.checks.arrays import settle_values, totals_in
 from pymc_iot.tables.checks.dense import QUANTITY, check_size, labelled_array
-from pymc_iot.tables.checks.table import finish, is_symmetric, places_of, places_to_drop, tabulate
+from pymc_iot.tables.checks.margins import Published, with_margins
+from pymc_iot.tables.checks.table import (
+    finish,
+    given_totals,
+    is_symmetric,
+    places_of,
+    places_to_drop,
+    tabulate,
+)
 from pymc_iot.tables.formats.files import FRAME, Readable, load, read_grid
 from pymc_iot.tables.formats.frames import grid_from_frame
 from pymc_iot.tables.layouts.choice import find_entries
 from pymc_iot.tables.layouts.frame_matrix import matrix_labels, matrix_values
+from pymc_iot.tables.layouts.ranges import mark_ranges
 from pymc_iot.tables.messages import Source, counted, option
 from pymc_iot.tables.omx import is_hdf5, read_omx
 from pymc_iot.tables.options import Options
@@ -37,6 +46,8 @@ def read_pairs(path: Readable, options: Options) -> tuple[xr.DataArray, Source]:
             return _from_array(table, options, source), source
         grid = read_grid(data, source, options)
         del data
+    if options.flows:
+        mark_ranges(grid)
     entries = find_entries(grid, options)
     if entries.doubt and options.flows:
         raise source.error(entries.doubt)
@@ -73,5 +84,10 @@ def _from_array(table: xr.DataArray, options: Options, source: Source) -> xr.Dat
     is_dropped = table["origin"].isin(list(dropped)) | table["destination"].isin(list(dropped))
     np.copyto(table.values, np.nan, where=is_dropped.values & ~(table.values >= 0))
     settle_values(table, options, source)
-    aside = dropped | totals_in(table, dropped, options, source)
-    return finish(table, aside, True, source).assign_attrs(table.attrs)
+    given_totals(*places_of(table), source, options)
+    totals = totals_in(table, dropped, options, source)
+    found = finish(table, dropped | totals, True, source).assign_attrs(table.attrs)
+    if not options.totals:
+        return found
+    published = Published(table, totals, dropped, options.absent == "zero")
+    return with_margins(found, published, options, source)

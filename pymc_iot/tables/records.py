@@ -6,13 +6,26 @@ from fnmatch import fnmatchcase
 import numpy as np
 import pandas as pd
 
-from pymc_iot.tables.formats.files import Readable, open_grid
+from pymc_iot.tables.formats.files import Readable, load, open_grid, read_grid
+from pymc_iot.tables.layouts.entries import find_name
 from pymc_iot.tables.layouts.header import likely_header
 from pymc_iot.tables.layouts.numbers import read_categories, read_numbers
 from pymc_iot.tables.layouts.pair_list import REMARK, check_row_lengths
 from pymc_iot.tables.messages import quote, quoted
+from pymc_iot.tables.omx import is_hdf5
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.text.cells import DASHES
+
+
+def headings_among(
+    path: Readable, names: Sequence[str], sheet: str | None, encoding: str | None
+) -> list[str]:
+    """Those of the names that head a column of the file."""
+    data, source = load(path)
+    if not names or is_hdf5(data):
+        return []
+    grid = read_grid(data, source, Options(sheet=sheet, encoding=encoding))
+    return [name for name in names if find_name(name, grid.row(likely_header(grid)))]
 
 
 class Records:

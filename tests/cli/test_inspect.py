@@ -66,3 +66,16 @@ def test_columns_that_a_fit_uses_are_not_called_unread(tmp_path):
     command = ["fit", str(path), "--covariates", "border", "--formula", "log(km) + `sea km`"]
     notes = read_table(build_parser().parse_args(command)).attrs["notes"]
     assert "Columns not read into this table: 'm'." in notes
+
+
+def test_ranges_and_totals_are_shown_and_read_back(tmp_path, capsys):
+    (path := tmp_path / "moves.csv").write_text(
+        "from,A,B,C,Total\nA,,12,<10,15\nB,1-9,,30,37\nC,20,40,,60\n"
+    )
+    assert main(["inspect", str(path), "--totals"]) == 0
+    summary = capsys.readouterr().out
+    assert "ranges       for 2 of the cells not observed: 1 to 18 in all" in summary
+    assert "outflows     3 of 3 known: 112 in all" in summary
+    assert main(["inspect", str(path), "--totals", "Total", "--csv"]) == 0
+    (tidy := tmp_path / "tidy.csv").write_text(capsys.readouterr().out)
+    xr.testing.assert_equal(read_flows(tidy, totals=True), read_flows(path, totals=True))

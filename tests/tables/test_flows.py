@@ -92,7 +92,7 @@ def test_a_dash_is_zero_if_the_user_or_the_legend_says_so(saved):
     assert alba_to_cora(read_flows(saved(dashed + "\nNote: - nil or rounded to zero\n"))) == 0
 
 
-@pytest.mark.parametrize("text", ["-35", "about 35", "<5", "inf", "1e999", "35k", "#DIV/0!"])
+@pytest.mark.parametrize("text", ["-35", "about 35", ">5", "inf", "1e999", "35k", "#DIV/0!"])
 def test_faulty_values_name_the_cell_and_the_remedy(saved, text):
     path = saved(LONG.replace("35", text))
     with pytest.raises(InputError, match=r"table.csv, row 3, column 3.*Correct it"):

@@ -35,4 +35,5 @@ def totals_in(table: xr.DataArray, dropped: set[str], options: Options, source: 
     if not options.flows:
         return set()
     named = named_totals(table["origin"].values.tolist(), table["destination"].values.tolist())
-    return check_totals(table, named - set(options.keep), dropped, options, source)
+    named = (named - set(options.keep)) | set(options.total_labels)
+    return check_totals(table, named, dropped, options, source)

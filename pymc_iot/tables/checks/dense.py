@@ -12,6 +12,7 @@ from pymc_iot import limits
 from pymc_iot.errors import InputError
 from pymc_iot.tables.layouts.entries import Entries
 from pymc_iot.tables.layouts.numbers import read_categories, read_numbers
+from pymc_iot.tables.layouts.ranges import read_ranges
 from pymc_iot.tables.messages import Source, counted, option, quote, quoted
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.text.cells import DASHES, TEXT
@@ -20,6 +21,7 @@ from pymc_iot.tables.text.places import is_total
 # No file can give this value, so it tells a pair that is not listed from one not observed.
 UNLISTED = -np.inf
 QUANTITY = "<quantity>"
+RANGE = ("lower", "upper")
 
 _MOST_CATEGORIES = 50
 _SUPPRESSION_CODE = re.compile(r"-(1|9+)(\.0+)?")
@@ -52,27 +54,41 @@ def labelled_array(values: np.ndarray, axes: Mapping[str, list[str]]) -> xr.Data
     return xr.DataArray(values, coords, list(axes))
 
 
-def dense_table(entries: Entries, aside: set[str], options: Options) -> xr.DataArray:
-    """The values by quantity, strata, origin and destination.
+def dense_table(
+    entries: Entries, totals: set[str], dropped: set[str], options: Options
+) -> xr.DataArray:
+    """The values by quantity, strata, origin and destination, with any `RANGE` as coordinates.
 
-    Faults are forgiven for the places in `aside`, which are read only to check totals.
+    Faults are forgiven for totals and dropped places, which are read only to check the sums.
+    ``attrs["twice"]`` has those of them that are given twice, with different numbers.
     """
     source = entries.grid.source
     axes = {name: labels.names for name, labels in entries.keys.items()}
     check_size({QUANTITY: entries.columns or [""]} | axes, source)
     shape = tuple(map(len, axes.values()))
     position = np.ravel_multi_index([labels.index for labels in entries.keys.values()], shape)
-    needed = ~(entries.keys["origin"].among(aside) | entries.keys["destination"].among(aside))
+    ends = entries.keys["origin"], entries.keys["destination"]
+    is_flow = ~(ends[0].among(totals) | ends[1].among(totals))
+    needed = is_flow & ~(ends[0].among(dropped) | ends[1].among(dropped))
     is_counted = options.flows and entries.derive is not None
     is_repeated = _has_repeats(position[needed])
     if is_repeated and options.repeats == "sum":
         _check_sum(entries, position, needed)
     elif is_repeated and options.flows and not is_counted:
         raise _given_twice(entries, position, needed, options)
-    quantities = dict(_quantities(entries, needed, options))
+    ranges = {
+        name: read_ranges(entries.grid, entries.rows, columns, needed, options, entries.numeric)
+        for name, columns in (entries.columns.items() if options.flows else ())
+    }
+    quantities = dict(_quantities(entries, needed, ranges, options))
+    for name, columns in entries.columns.items() if options.flows else ():
+        # A dropped flow may have to be taken from a total.
+        settled = is_flow if options.totals else needed
+        _settle_dashes_and_blanks(entries, columns, quantities[name], settled, options)
     axes = {QUANTITY: list(quantities)} | axes
     check_size(axes, source)
     table = np.full((len(quantities), math.prod(shape)), UNLISTED)
+    twice = set[str]()
     for layer, values in zip(table, quantities.values(), strict=True):
         if is_counted or (is_repeated and options.flows):
             layer[position] = 0
@@ -83,16 +99,27 @@ def dense_table(entries: Entries, aside: set[str], options: Options) -> xr.DataA
             continue
         layer[position[::-1]] = values[::-1]  # of a total given twice, the first is kept
         # A distance may stand in each of a pair's rows, as long as it is the same.
-        if is_repeated:
+        if is_repeated or options.totals:
             first = layer[position]
-            differs = needed & (first != values) & ~(np.isnan(first) & np.isnan(values))
-            if differs.any():
-                raise _given_twice(entries, position, needed, options, int(differs.argmax()))
-    return labelled_array(table.reshape(-1, *shape), axes)
+            differs = (first != values) & ~(np.isnan(first) & np.isnan(values))
+            if (faulty := differs & needed).any():
+                raise _given_twice(entries, position, needed, options, int(faulty.argmax()))
+            twice |= {label for end in ends for label in end.take(differs).texts()} & totals
+    found = labelled_array(table.reshape(-1, *shape), axes).assign_attrs(twice=twice)
+    if all(x is None for x in ranges.values()):
+        return found
+    bounds = np.zeros((2, *table.shape))
+    for k, (name, values) in enumerate(quantities.items()):
+        for side, limit in enumerate([values] * 2 if (own := ranges[name]) is None else own):
+            # A sum of numbers and ranges is a range.
+            np.add.at(bounds[side, k], position, np.where(np.isnan(values), limit, values))
+    bounds[:, ~np.isnan(table)] = np.nan
+    sides = zip(RANGE, bounds.reshape(2, *found.shape), strict=True)
+    return found.assign_coords({name: (found.dims, side) for name, side in sides})
 
 
 def _quantities(
-    entries: Entries, needed: np.ndarray, options: Options
+    entries: Entries, needed: np.ndarray, ranges: Mapping[str, np.ndarray | None], options: Options
 ) -> Iterator[tuple[str, np.ndarray]]:
     """The name of each quantity, and its value in each entry."""
     grid = entries.grid
@@ -107,12 +134,12 @@ def _quantities(
                 categories[~needed] = None
                 yield from _dummies(name, categories, grid.source)
                 continue
+        plain = needed if (own := ranges.get(name)) is None else needed & np.isnan(own[0])
         values = read_numbers(
-            grid, entries.rows, columns, options, needed=needed, siblings=entries.numeric
+            grid, entries.rows, columns, options, needed=plain, siblings=entries.numeric
         )
         if options.flows:
             _settle_negatives(entries, columns, values, needed)
-            _settle_dashes_and_blanks(entries, columns, values, needed, options)
         yield name, values
 
 

@@ -8,18 +8,20 @@ import xarray as xr
 
 from pymc_iot.tables.checks.dense import (
     QUANTITY,
+    RANGE,
     UNLISTED,
     check_size,
     dense_table,
     labelled_array,
     total_strata,
 )
+from pymc_iot.tables.checks.margins import Published, with_margins
 from pymc_iot.tables.checks.totals import check_totals, named_totals
 from pymc_iot.tables.layouts.entries import Entries
 from pymc_iot.tables.layouts.spellings import one_spelling
 from pymc_iot.tables.messages import Source, counted, option, quoted
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.text.places import loose_key
+from pymc_iot.tables.text.places import is_total, loose_key
 
 ONE_SIDED = "Only among the"
 ABSENT_REMEDY = (
@@ -41,9 +43,10 @@ def tabulate(entries: Entries, options: Options) -> xr.DataArray:
     origins, destinations = keys["origin"].names, keys["destination"].names
     dropped = places_to_drop(origins, destinations, source, options)
     totals = (named_totals(origins, destinations) | entries.totals) - set(options.keep)
+    totals |= given_totals(origins, destinations, source, options)
     if options.flows and options.absent is None and not entries.grid.unlisted_are_zero:
         _refuse_mostly_unlisted(entries, dropped | totals)
-    table = dense_table(entries, dropped | totals, options)
+    table = dense_table(entries, totals, dropped, options)
     if options.flows:
         totals = check_totals(table, totals, dropped, options, source)
     elif totals:
@@ -52,8 +55,14 @@ def tabulate(entries: Entries, options: Options) -> xr.DataArray:
     # A list sorted by destination shows the order of places there: its origins skip the diagonal.
     changes = {end: np.count_nonzero(np.diff(keys[end].index)) for end in _ENDS}
     by_origin = entries.is_matrix or bool(changes["origin"] <= changes["destination"])
+    are_zero = options.absent == "zero" or bool(
+        entries.grid.unlisted_are_zero and not options.absent
+    )
+    published = Published(table, totals, dropped, are_zero)
     table = finish(table, dropped | totals, by_origin, source)
-    return table.assign_attrs(direction=entries.direction)
+    if options.totals:
+        table = with_margins(table, published, options, source)
+    return table.drop_attrs(deep=False).assign_attrs(direction=entries.direction)
 
 
 def _refuse_mostly_unlisted(entries: Entries, aside: set[str]) -> None:
@@ -98,6 +107,19 @@ def places_to_drop(
     if dropped:
         source.note(f"Dropped {quoted(sorted(dropped), 20)}, as asked.")
     return dropped
+
+
+def given_totals(
+    origins: list[str], destinations: list[str], source: Source, options: Options
+) -> set[str]:
+    """The labels that the user says are totals."""
+    labels = dict.fromkeys([*origins, *destinations])
+    for name in (name for name in options.total_labels if name not in labels):
+        raise source.error(
+            f"there is no label {name!r} for {option('totals')}. "
+            f"The labels are {quoted(sorted(labels, key=lambda x: not is_total(x)), 20)}."
+        )
+    return set(options.total_labels)
 
 
 def _called(name: str, labels: dict[str, None]) -> list[str]:
@@ -147,9 +169,14 @@ def finish(table: xr.DataArray, aside: set[str], by_origin: bool, source: Source
     axes |= {"origin": origins, "destination": destinations}
     check_size(axes, source)
     rows, columns = (table.indexes[end].get_indexer(axes[end]) for end in _ENDS)
-    values = table.values[..., rows[:, None], columns]
-    values[..., rows < 0, :] = values[..., columns < 0] = UNLISTED
-    return labelled_array(np.ascontiguousarray(values), axes)
+
+    def arranged(cells: xr.DataArray, gap: float) -> np.ndarray:
+        values = cells.values[..., rows[:, None], columns]
+        values[..., rows < 0, :] = values[..., columns < 0] = gap
+        return np.ascontiguousarray(values)
+
+    ranges = {x: (table.dims, arranged(table[x], np.nan)) for x in RANGE if x in table.coords}
+    return labelled_array(arranged(table, UNLISTED), axes).assign_coords(ranges)
 
 
 def note_lookalikes(places: list[str], source: Source) -> None:

@@ -131,10 +131,20 @@ class _End:
             return f"it differs from the flows by at most {worst:,.6g}, which may be rounding"
         if np.isclose(stated.sum(), added.sum(), rtol=1e-9):
             return "it does not agree with the flows place by place"
+        if (stated >= added).all() and self._has_gaps(label, totals):
+            return (
+                f"it gives {stated.sum():,.10g} where the observed flows add up to "
+                f"{added.sum():,.10g}. To fill the gaps from it, use {option('totals', label)}"
+            )
         return (
             f"it does not agree with the flows, giving {stated.sum():,.10g} where they add up to "
             f"{added.sum():,.10g}. If it is a place, use {option('keep', label)}"
         )
+
+    def _has_gaps(self, label: str, totals: set[str]) -> bool:
+        places = ~self.labels.isin([label, *totals])[:, None] & ~self.others.isin(totals)
+        moves = places & (self.labels.to_numpy()[:, None] != self.others.to_numpy())
+        return bool((np.isnan(self.values) & moves).any())
 
     def surplus(self, label: str, aside: set[str]) -> list[str]:
         """Places that make the table exceed this total, and without which the two agree."""

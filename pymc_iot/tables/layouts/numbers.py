@@ -42,9 +42,9 @@ def read_numbers(
     if options.missing:
         declared[used] = [text in options.missing for text in grid.texts[used]]
     numeric = used[(grid.kinds[used] == NUMBER) & ~declared[used]]
-    mark = options.decimal or grid.decimal or _decimal_mark(grid, numeric, rows, siblings)
+    mark = options.decimal or grid.decimal or decimal_mark(grid, numeric, rows, siblings)
     lookup = np.full(len(grid.texts), np.nan)
-    lookup[numeric] = [_value(text, mark) for text in grid.texts[numeric]]
+    lookup[numeric] = [number_value(text, mark) for text in grid.texts[numeric]]
     declared |= is_code(lookup, options.missing)
     lookup[np.isinf(lookup) | declared] = np.nan
     note_unused_codes(declared.any(), options, grid.source)
@@ -135,7 +135,7 @@ def _used(grid: Grid, codes: np.ndarray) -> np.ndarray:
     return np.flatnonzero(seen)
 
 
-def _value(text: str, mark: str) -> float:
+def number_value(text: str, mark: str) -> float:
     if text.isdigit() or (mark == "." and text.replace(".", "", 1).isdigit()):
         return float(text)
     parts = number_parts(text)
@@ -160,7 +160,7 @@ def _evidence(grid: Grid, codes: np.ndarray) -> tuple[str | None, int | None]:
     return None, doubtful
 
 
-def _decimal_mark(grid: Grid, codes: np.ndarray, rows: np.ndarray, siblings: Sequence[int]) -> str:
+def decimal_mark(grid: Grid, codes: np.ndarray, rows: np.ndarray, siblings: Sequence[int]) -> str:
     mark, doubtful = _evidence(grid, codes)
     if doubtful is not None:
         text = grid.texts[doubtful]

@@ -49,7 +49,7 @@ def matrix_entries(grid: Grid, frames: list[Frame], options: Options) -> Entries
     row_names, column_names = match_spellings(side.names, list(top.values()), source)
     side = side.renamed(row_names)
     top = matched_by_position(matrix, rows, side, dict(zip(top, column_names, strict=True)))
-    others = extras(matrix, row_names, top, options.drop)
+    others = extras(matrix, row_names, top, options)
     top = {column: name for column, name in top.items() if name not in others}
     layers, across = _layers(
         matrix, top, set(row_names), [n for n in options.by if n not in strata], options

@@ -8,8 +8,10 @@ from pymc_iot.tables.layouts.entries import (
 from pymc_iot.tables.layouts.matrix.frame import Frame
 from pymc_iot.tables.layouts.matrix.parts import Matrix, spanned
 from pymc_iot.tables.messages import listing, option, quote, quoted
+from pymc_iot.tables.options import Options
 from pymc_iot.tables.text.cells import NUMBER, fold
 from pymc_iot.tables.text.places import (
+    is_margin,
     is_not_a_place,
     is_total,
 )
@@ -53,10 +55,11 @@ def _abbreviates(one: str, other: str) -> bool:
     return full.isalpha() and short[0] == full[0] and all(letter in letters for letter in short)
 
 
-def extras(matrix: Matrix, side: list[str], top: dict[int, str], drop: tuple[str, ...]) -> set[str]:
+def extras(matrix: Matrix, side: list[str], top: dict[int, str], options: Options) -> set[str]:
     """Labels on one axis of a square matrix that are not places, such as "Net"."""
     if not matrix.frame.matches:
         return set()
+    drop = (*options.drop, *options.total_labels)
     lone_rows = set(side) - set(top.values()) - set(drop)
     accounted = {*side, *drop}
     lone_columns = {column: name for column, name in top.items() if name not in accounted}
@@ -67,6 +70,11 @@ def extras(matrix: Matrix, side: list[str], top: dict[int, str], drop: tuple[str
         own = [g[column] for g in groups if g[column] and 2 * g.count(g[column]) < len(g)]
         if is_not_a_place(name) or (not is_total(name) and any(map(is_not_a_place, own))):
             found.add(name)
+    if options.totals and (unclear := sorted(x for x in found if not is_margin(x))):
+        raise matrix.grid.source.error(
+            f"{quoted(unclear)} is not among the places, but the totals may count it. Name it "
+            f"with {option('drop')}, so that they can allow for it."
+        )
     if found:
         matrix.grid.source.note(f"Set aside {quoted(sorted(found))}: not among the places.")
     rows, columns = (
