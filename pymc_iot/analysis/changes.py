@@ -1,18 +1,22 @@
 """A what-if's changes to the cost, checked against the fit and applied to its draws."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from copy import copy
 from typing import Any
 
 import networkx as nx
 import numpy as np
 import xarray as xr
 
+from pymc_iot.analysis.added_costs import extended_cost
 from pymc_iot.analysis.new_covariates import FittedCovariates, NewCovariates
+from pymc_iot.analysis.new_places import NewPlaces
 from pymc_iot.errors import InputError
 from pymc_iot.model.costs.base import Change, Cost, Pair
 from pymc_iot.model.costs.graph import unreachable
 from pymc_iot.model.table import Table
 from pymc_iot.results.fit import Fit
+from pymc_iot.tables.labelled import cell_name
 from pymc_iot.tables.messages import listing
 
 
@@ -29,8 +33,16 @@ def _items(values: Any, argument: str, example: str) -> list[tuple[Any, Any]]:
     return list((values or {}).items())
 
 
+def _differs(new: xr.DataArray, old: xr.DataArray, table: Table) -> bool:
+    """In the cells of this table, by more than a file's rounding."""
+    before = table.matched(old, "The covariate").values
+    return bool((~np.isclose(new.values, before, 1e-10, 0) & table.present).any())
+
+
 class CostChanges:
     """The arguments of `predict` that change the cost.
+
+    If `places` adds any, the changes are those of its larger table, and `within` gives the fit's.
 
     Attributes
     ----------
@@ -51,13 +63,19 @@ class CostChanges:
         scale_pairs: Mapping[Pair, float] | None = None,
         covariates: Any = None,
         chosen: np.ndarray | None = None,
+        places: NewPlaces | None = None,
     ) -> None:
         self.table, self.terms = fit.table, fit.spec.terms
+        if places and places.added:
+            self.table = copy(places.table)  # A cell that stays empty needs no cost.
+            self.table.present = places.table.present & ~places.empty(only_added=True)
+            self.terms = [extended_cost(x, fit.table, self.table, places.added) for x in self.terms]
         self.arcs = sorted({arc for term in self.terms for arc in term.border_arcs()})
         self.described: list[str] = []
         self.cautions: list[str] = []
         self.closed = np.zeros_like(self.table.allowed)
         self.covariates: dict[str, xr.DataArray] = {}
+        self._in_fit: dict[str, xr.DataArray] = {}
         self._borders: dict[Pair, float] = {}
         self._pairs: np.ndarray | None = None
 
@@ -70,10 +88,19 @@ class CostChanges:
             pairs = close if isinstance(close, Iterable) else [close]
             self._close([self._pair(pair, "close") for pair in pairs])
         if covariates is not None:
-            fitted = FittedCovariates(self.terms, self.table)
-            new = NewCovariates(fitted, covariates, self._located, chosen)
+            fitted, adds = FittedCovariates(self.terms, self.table), self.table is not fit.table
+            new = NewCovariates(fitted, covariates, self._located, chosen, may_be_partial=adds)
             self.covariates = new.tables
-            self.described += new.described
+            self._in_fit = (
+                {
+                    name: own
+                    for name, x in new.tables.items()
+                    if _differs(own := fit.table.matched(x, name), fitted.tables[name], fit.table)
+                }
+                if adds
+                else new.tables
+            )
+            self.described += new.described * bool(self._in_fit or not adds)
             self.cautions += new.cautions
         self._scale = 1.0 if scale is None else _number(scale, "scale")
         if scale is not None:
@@ -82,6 +109,33 @@ class CostChanges:
     def applied(self, fit: Fit) -> Fit:
         """The same draws, with the changed cost and the plan that it gives."""
         return fit.changed(self.change, self.closed)
+
+    def within(self, table: Table) -> "CostChanges":
+        """The changes among the places of the fit's own table."""
+        own, (height, width) = copy(self), table.allowed.shape
+        own.table, own.covariates, own.closed = table, self._in_fit, self.closed[:height, :width]
+        own._pairs = None if self._pairs is None else self._pairs[:height, :width]
+        return own
+
+    def added_factors(self, cells: tuple[np.ndarray, ...]) -> np.ndarray | float:
+        """What the cost of each of these cells is multiplied by."""
+        return self._scale * (1.0 if self._pairs is None else self._pairs[cells])
+
+    def added_covariates(self, cells: tuple[np.ndarray, ...]) -> Iterator[np.ndarray]:
+        """For each linear term, its covariates in these cells: (covariates, [strata], cells)."""
+        table = self.table
+        for term in (x for x in self.terms if not x.is_per_pair):
+            found = []
+            for name, old in term.covariate_tables(table).items():
+                values = table.like_plan(self.covariates.get(name, old))
+                for index in np.argwhere(~np.isfinite(values.values) & table.present):
+                    raise InputError(
+                        f"The covariate {name} has no value for {cell_name(values, index)}. Give "
+                        "the new place's row and column in covariates (--covariates), or for a "
+                        "DistanceCost its coordinates in add (--add PLACE X Y)."
+                    )
+                found.append(np.nan_to_num(values.values[..., *cells], posinf=0, neginf=0))
+            yield np.array(found)
 
     @property
     def change(self) -> Change:

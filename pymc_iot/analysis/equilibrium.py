@@ -14,8 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from pymc_iot.analysis.changes import CostChanges, chosen_strata
 from pymc_iot.analysis.draws import INTERVAL, affordable, at_most
 from pymc_iot.analysis.identifiability import drowned
-from pymc_iot.analysis.large_what_if import FactoredWhatIf, usual_draws
-from pymc_iot.analysis.new_margins import NewMargins
+from pymc_iot.analysis.large_what_if import factored_reliance, usual_draws
 from pymc_iot.analysis.reliance import NO_CHANGE, UNCHANGED, reliance
 from pymc_iot.analysis.what_if import MOST_MISFIT
 from pymc_iot.errors import FitWarning, InputError
@@ -41,6 +40,12 @@ def _check_table(fit: Fit, chosen: np.ndarray) -> None:
         raise InputError(
             "An equilibrium needs a gravity model of trade: the Sinkhorn solver, and no unmatched "
             "agents. For this fit, use predict."
+        )
+    if table.constrained:
+        raise InputError(
+            "An equilibrium needs an effect for every place at both ends, since those stand for "
+            f"its prices, and this fit has constrained={table.constrained!r}. Fit again without "
+            "that; push and pull may stay."
         )
     if not table.same_places:
         odd = sorted(set(table.origins) ^ set(table.destinations))
@@ -139,11 +144,10 @@ class _Solution:
                     )
 
 
-def _rests_on_prior(whole: Fit, changes: CostChanges, chosen: np.ndarray) -> list[str]:
+def _rests_on_prior(whole: Fit, changes: CostChanges) -> list[str]:
     """The cautions that `predict` has for the same change in costs."""
     if isinstance(tables_of(whole), Factored):
-        held = NewMargins(whole.table, None, None)
-        found = FactoredWhatIf(at_most(whole, 1), changes, held, chosen).cautions(whole)
+        found = factored_reliance(whole, changes)
     else:
         closed = changes.closed * whole.table.present * 1.0 if changes.closed.any() else None
         found = [*filter(None, [drowned(whole)]), *reliance(whole, changes, closed)]
@@ -283,7 +287,7 @@ def equilibrium(
     result = xr.Dataset(
         {k: _labelled(fit, chosen, 100 * (x - 1)).assign_attrs(units="percent") for k, x in factors}
     )
-    cautions = [*solution.cautions(), *_rests_on_prior(whole, changes, chosen)]
+    cautions = [*solution.cautions(), *_rests_on_prior(whole, changes)]
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
     held = "the value of world output" if numeraire is None else f"the price index of {numeraire}"

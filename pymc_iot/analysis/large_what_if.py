@@ -4,8 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from pymc_iot.analysis.changes import CostChanges
 from pymc_iot.analysis.contraction import robust_contraction
 from pymc_iot.analysis.draws import INTERVAL
+from pymc_iot.analysis.new_places import in_lines
 from pymc_iot.analysis.prior import has_prior, prior_fit
 from pymc_iot.analysis.reliance import NO_PRIOR, UNCHANGED, doubted_covariates
 from pymc_iot.analysis.what_if import WhatIf, moves_and_stayers
@@ -27,6 +29,24 @@ def usual_draws(fit: Fit, summary: bool) -> int:
     return int(np.clip(MOST_WORK / fit.table.seen.size, FEWEST_DRAWS, MOST_DRAWS)) if summary else 4
 
 
+def factored_reliance(whole: Fit, changes: CostChanges) -> list[str]:
+    """As `reliance`, judged by the coefficients alone."""
+    cautions, factored, changed = list(changes.cautions), Factored(whole), changes.covariates
+    weak = np.concatenate(list(factored.undetermined().values()))
+    if has_prior(whole):
+        prior = Factored(prior_fit(whole)).beta
+        varies = np.ptp(prior, axis=0) > 0
+        weak[varies] |= robust_contraction(factored.beta[:, varies], prior[:, varies]) < 0.5
+    else:
+        cautions.append(NO_PRIOR)
+    if names := [x for x in np.array(factored.names)[weak] if x in changed or not changed]:
+        cautions.append(
+            f"The data did not determine the effect of {listing(names)}, so the answer rests in "
+            "part on the prior."
+        )
+    return cautions + doubted_covariates(whole, changes)
+
+
 class FactoredWhatIf(WhatIf):
     """Solves each draw as it is made. `before` and `after` hold its sums, `stayed` its stayers."""
 
@@ -36,6 +56,8 @@ class FactoredWhatIf(WhatIf):
         self.shape, self.changing = factored.shape, self.chosen.reshape(-1, 1, 1)
         self.present = self.table.present.reshape(self.shape)
         self.open = self.present & ~(changes.closed & self.changing)
+        if self.places.opens:
+            self.present = self.present & ~in_lines(*self.places.new).reshape(self.shape)
         aligned = {name: self.table.align(x, name) for name, x in changes.covariates.items()}
         self.covariates = [
             aligned[name].reshape(-1, *self.shape[1:]) if name in aligned else raw
@@ -172,18 +194,4 @@ class FactoredWhatIf(WhatIf):
     def cautions(self, whole: Fit) -> list[str]:
         if not self.is_change:
             return []
-        cautions = [*self.changes.cautions, *[UNCHANGED] * (not self.moves)]
-        factored, changed = Factored(whole), self.changes.covariates
-        weak = np.concatenate(list(factored.undetermined().values()))
-        if has_prior(whole):
-            prior = Factored(prior_fit(whole)).beta
-            varies = np.ptp(prior, axis=0) > 0
-            weak[varies] |= robust_contraction(factored.beta[:, varies], prior[:, varies]) < 0.5
-        else:
-            cautions.append(NO_PRIOR)
-        if names := [x for x in np.array(factored.names)[weak] if x in changed or not changed]:
-            cautions.append(
-                f"The data did not determine the effect of {listing(names)}, so the answer rests "
-                "in part on the prior."
-            )
-        return cautions + doubted_covariates(whole, self.changes)
+        return factored_reliance(whole, self.changes) + [UNCHANGED] * (not self.moves)

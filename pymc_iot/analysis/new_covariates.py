@@ -94,6 +94,8 @@ class NewCovariates:
         The strata in which the columns change.
     future : Table, optional
         The strata to come. Columns that are not given keep their last values there.
+    may_be_partial : bool, default False
+        Whether a table may leave out pairs, which then keep their values.
 
     Attributes
     ----------
@@ -109,7 +111,9 @@ class NewCovariates:
         locate: Locate | None = None,
         chosen: np.ndarray | None = None,
         future: Table | None = None,
+        may_be_partial: bool = False,
     ) -> None:
+        self.may_be_partial = may_be_partial
         self.fitted, self.locate, self.future = fitted, locate, future
         self.target, self.chosen = future or fitted.table, chosen
         self.described: list[str] = []
@@ -166,6 +170,9 @@ class NewCovariates:
             self.described.append(f"{name} set to {_shown(values)} for every pair")
             return Column(xr.DataArray(numbers[0]), kind, levels), xr.DataArray(True)
         new = new_columns.new_column(name, values, bool(old.levels))
+        if self.may_be_partial:
+            both = {x: list(dict.fromkeys([*new.table.indexes[x], *places[x]])) for x in ENDS}
+            new = new._replace(table=new.table.reindex(both))
         table.matched(self._in_own_stratum(new.table), what)
         for dim, labels in new.table.indexes.items():
             known = {
@@ -177,7 +184,7 @@ class NewCovariates:
             if extra and caution not in self.cautions:
                 self.cautions.append(caution)
         self.described.append(f"new values of {name}")
-        return new, xr.ones_like(new.table, bool)
+        return new, new.table.notnull() if self.may_be_partial else xr.ones_like(new.table, bool)
 
     def _carried(self, table: xr.DataArray, with_past: bool) -> xr.DataArray:
         """A column along the strata to come, and with its past if a lag will look there."""

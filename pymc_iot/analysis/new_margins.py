@@ -74,6 +74,8 @@ class NewMargins:
             _on_table(outflows, "outflows", "origin", table),
             _on_table(inflows, "inflows", "destination", table),
         )
+        self.idle = [np.zeros(x.shape, bool) for x in self.given]
+        self.opens = np.zeros(table.seen.shape[:-2], bool)
         self.described = []
         sides = {"outflows from": table.origins, "inflows to": table.destinations}
         if table.singles is not None:
@@ -84,24 +86,34 @@ class NewMargins:
             if named.any():
                 self.described.append(f"new {side} {listing(np.array(places)[named])}")
 
-    def apply(self, outflows: np.ndarray, inflows: np.ndarray) -> list[np.ndarray]:
-        """Each draw's margins, in the data's units, from those that it had."""
+    def open(self, new: list[np.ndarray], idle: list[np.ndarray]) -> None:
+        """Mark the origins and destinations that are new, and those of them that stay empty."""
+        self.opens, self.idle = new[0].any(axis=-1) | new[1].any(axis=-1), idle
+
+    def apply(
+        self, outflows: np.ndarray, inflows: np.ndarray, only: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """Each draw's margins, in the data's units, from those that it had. `only` marks strata."""
         margins = [outflows.copy(), inflows.copy()]
         for stratum in np.ndindex(outflows.shape[1:-1]):
             given = [totals[stratum] for totals in self.given]
             named = [np.isfinite(totals) for totals in given]
-            if not (named[0].any() or named[1].any()):
+            if not (named[0].any() or named[1].any()) or not (only is None or only[stratum]):
                 continue
             labels = zip(self.table.strata, stratum, strict=True)
             where = "".join(f" in {d} {self.table.flows[d].values[k]}" for d, k in labels)
+            sides = [x[:, *stratum] for x in margins]
+            sums = [np.where(named[k], given[k], sides[k]).sum(axis=1) for k in (0, 1)]
+            complete = [(named[k] | self.idle[k][stratum]).all() for k in (0, 1)]
             # The side that is given, or given in full, sets the total.
-            lead = int(not named[0].any() or (named[1].all() and not named[0].all()))
-            leading, other = (margins[side][:, *stratum] for side in (lead, 1 - lead))
-            leading[:, named[lead]] = given[lead][named[lead]]
-            if not leading.sum(axis=1).all():
+            total = sums[int(not named[0].any() or (complete[1] and not complete[0]))]
+            if self.opens[stratum] and named[0].any() and named[1].any() and not any(complete):
+                total = np.maximum(*sums)  # A new place's totals add to the table's.
+            if not total.all():
                 raise InputError(f"The new totals leave no flow at all{where}.")
-            other[:] = _filled(given[1 - lead], other, leading.sum(axis=1), where)
-            self._check_feasible(margins[0][:, *stratum], margins[1][:, *stratum], where)
+            for own, side in zip(given, sides, strict=True):
+                side[:] = _filled(own, side, total, where)
+            self._check_feasible(sides[0], sides[1], where)
         return margins
 
     def _check_feasible(self, outflows: np.ndarray, inflows: np.ndarray, where: str) -> None:

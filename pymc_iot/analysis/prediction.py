@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterable, Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,14 @@ import xarray as xr
 
 from pymc_iot.analysis.changes import CostChanges, chosen_strata
 from pymc_iot.analysis.draws import INTERVAL, affordable, at_most, term
-from pymc_iot.analysis.large_what_if import FactoredWhatIf, usual_draws
-from pymc_iot.analysis.new_margins import NewMargins
+from pymc_iot.analysis.large_what_if import FEWEST_DRAWS, FactoredWhatIf, usual_draws
+from pymc_iot.analysis.new_places import NewPlaces
+from pymc_iot.analysis.place_what_if import PlaceWhatIf
 from pymc_iot.analysis.what_if import UnmatchedWhatIf, WhatIf, summarised
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.gravity.blocks import ratio
 from pymc_iot.model.costs.base import Pair
+from pymc_iot.model.table import Table
 from pymc_iot.results.fit import Fit, Result
 from pymc_iot.results.tables import Factored, tables_of
 
@@ -41,7 +44,7 @@ def _by_pair(answer: WhatIf) -> pd.DataFrame:
 
 def _by_place(answer: WhatIf) -> pd.DataFrame:
     before, after = answer.by_place()
-    statistics, percent = summarised(before, after), 100 * (after / before.clip(1e-300) - 1)
+    statistics, percent = summarised(before, after), 100 * (ratio(after, before, np.nan) - 1)
     bounds = np.quantile(percent, [0.5, *INTERVAL], axis=0)
     statistics |= zip(("percent", "percent_lower", "percent_upper"), bounds, strict=True)
     rows = answer.has_total() & answer.chosen[..., None, None]
@@ -57,8 +60,31 @@ def _recorded(fit: Fit, flows: np.ndarray, rng: np.random.Generator) -> np.ndarr
     return fit.noise.draw(flows / unit, values, rng) * unit
 
 
-def _solver(fit: Fit, summary: bool) -> tuple[type[WhatIf], Fit]:
+def _check_recordable(fit: Fit) -> None:
+    table = fit.table
+    if table.sources or any(
+        set(x.dims) - set(table.strata) for x in fit.spec.noise.parameters(table)
+    ):
+        raise InputError(
+            "This fit does not say how an added place's flows would be recorded, since that "
+            "varies by report or by place. Leave out recorded."
+        )
+
+
+def _on_table(fit: Fit, table: Table) -> Fit:
+    """The fit, with the labels and the noise of a table that may have more places."""
+    if table is not fit.table:
+        fit = copy(fit)
+        fit.table = table
+        vars(fit).pop("noise", None)
+    return fit
+
+
+def _solver(fit: Fit, summary: bool, on_places: bool) -> tuple[type[WhatIf], Fit]:
     """The kind of what-if that suits the fit, and the draws that it can afford."""
+    if on_places:
+        large = at_most(affordable(fit, least=FEWEST_DRAWS), usual_draws(fit, summary))
+        return PlaceWhatIf, large if isinstance(tables_of(fit), Factored) else affordable(fit)
     if isinstance(tables_of(fit), Factored):
         return FactoredWhatIf, at_most(fit, usual_draws(fit, summary))
     return WhatIf if fit.table.singles is None else UnmatchedWhatIf, affordable(fit)
@@ -74,6 +100,9 @@ def predict(
     covariates: Mapping[str, Any] | None = None,
     outflows: Any = None,
     inflows: Any = None,
+    push: Any = None,
+    pull: Any = None,
+    add: Any = None,
     strata: Mapping[str, Any] | None = None,
     summary: bool | str = False,
     max_draws: int | None = None,
@@ -86,6 +115,7 @@ def predict(
     unless new ones are given, so a dearer route sends people elsewhere, and does not keep them at
     home. Changes can be combined. In a fit with unmatched agents, `outflows` and `inflows` are the
     numbers available, which are the table's own unless given, and the number of matches responds.
+    A fit with `constrained` holds only that side's totals, or with ``"neither"`` none.
 
     Parameters
     ----------
@@ -107,7 +137,17 @@ def predict(
         New totals in the data's units, as ``{"DE": 50_000}``, or ``{(2010, "DE"): 50_000}`` with
         strata. The outflows set the grand total, unless only the inflows are given or only they
         are complete. Places left out on that side keep their totals, and those on the other side
-        share what remains in their old proportions.
+        share what remains in their old proportions. A place with no observed flow that is given a
+        total is new: the baseline leaves it out, and its totals add to the table's. The side that
+        grows more then sets the grand total.
+    push, pull : mapping or DataFrame, optional
+        New values of the fit's attributes of origins, and of destinations, as
+        ``{"wage": {"A": 1.2}}`` or with a row for each place. They multiply that place's row or
+        column by exp(coefficient x change), so totals move unless the model is constrained there.
+    add : str, list or mapping, optional
+        Places to add to a linear or distance cost: ``"NEW"``, or ``{"NEW": (x, y)}`` with
+        coordinates. Give each its row and column in `covariates`, where other pairs may then be
+        left out, and its size in `outflows` and `inflows`, or in `push` and `pull`.
     strata : mapping, optional
         Change the costs only in these strata, as ``{"year": [1994, 1998]}``. A summary has rows for
         those alone.
@@ -122,7 +162,7 @@ def predict(
         Draw what each cell would record, noise included. With several reports, each has its own
         draws, along the dim ``report``, with its coverage and its lasting errors.
     random_seed : int, default 0
-        Seeds that noise.
+        Seeds that noise, and the effects of an added place and of its pairs.
 
     Returns
     -------
@@ -160,28 +200,34 @@ def predict(
         raise InputError("A summary is of the expected flows. Leave out summary or recorded.")
     whole = Fit(idata)
     chosen, where = chosen_strata(whole.table, strata)
-    changes = CostChanges(whole, close, scale, scale_borders, scale_pairs, covariates)
-    margins = NewMargins(whole.table, outflows, inflows)
-    if any(np.isfinite(given[~chosen]).any() for given in margins.given):
+    places = NewPlaces(whole, chosen, add, (outflows, inflows), (push, pull))
+    if any(given[~chosen].any() for given in places.given):
         raise InputError(f"The what-if is{where}, but new totals were given for other strata.")
-    kind, fit = _solver(whole, bool(summary))
+    if recorded and places.added:
+        _check_recordable(whole)
+    changes = CostChanges(
+        whole, close, scale, scale_borders, scale_pairs, covariates, chosen, places
+    )
+    described = changes.described + places.described
+    on_places = bool(places.added or (whole.table.attributes and described))
+    kind, fit = _solver(whole, bool(summary), on_places)
     if max_draws is not None:
         fit = at_most(whole, max_draws)
     elif fit.count < whole.count:
         logger.info("Using %d of %d draws. For more, set max_draws.", fit.count, whole.count)
-    answer = kind(fit, changes, margins, chosen)
-    cautions = answer.cautions(whole)
+    rng = np.random.default_rng(random_seed)
+    answer = kind(fit, changes, places, chosen, *[rng] * on_places)
+    cautions, fit = places.cautions + answer.cautions(whole), _on_table(fit, places.table)
     result: xr.DataArray | pd.DataFrame
     if summary:
         result = _by_place(answer) if summary == "places" else _by_pair(answer)
     elif recorded:
-        draws = _recorded(fit, answer.draws(), np.random.default_rng(random_seed))
+        draws = _recorded(fit, answer.draws(), rng)
         result = fit.label(draws, fit.table.flows.dims).rename("flow")
     else:
         result = fit.label(answer.draws(), fit.table.plan_dims).rename("flow")
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
-    described = changes.described + margins.described
     what_if = "; ".join(described) + where if described else "no change"
     result.attrs = {
         "what_if": what_if,

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_iot.analysis.changes import CostChanges
 from pymc_iot.analysis.draws import INTERVAL, term
 from pymc_iot.analysis.identifiability import drowned
-from pymc_iot.analysis.new_margins import NewMargins
+from pymc_iot.analysis.new_places import HELD, NewPlaces, in_lines
 from pymc_iot.analysis.reliance import reliance
 from pymc_iot.errors import InputError
 from pymc_iot.gravity.blocks import margins
@@ -19,13 +19,15 @@ LEAK = 1e-7
 MOST_MISFIT = 1.15
 
 
-def summarised(baseline: np.ndarray, flows: np.ndarray) -> dict[str, np.ndarray]:
+def summarised(
+    baseline: np.ndarray, flows: np.ndarray, method: Any = "linear"
+) -> dict[str, np.ndarray]:
     """Means and intervals over the draws, of the flows and of their change."""
     statistics = {"baseline": baseline.mean(axis=0)}
     for name, draws in (("flow", flows.copy), ("change", lambda: flows - baseline)):
         values = draws()
         statistics[name] = values.mean(axis=0)
-        bounds = np.quantile(values, INTERVAL, axis=0, overwrite_input=True)
+        bounds = np.quantile(values, INTERVAL, axis=0, overwrite_input=True, method=method)
         statistics[f"{name}_lower"], statistics[f"{name}_upper"] = bounds
         del values
     return statistics
@@ -57,9 +59,12 @@ class WhatIf:
     held = "each place's outflow and inflow, with any stayers, unless new ones were given"
     totals: tuple[str, ...] = ("moves out", "moves in", "stayers")
 
-    def __init__(self, fit: Fit, changes: CostChanges, new: NewMargins, chosen: np.ndarray) -> None:
-        self.fit, self.table, self.changes, self.new = fit, fit.table, changes, new
-        self.chosen, self.is_change = chosen, bool(changes.described or new.described)
+    def __init__(
+        self, fit: Fit, changes: CostChanges, places: NewPlaces, chosen: np.ndarray
+    ) -> None:
+        self.fit, self.changes, self.places = fit, changes, places
+        self.table, self.new = places.table, places.margins
+        self.chosen, self.is_change = chosen, bool(changes.described or places.described)
         self.solve()
 
     def solve(self) -> None:
@@ -80,7 +85,9 @@ class WhatIf:
         return plans
 
     def _baseline(self) -> np.ndarray:
-        return term(self.fit, "expected")
+        flows = term(self.fit, "expected")
+        flows[:, in_lines(*self.places.new)] = 0.0
+        return flows
 
     def _changed(self) -> np.ndarray:
         outflows, inflows = self.new.apply(self.baseline.sum(axis=-1), self.baseline.sum(axis=-2))
@@ -125,7 +132,7 @@ class WhatIf:
         return self._place_totals(self.table.present) > 0
 
     def attributes(self) -> dict[str, Any]:
-        return {"held": self.held}
+        return {"held": self.held + HELD * self.places.opens}
 
     def cautions(self, whole: Fit) -> list[str]:
         """What limits the answer. `whole` has all the draws."""

@@ -84,7 +84,8 @@ def with_set_all(what_if: dict[str, Any], args: Namespace) -> dict[str, Any]:
 
 def arguments_of(what_if: dict[str, Any], args: Namespace) -> dict[str, Any]:
     """The arguments of `equilibrium`, from those of `predict`."""
-    if others := [name for name, x in what_if.items() if x and name not in _CHANGES]:
+    given = [name for name, x in what_if.items() if hasattr(x, "columns") or x]
+    if others := [name for name in given if name not in _CHANGES]:
         raise InputError(
             f"With --substitution, a what-if cannot set {', '.join(others)}. Change the costs with "
             "--set, --set-all, --covariates or --close."

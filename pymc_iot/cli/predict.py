@@ -9,7 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import pymc_iot as iot
 from pymc_iot.atomic import check_writable
-from pymc_iot.cli.what_if_arguments import add_what_if_arguments, what_if_flags, with_files
+from pymc_iot.cli.what_if_arguments import (
+    add_what_if_arguments,
+    what_if_files,
+    what_if_flags,
+    with_files,
+)
 from pymc_iot.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
@@ -60,7 +65,7 @@ def checked_paths(args: Namespace, of_pairs: bool = True) -> tuple[Path, Path | 
     from pymc_iot.tables.exporting import MATRICES, TABLES
 
     source = posterior_path(args.posterior)
-    inputs = [source, args.covariates, args.margins]
+    inputs = [source, *what_if_files(args)]
     return source, checked_output(args, inputs, MATRICES if of_pairs else TABLES)
 
 

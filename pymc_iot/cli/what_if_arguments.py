@@ -10,11 +10,14 @@ from pymc_iot.cli.values import Once
 from pymc_iot.errors import FitWarning, InputError
 
 _SIDES = ("outflow", "inflow")
+_ATTRIBUTES = ("push", "pull")
 
 
 def add_what_if_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group(
-        "what-ifs", "Combine any of these. Each place's totals are held unless new ones are given."
+        "what-ifs",
+        "Combine any of these. A change of cost holds each place's totals, or those that a "
+        "constrained fit holds, unless new ones are given.",
     )
 
     def repeated(flag: str, names: str, purpose: str) -> None:
@@ -38,6 +41,7 @@ def add_what_if_arguments(parser: ArgumentParser) -> None:
         action=Once,
         help="new values of whole covariates or columns",
     )
+    repeated("--matrix", "COVARIATE FILE", "the same from a matrix, whatever its file is called")
     repeated("--outflow", "PLACE TOTAL", "set how many leave a place")
     repeated("--inflow", "PLACE TOTAL", "set how many arrive in a place")
     repeated("--in", "STRATUM VALUE", "change the costs only there, such as: --in year 1994")
@@ -47,6 +51,32 @@ def add_what_if_arguments(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="new totals as CSV, with the columns place, outflow, inflow and any strata",
     )
+    group.add_argument(
+        "--add",
+        nargs="+",
+        metavar=("PLACE", "X Y"),
+        action="append",
+        default=[],
+        help="add a place, with coordinates for a distance cost; give its totals or attributes too",
+    )
+    for side, ends in zip(_ATTRIBUTES, ("origins", "destinations"), strict=True):
+        repeated(
+            f"--set-{side}", "ATTRIBUTE PLACE VALUE", f"change an attribute of one of the {ends}"
+        )
+        group.add_argument(
+            f"--{side}",
+            nargs="+",
+            metavar=("FILE", "COLUMN"),
+            action=Once,
+            help=f"new attributes of {ends}, with a row for each place",
+        )
+
+
+def what_if_files(args: Namespace) -> list[str]:
+    """The files that a command's what-if reads."""
+    tables = [getattr(args, side, None) for side in _ATTRIBUTES]
+    named = [args.covariates, args.margins, *(x[0] for x in tables if x)]
+    return [*filter(None, named), *(file for _, file in getattr(args, "matrix", ()))]
 
 
 def _number(text: str, where: str, *, above: float | None = None, least: float = nan) -> float:
@@ -81,24 +111,52 @@ def _mapping(
     return values
 
 
+def _added(rows: list[list[str]]) -> dict[str, Any]:
+    added: dict[str, Any] = {}
+    for place, *point in rows:
+        if place in added or len(point) not in (0, 2):
+            raise InputError(
+                f"--add takes one place, and perhaps its two coordinates. Give it once for "
+                f"{place}, and again for each other place."
+            )
+        added[place] = tuple(_number(x, f"--add {place}") for x in point) or None
+    return added
+
+
+def _attributes(args: Namespace, side: str) -> Any:
+    """The values of --set-push, or the file and columns of --push, which `with_files` reads."""
+    values: dict[str, Any] = {}
+    for (name, place), value in _mapping(getattr(args, f"set_{side}"), f"--set-{side}").items():
+        values.setdefault(name, {})[place] = value
+    if values and getattr(args, side):
+        raise InputError(f"Give new attributes with --{side}, or with --set-{side}; not both.")
+    return values or getattr(args, side)
+
+
 def what_if_flags(args: Namespace) -> dict[str, Any]:
-    """The arguments of `predict` that the flags alone give."""
+    """The arguments of `predict` that the flags alone give, and a placeholder for some files."""
     if args.margins and (args.outflow or args.inflow):
         raise InputError(
             "Give new totals with --margins, or with --outflow and --inflow; not both."
         )
-    for name in (args.covariates, args.margins):
-        if name and not Path(name).is_file():
+    for name in what_if_files(args):
+        if not Path(name).is_file():
             raise InputError(f"There is no file {name}. Check its name.")
     covariates: dict[str, Any] = {}
     for (name, *pair), value in _mapping(args.set, "--set", _value).items():
         covariates.setdefault(name, {})[tuple(pair)] = value
+    for (name,), file in _mapping(args.matrix, "--matrix", lambda file, _: Path(file)).items():
+        if name in covariates:
+            raise InputError(f"Both --set and {file} change {name}. Keep one.")
+        covariates[name] = file
     what_if: dict[str, Any] = {
         "close": args.close,
         "scale": None if args.scale is None else _number(args.scale, "--scale", above=0),
         "scale_borders": _mapping(args.scale_border, "--scale-border", above=0),
         "scale_pairs": _mapping(args.scale_pair, "--scale-pair", above=0),
         "covariates": covariates,
+        "add": _added(args.add),
+        **{side: _attributes(args, side) for side in _ATTRIBUTES},
     }
     for dim, label in getattr(args, "in"):
         what_if.setdefault("strata", {}).setdefault(dim, []).append(label)
@@ -136,16 +194,34 @@ def read_new_covariates(path: str, idata: Any, strata: list[str]) -> dict[str, A
     """The columns of a file that the fit's covariates are made from."""
     from pymc_iot.analysis.new_covariates import FittedCovariates
     from pymc_iot.results.fit import Fit
+    from pymc_iot.tables.messages import listing
 
     fit = Fit(idata)
-    columns, cautions = FittedCovariates(fit.spec.terms, fit.table).read(path, strata)
+    fitted = FittedCovariates(fit.spec.terms, fit.table)
+    columns, cautions = fitted.read(path, strata)
+    if fitted.columns and len(columns) == 1 and not columns.keys() & fitted.columns.keys():
+        raise InputError(
+            f"The fit has no covariate {next(iter(columns))}, as {path} calls it. It has "
+            f"{listing(fitted.columns, 12)}. Say which this is, with --matrix COVARIATE {path}."
+        )
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
     return columns
 
 
+def _read_matrix(path: Path, strata: list[str]) -> Any:
+    from pymc_iot.tables import read_covariates
+
+    first, *others = read_covariates(path, by=strata or None).values()
+    if others:
+        raise InputError(f"{path} holds several tables. Give it with --covariates instead.")
+    return first
+
+
 def with_files(what_if: dict[str, Any], args: Namespace, idata: Any) -> dict[str, Any]:
     """Add the files that the flags name, which can be read only once the strata are known."""
+    from pymc_iot.tables import read_attributes
+
     what_if = dict(what_if)
     stored = idata["constant_data"].to_dataset()
     strata = [str(dim) for dim in stored["flow_table"].dims[:-2] if dim != "report"]
@@ -153,9 +229,17 @@ def with_files(what_if: dict[str, Any], args: Namespace, idata: Any) -> dict[str
         what_if |= read_margins(args.margins, strata)
     elif strata and (args.outflow or args.inflow):
         raise InputError(f"This fit has totals for each {strata[0]}. Give them with --margins.")
+    for side, dim in zip(_ATTRIBUTES, ("origin", "destination"), strict=True):
+        if getattr(args, side):
+            (file, *names), places = getattr(args, side), [*stored[dim].values, *what_if["add"]]
+            what_if[side] = read_attributes(file, columns=names, by=strata, labels=places)
+    what_if["covariates"] = {
+        name: _read_matrix(x, strata) if isinstance(x, Path) else x
+        for name, x in what_if["covariates"].items()
+    }
     if args.covariates:
         columns = read_new_covariates(args.covariates, idata, strata)
         if both := ", ".join(sorted(columns.keys() & what_if["covariates"].keys())):
-            raise InputError(f"Both --set and {args.covariates} change {both}. Keep one.")
+            raise InputError(f"Both {args.covariates} and another flag change {both}. Keep one.")
         what_if["covariates"] = columns | what_if["covariates"]
     return what_if

@@ -109,3 +109,55 @@ def test_bad_arguments_are_refused_before_pymc_is_imported(demo):
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.strip() == "[2, 2, 2] False"
     assert done.stderr.count("error:") == 3
+
+
+@pytest.fixture(scope="module")
+def zones(unsampled, counts, tmp_path_factory):
+    """A folder with an origin-constrained fit, and the distances and jobs with one more zone."""
+    folder, labels, rng = (
+        tmp_path_factory.mktemp("zones"),
+        [*"ABCDEF", "NEW"],
+        np.random.default_rng(0),
+    )
+    km = pd.DataFrame(rng.uniform(1, 30, (7, 7)), labels, labels)
+    jobs = pd.DataFrame({"jobs": rng.uniform(100, 900, 7)}, pd.Index(labels, name="zone"))
+    km.to_csv(folder / "km_2030.csv")
+    jobs.to_csv(folder / "zones.csv")
+    pull = np.log(jobs).set_axis(["log(jobs)"], axis=1)
+    model = iot.build_model(counts(), iot.LinearCost({"km": km}), pull=pull, constrained="origin")
+    iot.save(unsampled(model, 20), folder / "posterior.nc")
+    return folder, km, jobs
+
+
+def test_an_added_place_is_in_the_file_that_is_written(zones, tmp_path, capsys):
+    folder, km, jobs = zones
+    place = ["--add", "NEW", "--matrix", "km", folder / "km_2030.csv", "--outflow", "NEW", 0]
+    with pytest.warns(iot.FitWarning, match="did not determine"):
+        expected = iot.predict(
+            iot.load(folder), add="NEW", covariates={"km": km}, outflows={"NEW": 0}, pull=jobs,
+            summary=True,
+        )  # fmt: skip
+    assert expected.xs("NEW", level="destination")["change"].sum() > 0
+    for pull in (["--pull", folder / "zones.csv"], ["--set-pull", "jobs", "NEW", jobs.iloc[-1, 0]]):
+        assert predict(folder, *place, *pull, "-o", tmp_path / "new.csv", "--force") == 0
+        np.testing.assert_allclose(
+            pd.read_csv(tmp_path / "new.csv", index_col=[0, 1]), expected, 1e-6
+        )
+        assert "Held: each place's outflow, unless" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--add NEW OTHER", "--add takes one place"),
+        ("--add NEW 1 x", "--add NEW needs a number"),
+        ("--pull zones.csv --set-pull jobs A 1", "not both"),
+        ("--push zones.csv", "no attributes of origins"),
+        ("--covariates km_2030.csv", "with --matrix COVARIATE km_2030.csv"),
+        ("--matrix km km_2030.csv -o km_2030.csv --force", "is an input"),
+    ],
+)
+def test_bad_flags_on_places_are_refused(zones, monkeypatch, capsys, flags, message):
+    monkeypatch.chdir(zones[0])
+    assert predict(".", *flags.split()) == 2
+    assert message in capsys.readouterr().err
