@@ -53,7 +53,9 @@ def read_groups(
             f"it has {len(names)} columns with headings. Give two: a place, and then its group. "
             f"Or choose them, with --read {path} columns=PLACE,GROUP."
         )
-    for row, place, group in zip(records.rows, *map(records.texts, names), strict=True):
+    cells = records.texts(names[0]), records.categories(names[1])
+    for row, place, group in zip(records.rows, *cells, strict=True):
         if not (place and group) or groups.setdefault(place, group) != group:
             raise grid.source.error("give each place exactly one group.", grid.at(row))
+    show_notes(path, grid.source.attrs())
     return groups

@@ -1,6 +1,7 @@
 """Read what is known of each place: its attributes, or its total."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import xarray as xr
 from pymc_iot.resources import within_memory
 from pymc_iot.tables.checks.dense import check_size
 from pymc_iot.tables.checks.totals import named_totals
-from pymc_iot.tables.columns import ENDS, Column, encoded
+from pymc_iot.tables.columns import ENDS, Column, encoded, read_column
 from pymc_iot.tables.coordinates import PLACE_NAMES
 from pymc_iot.tables.formats.files import Readable
 from pymc_iot.tables.layouts.entries import find_name, key_labels, one_column
@@ -96,9 +97,10 @@ def _place_column(records: Records, strata: set[int], wanted: set[str]) -> int:
     columns = [c for c in range(grid.width) if c not in strata and grid.codes[rows, c].any()]
     if len(columns) < 2:
         raise grid.source.error("it needs a column of places, and one of numbers. Add one.")
-    # Numbers without a heading may only count the rows, as R and pandas write them.
-    if len(columns) > 2:
-        columns.sort(key=lambda c: not (headings[c] or TEXT in grid.kinds[grid.codes[rows, c]]))
+    # A column without a heading may only count the rows, as R and pandas write them.
+    counters = [[str(k + start) for k in range(len(rows))] for start in (0, 1)]
+    if len(columns) > 2 and not headings[0] and grid.distinct(rows, 0) in counters:
+        columns.sort(key=lambda c: c == 0)
     usual = [c for name in (*PLACE_NAMES, *ENDS) for c in columns if fold(headings[c]) == name]
     column = max([*usual, *columns], key=lambda c: len(wanted.intersection(grid.distinct(rows, c))))
     if column not in usual[:1]:
@@ -115,7 +117,9 @@ def _index(
     grid = records.grid
     held = grid.distinct(records.rows, column)
     totals = list(named_totals(held, held) - wanted)
-    is_total = np.isin(grid.texts[grid.codes[records.rows, column]], totals)
+    cells = grid.texts[grid.codes[records.rows]]
+    is_total = np.isin(cells[:, column], totals)
+    is_total |= (cells[:, column] == "") & [bool(named_totals([x], [])) for x in cells[:, 0]]
     grid.set_aside(records.rows[is_total], "of totals")
     rows = records.rows = records.rows[~is_total]
     if not len(rows):
@@ -152,12 +156,18 @@ def _of_numbers(records: Records, keys: set[int]) -> list[str]:
     return chosen
 
 
+def _encoded(records: Records, name: str) -> tuple[np.ndarray, str, list[Any]]:
+    position = one_column(name, records.names, "columns", records.grid.source)
+    return encoded(read_column(records.grid, records.rows, position, records.options))
+
+
 def _values(records: Records, term: str, index: pd.MultiIndex) -> dict[str, np.ndarray]:
     """One column of numbers, or those that a term of a formula makes."""
     source = records.grid.source
     if term in records.names:
-        if (column := records.frame([term])[term]).dtype.kind == "f":
-            return {term: column.to_numpy()}
+        values, _, levels = _encoded(records, term)
+        if not levels:
+            return {term: values}
         term = f"`{term}`"
     from pymc_iot.tables.terms.design import design  # Formulaic is slow to import.
     from pymc_iot.tables.terms.syntax import formula_terms, mentions
@@ -172,8 +182,7 @@ def _values(records: Records, term: str, index: pd.MultiIndex) -> dict[str, np.n
         whole[cells] = values
         return xr.DataArray(whole, {dim: list(x) for dim, x in axes.items()}, list(axes))
 
-    used = records.frame([x for x in records.names if x and mentions(term, x)])
-    coded = {str(name): encoded(column) for name, column in used.items()}
+    coded = {x: _encoded(records, x) for x in records.names if x and mentions(term, x)}
     columns = {name: Column(table(x), kind, levels) for name, (x, kind, levels) in coded.items()}
     terms, factors = formula_terms(term, columns)
     listed = table(1).notnull()

@@ -145,7 +145,7 @@ def read_columns(
             values = _stored(frame, name, rows) if frame is path else None
             if values is None and (end := next((x for x in ends if ends[x] == name), None)):
                 values = _places(entries.keys[end].take(needed), may_count=frame is not path)
-            values = _read(grid, rows, position, options) if values is None else values
+            values = read_column(grid, rows, position, options) if values is None else values
             values = values if frame is path else _as_typed(values, frame.get(name))
             numbers[name], kind, levels = encoded(values)
             kinds[name] = kind, levels
@@ -225,7 +225,8 @@ def _places(labels: Labels, may_count: bool) -> np.ndarray:
     return labels.texts()
 
 
-def _read(grid: Grid, rows: np.ndarray, column: int, options: Options) -> np.ndarray:
+def read_column(grid: Grid, rows: np.ndarray, column: int, options: Options) -> np.ndarray:
+    """A column's cells as numbers, truth values or categories."""
     categories = read_categories(grid, rows, column, options)
     if categories is None:
         return read_numbers(grid, rows, np.full(len(rows), column), options)

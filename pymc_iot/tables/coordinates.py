@@ -1,5 +1,6 @@
 """Read where the places are."""
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -20,6 +21,7 @@ from pymc_iot.tables.text.places import is_total, match_spellings
 _GEOGRAPHIC = ({"longitude", "lon", "long", "lng"}, {"latitude", "lat"})
 _PLANAR = ({"x", "easting"}, {"y", "northing"})
 _SYSTEMS = (_GEOGRAPHIC, _PLANAR, ({"east"}, {"north"}))
+_BEGINS_A_NUMBER = re.compile(r"[NSEW]?\W*\d")
 PLACE_NAMES = ("place", "node", "zone", "label", "name", "code", "id")
 
 
@@ -164,6 +166,10 @@ def _data_rows(grid: Grid, header: int, axes: list[int], column: int) -> np.ndar
     # Words in both coordinates are a fault, except in a row of units or a footnote.
     inside = np.maximum.accumulate(is_data) & np.maximum.accumulate(is_data[::-1])[::-1]
     is_data |= inside & (kinds == TEXT).all(axis=1)
+    # So are numbers that cannot be read, such as (68.15) or 16°30'S, in any row.
+    is_data |= np.array(
+        [all(map(_BEGINS_A_NUMBER.match, x)) for x in grid.texts[grid.codes[:, axes][rows]]], bool
+    )
     labels = grid.texts[grid.codes[rows, column]]
     is_data &= np.array(
         [not (REMARK.match(t) or (len(t) > 3 and is_total(t))) for t in labels], bool

@@ -7,14 +7,25 @@ import numpy as np
 import pandas as pd
 
 from pymc_iot.tables.formats.files import Readable, load, open_grid, read_grid
+from pymc_iot.tables.formats.grid import Grid
 from pymc_iot.tables.layouts.entries import find_name
 from pymc_iot.tables.layouts.header import likely_header
-from pymc_iot.tables.layouts.numbers import read_categories, read_numbers
+from pymc_iot.tables.layouts.numbers import merge_spellings, read_categories, read_numbers
 from pymc_iot.tables.layouts.pair_list import REMARK, check_row_lengths
 from pymc_iot.tables.messages import quote, quoted
 from pymc_iot.tables.omx import is_hdf5
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.text.cells import DASHES
+from pymc_iot.tables.text.cells import DASHES, NUMBER
+
+
+def _header(grid: Grid) -> int:
+    """R and pandas leave the heading of the row labels blank, so the header is one cell short."""
+    row = likely_header(grid)
+    if row and NUMBER in grid.kinds[grid.codes[row]]:
+        above = grid.codes[row - 1]
+        if not above[0] and above[1:].all():
+            return row - 1
+    return row
 
 
 def headings_among(
@@ -25,7 +36,7 @@ def headings_among(
     if not names or is_hdf5(data):
         return []
     grid = read_grid(data, source, Options(sheet=sheet, encoding=encoding))
-    return [name for name in names if find_name(name, grid.row(likely_header(grid)))]
+    return [name for name in names if find_name(name, grid.row(_header(grid)))]
 
 
 class Records:
@@ -33,7 +44,7 @@ class Records:
 
     def __init__(self, path: Readable, options: Options) -> None:
         self.grid, self.options = open_grid(path, options), options
-        header = likely_header(self.grid)
+        header = _header(self.grid)
         self.grid.set_aside(self.grid.filled_rows(0, header), "above the headings")
         self.names, self.rows = self.grid.row(header), self.grid.filled_rows(header + 1)
         self._set_aside_text()
@@ -76,6 +87,12 @@ class Records:
     def numbers(self, name: str) -> np.ndarray:
         columns = np.full(len(self.rows), self._position(name))
         return read_numbers(self.grid, self.rows, columns, self.options)
+
+    def categories(self, name: str) -> np.ndarray:
+        """The texts, with one spelling for EAST and east."""
+        levels, codes = self.grid.texts.copy(), self.grid.codes[self.rows, self._position(name)]
+        merge_spellings(levels, codes, self.grid.source)
+        return levels[codes]
 
     def frame(self, names: Sequence[str]) -> pd.DataFrame:
         """Each column as numbers or as categories, with NaN for its gaps."""

@@ -189,11 +189,16 @@ def _calendar(texts: list[str]) -> Times | None:
         if len(texts) > 2 and not np.ptp(times.gaps):
             return times
         raise InputError(f"the number in {quote(texts[0])} may be a day or a year")
-    found = _matches(rf"{_YEAR}\.(?P<m>0[1-9]|1[0-2]?|[2-4])", texts)
+    found = _matches(rf"{_YEAR}\.(?P<m>0[1-9]|1[0-2]?|[2-9])", texts)
     if found and all(len(x["m"]) == 2 for x in found):
         return _parts_of_years(found, 12)
-    if len({x["y"] for x in found}) > 1 or any(len(x["m"]) > 1 for x in found):
+    may_be_quarters = len({x["y"] for x in found}) > 1 and all(x["m"] < "5" for x in found)
+    if may_be_quarters or any(len(x["m"]) > 1 for x in found):
         raise InputError(f"{quote(texts[0])} may be a decimal, a month or a quarter")
+    if found := _matches(r"(?:fy ?|')?(?P<y>\d\d)", texts):
+        years = sorted(int(x["y"]) for x in found)
+        if years[0] < 10 and years[-1] >= 90 and max(np.diff(years)) > 50:
+            raise InputError(f"{years[0]:02} may be a year before {years[-1]}, or after it")
     forms = [*_DATES, *(form for form, _ in _PARTS), rf"{_YEAR}[-/](?:0\d|1[0-2])"]
     for text in (x for x in texts if not x.isdigit()):
         if any(_matches(form, [text]) for form in forms):

@@ -44,9 +44,9 @@ def test_a_formula_takes_columns_from_matrices_and_lists(choices):
 def test_clusters_imply_quasi_poisson_noise(choices, tmp_path):
     noise = choices("--cluster", "place", "--errors", "sandwich")["noise"]
     assert (type(noise), noise.cluster, noise.errors) == (iot.QuasiPoisson, "place", "sandwich")
-    (tmp_path / "groups.csv").write_text("zone,region\nA,north\nB,north\nC,south\n")
+    (tmp_path / "groups.csv").write_text("zone,region\nA,north\nB,North\nC,south\nD,north\n")
     groups = choices("--cluster", "groups.csv")["noise"].cluster
-    assert groups == {"A": "north", "B": "north", "C": "south"}
+    assert groups == {"A": "north", "B": "north", "C": "south", "D": "north"}
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,23 @@ def test_columns_may_be_terms_of_a_formula(read):
     np.testing.assert_allclose(found, [[2, 1, 50], [3, 0, np.nan], [1, 1, 2.5]])
 
 
+def test_truth_values_and_a_total_under_another_heading(read):
+    found = read("year,zone,port\n2020,A,TRUE\n2020,B,FALSE\nTotal,,\n", columns="port")
+    assert found["port"].to_dict() == {"A": 1, "B": 0}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",jobs\n101,5\n102,6\n",
+        ",jobs,area\n101,5,1\n102,6,2\n",
+        '"","county","jobs"\n"1","101",5\n"2","102",6\n',
+    ],
+)
+def test_row_labels_without_a_heading(read, text):
+    assert read(text)["jobs"].to_dict() == {"101": 5, "102": 6}
+
+
 def test_a_lag_stays_within_a_place(read):
     found = read(PANEL, by=["year", "sex"], columns=["wage", "lag(wage)"])
     assert found.index.names == ["year", "place"]

@@ -24,6 +24,7 @@ def test_forms(saved, text):
         ("place,lon,lat\nA,1,2\nA,3,4\n", "row 3.*given twice"),
         ("place,lon,lat\nA,47,120\n", "row 2, column 3.*not a possible lat"),
         ("place,lon,lat\nA,,2\n", "row 2, column 2"),
+        ("place,lon,lat\nA,1,2\nB,(68.15),(16.5)\n", "row 3, column 2"),
         ("lon,lat\n1,2\n", "no column names the places"),
     ],
 )

@@ -78,6 +78,13 @@ def test_a_sum_of_ranges_is_a_range(saved):
     np.testing.assert_array_equal(flows["upper"], [[nan, 28], [nan, nan]])
 
 
+def test_a_range_may_be_a_stata_label(tmp_path):
+    pairs = HOME.mask(HOME < 10, 5).stack().rename("flow").reset_index()
+    pairs.to_stata(tmp_path / "a.dta", write_index=False, value_labels={"flow": {5: "1-9"}})
+    flows = read_flows(tmp_path / "a.dta")
+    np.testing.assert_array_equal(flows["upper"], np.where(HOME < 10, 9, nan))
+
+
 def test_a_range_may_still_be_declared_missing(saved):
     assert "upper" not in read_flows(saved(hidden(HOME).to_csv()), missing="<10").coords
 

@@ -9,7 +9,7 @@ from pymc_iot.tables.formats.frames import cell_text, grid_from_frame, reading
 from pymc_iot.tables.formats.grid import Grid
 from pymc_iot.tables.messages import Source, listing, option, quote
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.text.cells import DASHES, MARKER, kind_of
+from pymc_iot.tables.text.cells import DASHES, MARKER, kind_of, range_parts
 
 STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01")
 _LIKE_A_CODE = re.compile(r"-.*|9+[6-9]|8{3,}|7{3,}")
@@ -55,9 +55,10 @@ def _labelled(shown: pd.Series, numbers: pd.Series, options: Options, source: So
 
 
 def _is_code(number: float, label: str, options: Options) -> bool:
-    """Whether the label must stand, to be read as a gap or else refused as no number."""
+    """Whether the label must stand, to be read as a gap or a range, or else refused."""
     if cell_text(number) in options.missing:
         return False
     means_zero = number == 0 and (label.casefold() == "none" or label in DASHES)
     is_gap = label in options.missing or (kind_of(label) == MARKER and not means_zero)
+    is_gap |= options.flows and bool(range_parts(label))
     return is_gap or bool(_LIKE_A_CODE.fullmatch(cell_text(number)))

@@ -114,11 +114,11 @@ def read_categories(
     if gaps:
         grid.source.note(f"Cells marked {quoted(grid.texts[gaps])} are not observed.")
     levels[gaps] = levels[kinds == BLANK] = None
-    _merge_spellings(levels, codes, grid.source)
+    merge_spellings(levels, codes, grid.source)
     return levels[codes]
 
 
-def _merge_spellings(levels: np.ndarray, codes: np.ndarray, source: Source) -> None:
+def merge_spellings(levels: np.ndarray, codes: np.ndarray, source: Source) -> None:
     """EAST beside east would be a category of its own. Short codes, such as Aa and AA, may be."""
     uses, usual = np.bincount(codes), dict[str, str]()
     for code in sorted(np.flatnonzero(uses), key=lambda code: (-uses[code], levels[code] or "")):

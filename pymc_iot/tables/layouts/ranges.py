@@ -9,21 +9,12 @@ from pymc_iot.tables.formats.grid import Grid
 from pymc_iot.tables.layouts.numbers import decimal_mark, number_value
 from pymc_iot.tables.messages import counted, listing, quote
 from pymc_iot.tables.options import Options
-from pymc_iot.tables.text.cells import MARKER, NUMBER, TEXT, are_periods
-
-_NUMBER = r"(?!0\d)\d[\d.,' ]*?"  # 01-05 is a date or a code
-_RANGE = re.compile(
-    rf"""[\[(]? (?: (?P<below> (?:[<\N{{FULLWIDTH LESS-THAN SIGN}}] | under | (?:less|fewer)\ than))
-    | <= | [≤⩽≦] | (?P<low>{_NUMBER}) \ ? (?:[-\N{{EN DASH}}\N{{EM DASH}}] | to) )
-    \ ? (?P<high>{_NUMBER}) [\])]?""",
-    re.IGNORECASE | re.VERBOSE,
-)
+from pymc_iot.tables.text.cells import MARKER, NUMBER, TEXT, range_parts
 
 
 def _ranges(grid: Grid, codes: np.ndarray) -> dict[int, re.Match[str]]:
     texts = {int(code): grid.texts[code] for code in codes[grid.kinds[codes] != NUMBER]}
-    matches = {code: _RANGE.fullmatch(text) for code, text in texts.items()}
-    return {code: x for code, x in matches.items() if x and not are_periods([x[0]])}
+    return {code: parts for code, text in texts.items() if (parts := range_parts(text))}
 
 
 def mark_ranges(grid: Grid) -> None:

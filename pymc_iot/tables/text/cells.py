@@ -26,6 +26,13 @@ _NUMBER = re.compile(
     (?P<flag> \ (?!bn)[bcdefinprsuzE]{1,3} | [eprE] | \ ?[*†‡]+ | \ ?[(\[][a-zA-Z][)\]] )?""",
     re.VERBOSE,
 )
+_LIMIT = r"(?!0\d)\d[\d.,' ]*?"  # 01-05 is a date or a code
+_RANGE = re.compile(
+    rf"""[\[(]? (?: (?P<below> (?:[<\N{{FULLWIDTH LESS-THAN SIGN}}] | under | (?:less|fewer)\ than))
+    | <= | [≤⩽≦] | (?P<low>{_LIMIT}) \ ? (?:[-\N{{EN DASH}}\N{{EM DASH}}] | to) )
+    \ ? (?P<high>{_LIMIT}) [\])]?""",
+    re.IGNORECASE | re.VERBOSE,
+)
 _PERIOD = re.compile(r"\D{0,6}(1[89]|2[01])\d\d(\D{0,2}\d{1,4}){0,2}")
 _ASCII = str.maketrans(
     {chr(0xFEE0 + ord(sign)): sign for sign in "0123456789.,+-"}
@@ -45,6 +52,11 @@ def clean(text: str) -> str:
 def number_parts(text: str) -> re.Match[str] | None:
     """Split a number into its sign, digits, exponent and flag."""
     return _NUMBER.fullmatch(text.translate(_ASCII))
+
+
+def range_parts(text: str) -> re.Match[str] | None:
+    """Split ``1-9`` into low and high. ``<=9`` has no low, and ``<10`` is also marked below."""
+    return None if are_periods([text]) else _RANGE.fullmatch(text)
 
 
 def kind_of(text: str) -> int:
