@@ -111,6 +111,14 @@ def test_totals_are_those_of_the_table_returned(saved, layout, counts_stayers, c
     assert "Set aside the total" not in flows.attrs["notes"]
 
 
+def test_a_note_says_what_the_arithmetic_cannot_show(saved):
+    shown = TRUE.astype(object).assign(Total=TRUE.sum(axis=1))
+    shown["Dale"] = shown["Dale"].where(shown.index == "Dale", "x")
+    shown.loc["Dale", "Ash"] = "x"
+    notes = read_flows(saved(shown.to_csv()), totals=True, drop="Mars").attrs["notes"]
+    assert "do not show whether it counts the stayers, 'Mars'" in notes
+
+
 def test_a_total_with_an_unknown_part_is_unknown(saved):
     shown = hidden(TRUE).assign(Total=TRUE.sum(axis=1))
     shown.loc["Ash", "Mars"] = shown.loc["Birch", "Birch"] = "x"

@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_iot.tables.checks.dense import RANGE, UNLISTED
 from pymc_iot.tables.checks.groups import rounding_unit
-from pymc_iot.tables.messages import Source, counted, option, quote, quoted
+from pymc_iot.tables.messages import Source, counted, listing, option, quote, quoted
 from pymc_iot.tables.options import Options
 from pymc_iot.tables.text.direction import OTHER_END
 
@@ -148,6 +148,17 @@ class _Sums:
             )
             return _Fit(stated, fault=fault)
         fit = self._for_table(stated, is_counted, int(((low == high) & (stated >= 0)).sum()))
+        names = ["the stayers"] * self.has_stayers + list(map(quote, self.dropped))
+        in_doubt = [
+            names[k]
+            for k, flip in enumerate(np.eye(len(names), dtype=bool))
+            if self.parts[k].any() and self._excess(stated, is_counted ^ flip).sum() <= excess.sum()
+        ]
+        if in_doubt:
+            fit.account += (
+                f" The numbers do not show whether it counts {listing(in_doubt)}. Check that, and "
+                "if it is wrong give the totals apart, with --outflows and --inflows."
+            )
         has_gaps = (self.moves[0] < self.moves[1]) & (stated > 0)
         if has_gaps.any() and (stated <= low)[has_gaps].all():
             fit.account += (
