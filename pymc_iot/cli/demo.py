@@ -1,8 +1,10 @@
 """Two fits: migration among six countries as two sources count it, and a map with known costs."""
 
 import logging
+import shlex
 from argparse import ArgumentParser, Namespace
 from copy import copy
+from pathlib import Path
 
 from pymc_iot.cli import fit
 from pymc_iot.cli.sampler_arguments import add_sampler_arguments
@@ -10,19 +12,30 @@ from pymc_iot.cli.sampler_arguments import add_sampler_arguments
 logger = logging.getLogger(__name__)
 
 FLOWS, PLACES = "simulated_flows.csv", "simulated_places.csv"
+SEED = 1
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the arguments of ``pymc-iot demo``."""
     fit.add_output_arguments(parser)
     add_sampler_arguments(parser)
-    parser.set_defaults(random_seed=1)
+    parser.set_defaults(random_seed=SEED)
 
 
-def _as_fit(args: Namespace, *words: object) -> Namespace:
-    parser = ArgumentParser()
+def _short(path: Path) -> Path:
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+
+
+def _as_fit(args: Namespace, *given: object, folder: Path | None = None) -> Namespace:
+    """The arguments of a fit. Its report gives that command, whose model can be changed."""
+    parser, words = ArgumentParser(), [str(word) for word in given]
     fit.add_arguments(parser)
-    return parser.parse_args([str(word) for word in words], namespace=copy(args))
+    elsewhere = ["-o", str(folder)] if folder else []
+    found = parser.parse_args([*words, *elsewhere], namespace=copy(args))
+    seed = ["--seed", str(SEED)] * (args.random_seed == SEED)
+    own = shlex.split(args.command)[2:]
+    found.command = shlex.join(["pymc-iot", "fit", *words, *seed, *own, *elsewhere])
+    return found
 
 
 def run(args: Namespace) -> int:
@@ -32,7 +45,8 @@ def run(args: Namespace) -> int:
     from pymc_iot.tables.examples import example_path
 
     flows, borders, places = (
-        example_path(f"six_countries{part}.csv") for part in ("", "_borders", "_coordinates")
+        _short(example_path(f"six_countries{part}.csv"))
+        for part in ("", "_borders", "_coordinates")
     )
     real = _as_fit(
         args, flows, "--value", "receiver", "sender", "--edges", borders, "--coordinates", places
@@ -41,7 +55,8 @@ def run(args: Namespace) -> int:
     simulated = _as_fit(
         args,
         *(folder / FLOWS, "--value", "flow", "--covariates", *simulated_map.BETA),
-        *("--coordinates", folder / PLACES, "-o", folder),
+        *("--coordinates", folder / PLACES),
+        folder=folder,
     )
     fit.check_folder(real)
     fit.check_folder(simulated, FLOWS, PLACES)

@@ -62,7 +62,7 @@ def run(args: Namespace) -> int:
     check_writable(output)
 
     # These import PyMC, which a mistake in the arguments should not wait for.
-    from pymc_iot.reporting.page import headline
+    from pymc_iot.reporting.page import headline, leading_findings
     from pymc_iot.reporting.study import Study
     from pymc_iot.results.storage import load
 
@@ -73,6 +73,6 @@ def run(args: Namespace) -> int:
     changes = with_files(what_if, args, study.idata) if asked else None
     responding = arguments_of(changes or {}, args) if args.substitution else None
     iot.report(study, output, coordinates, what_if=changes, equilibrium=responding)
-    print(headline(study))
+    print(headline(study), *[leading_findings(study)] if study.is_transport else [], sep="\n")
     print(f"Wrote {output}")
     return 0

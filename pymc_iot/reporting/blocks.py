@@ -1,10 +1,13 @@
 """What a page is made of. All text in these is plain, and the template escapes it."""
 
 import base64
+import gzip
 import io
+import json
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import matplotlib.style
@@ -12,13 +15,19 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from pymc_iot.analysis.contraction import PRIOR_DRIVEN, UNDETERMINED
 from pymc_iot.reporting import style
 from pymc_iot.reporting.study import Study
 
 type Cell = str | tuple[str, str]
 """Text, or an estimate and its interval."""
 
-MOST_ROWS = 400
+MOST_ROWS = 32_000
+WRITTEN_ROWS = 400
+"""A table's further rows are packed, for the page's script to search and download."""
+MOST_PACKED = 600_000
+DOUBTFUL = (PRIOR_DRIVEN, UNDETERMINED)
+"""A row that ends in one of these is grey."""
 LARGEST_SVG = 300_000
 """Bytes. A drawing grows with its table, and a picture in pixels does not."""
 # Text stays text, so the browser's fonts draw any script; and the same fit gives the same bytes.
@@ -29,7 +38,7 @@ _SVG = {"svg.fonttype": "none", "svg.hashsalt": "pymc-iot", "font.size": 9.5}
 class Text:
     text: str
     kind: str = "paragraph"
-    """Or "heading", "note", "warning" or "code"."""
+    """Or "heading", "note", "warning", "methods" or "code"."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +61,32 @@ class Listing:
     """A letter for each column: l for text, r for numbers."""
     shown: int = 12
     """Further rows are folded away."""
+    name: str = ""
+    """Of its download. By default, the heading above it."""
+    total: int = 0
+    """How many rows the whole table has, if these are only its first."""
+    elsewhere: str = ""
+    """What gives the whole table."""
     kind: ClassVar = "table"
+
+    @property
+    def written(self) -> Sequence[Sequence[Cell]]:
+        return self.rows[:WRITTEN_ROWS]
+
+    @property
+    def whole(self) -> int:
+        return max(self.total, len(self.rows))
+
+    @cached_property
+    def further(self) -> tuple[str, int]:
+        """As many of the unwritten rows as there is room for, packed; and all the rows held."""
+        rows = self.rows[WRITTEN_ROWS:]
+        while rows:
+            content = json.dumps([[row[-1] in DOUBTFUL, *row] for row in rows])
+            if len(text := packed(content.encode())) <= MOST_PACKED:
+                return text, WRITTEN_ROWS + len(rows)
+            rows = rows[: int(0.95 * len(rows) * MOST_PACKED / len(text))]
+        return "", len(self.written)
 
 
 @dataclass(frozen=True)
@@ -69,6 +103,11 @@ class Pictures:
 
 
 type Block = Text | Bullets | Facts | Listing | Pictures
+
+
+def packed(data: bytes) -> str:
+    """Compressed and in Base64, so that nothing in it can be read as markup."""
+    return base64.b64encode(gzip.compress(data, compresslevel=4, mtime=0)).decode()
 
 
 def heading(text: str) -> Text:

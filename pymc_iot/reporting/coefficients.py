@@ -67,17 +67,16 @@ def _estimates(study: Study, sign: str, interval: bool, percent: bool) -> Column
 
 
 def _errors(study: Study) -> str:
-    decided, noise = study.settings["decided"], study.spec.noise
-    if decided.get("quasi"):
-        usual = "jackknife, by pair" if study.table.singles is None else "sandwich, by cell"
-        return str(decided.get("errors", usual))  # Older fits did not record it.
+    if study.is_quasi:
+        return study.errors
+    noise = study.spec.noise
     kind = "negative binomial" if type(noise) is Adaptive else type(noise).__name__
     return f"{kind} likelihood"
 
 
 def _footer(study: Study, sign: str, trust: Trust) -> Column:
     facts = {
-        "pair effects": "yes" if any(x.is_per_pair for x in study.spec.terms) else "no",
+        "pair effects": "yes" if study.has_pair_effects else "no",
         "cells": int(study.table.observed.sum()),
         "errors": _errors(study),
         "sign": sign,

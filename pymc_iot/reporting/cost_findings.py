@@ -3,12 +3,13 @@
 import math
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_iot.analysis.contraction import UNDETERMINED
 from pymc_iot.model.parameter import Parameter
 from pymc_iot.reporting import words
 from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, Text, heading, note
@@ -59,75 +60,127 @@ def _determined_first(rows: pd.DataFrame, by: pd.Series) -> pd.DataFrame:
     return rows.iloc[order]
 
 
-def _cut(rows: pd.DataFrame) -> Iterator[Block]:
-    if len(rows) > MOST_ROWS:
-        yield note(f"These are {MOST_ROWS} of {len(rows):,}. iot.identifiability gives them all.")
+def _first_rows(
+    headers: list[str], cells: Any, align: str, shown: int, rows: Any, name: str
+) -> Listing:
+    return Listing(headers, cells, align, shown, name, len(rows), "iot.identifiability")
 
 
 def _roughly(row: Any) -> str:
     return "" if row.verdict == LEARNED else " (only partly learned)"
 
 
-def _step(study: Study, parameter: str, covariate: str) -> tuple[float, str, str]:
-    """A natural change in a covariate: its size, a phrase for a sentence, and one for a table."""
+class Step(NamedTuple):
+    """A natural change in a covariate."""
+
+    size: float
+    subject: str
+    """Such as "pairs with twice the distance have"."""
+    short: str
+    is_within: bool
+    """Whether pair effects leave only its changes within a pair to judge it by."""
+
+
+def step_of(study: Study, parameter: str, covariate: str) -> Step:
     labels = study.posterior[study.posterior[parameter].dims[-1]].values.tolist()
     stack: Any = study.declared[parameter].covariates
     values = stack[labels.index(covariate)][..., study.table.allowed]
+    layers = values.reshape(-1, values.shape[-1])
+    is_within = study.has_pair_effects and bool(np.ptp(layers, axis=0).any())
+    size, name = 10.0 ** round(math.log10(values.std() or 1.0)), f"“{covariate}”"
+    short, state = f"{words.number(size, 1)} more", f"is higher by {words.number(size, 1)}"
+    subject = f"pairs where {name} {state} have"
     if np.isin(values, (0, 1)).all():
-        return 1.0, f"Pairs where “{covariate}” is 1 rather than 0 have", "1 rather than 0"
-    step = 10.0 ** round(math.log10(values.std() or 1.0))
-    size = words.number(step, 1)
-    # The name cannot show the logarithm's base, so the sentence says what it assumes.
-    if logged := _LOGGED.fullmatch(covariate):
-        phrase = f"Pairs with twice the {logged[1]} (if “{covariate}” is a natural logarithm) have"
-        return math.log(2), phrase, "0.693 more"
-    return step, f"Pairs where “{covariate}” is higher by {size} have", f"{size} more"
+        size, short, state = 1.0, "1 rather than 0", "is 1 rather than 0"
+        subject = f"pairs where {name} {state} have"
+    elif logged := _LOGGED.fullmatch(covariate):
+        # The name cannot show the logarithm's base, so the sentence says what it assumes.
+        assumed = f"(if {name} is a natural logarithm)"
+        size, short, name, state = (
+            math.log(2),
+            "0.693 more",
+            f"its {logged[1]}",
+            f"doubles {assumed}",
+        )
+        subject = f"pairs with twice the {logged[1]} {assumed} have"
+    if is_within:
+        subject = f"when {name} {state}, a pair has"
+    return Step(size, subject, short, is_within)
 
 
-def _effect_sentence(study: Study, parameter: str, row: Any) -> str:
+def _more_or_less(mean: float, lower: float, upper: float) -> str:
+    if 0.05 < mean < 1 and upper < 1:
+        less = words.estimate(*(100 * (1 - x) for x in (mean, upper, lower)), unit="%")
+        return "{} less flow ({})".format(*less)
+    if 1 < mean < 2 and lower > 1:
+        more = words.estimate(*(100 * (x - 1) for x in (mean, lower, upper)), unit="%")
+        return "{} more flow ({})".format(*more)
+    return "{} times the flow ({})".format(*words.estimate(mean, lower, upper))
+
+
+def _in_units(study: Study, factor: tuple[float, float, float]) -> str:
+    """The effect on a round flow of the table's usual size."""
+    usual = 10.0 ** round(math.log10(study.table.typical))
+    usual = max(usual, 100.0) if study.table.is_counts else usual
+    changed = words.with_interval(*(usual * x for x in factor))
+    return f" That turns a flow of {words.recorded(usual)} into {changed}, other things equal."
+
+
+def _effect_sentence(study: Study, parameter: str, row: Any, with_example: bool) -> str:
     if row.verdict not in FROM_DATA:
-        return f"The effect of “{row.name}” is {row.verdict}, so do not quote it."
+        return f"The table does not show the effect of “{row.name}”, so do not quote it."
     if row.lower <= 0 <= row.upper:
         return f"The data do not show whether “{row.name}” raises or lowers the flow."
+    if (parameter, row.label) in study.doubted:
+        way = "less" if row.mean > 0 else "more"
+        return f"Higher “{row.name}” goes with {way} flow, but the table cannot size its effect."
     if not study.spec.solver.entropic:
         return f"Higher “{row.name}” goes with a {'higher' if row.mean > 0 else 'lower'} cost."
-    step, subject, _ = _step(study, parameter, row.label)
-    if stratum := row.name.removeprefix(row.label).strip(" ()"):
-        subject = f"In {stratum}, {subject[0].lower()}{subject[1:]}"
-    mean, lower, upper = _factor(row, step)
-    if 0.05 < mean < 1:
-        less = words.estimate(*(100 * (1 - x) for x in (mean, upper, lower)), unit="%")
-        return f"{subject} {less[0]} less flow ({less[1]}){_roughly(row)}."
-    if 1 < mean < 2:
-        more = words.estimate(*(100 * (x - 1) for x in (mean, lower, upper)), unit="%")
-        return f"{subject} {more[0]} more flow ({more[1]}){_roughly(row)}."
-    times = words.estimate(mean, lower, upper)
-    return f"{subject} {times[0]} times the flow ({times[1]}){_roughly(row)}."
+    step = step_of(study, parameter, row.label)
+    stratum = row.name.removeprefix(row.label).strip(" ()")
+    factor = _factor(row, step.size)
+    found = f"{f'in {stratum}, ' * bool(stratum)}{step.subject} {_more_or_less(*factor)}"
+    sentence = words.sentence(found + _roughly(row))
+    if step.is_within:
+        across = words.listed(f"“{x}”" for x in study.table.strata)
+        sentence += f" Each pair is compared with itself, across values of {across}."
+    return sentence + (_in_units(study, factor) if with_example else "")
 
 
-def _own_parameters(study: Study) -> dict[str, Parameter]:
-    """The cost's parameters that multiply no covariate."""
+def _own_parameters(study: Study, are_findings: bool) -> dict[str, Parameter]:
+    """The cost's parameters that multiply no covariate: findings, or the model's machinery."""
     return {
-        name: x for name, x in study.of_cost("finding", "spread").items() if x.covariates is None
+        name: x
+        for name, x in study.of_cost("finding", "spread").items()
+        if x.covariates is None
+        and (x.role == "finding" and not name.startswith("reciprocity")) == are_findings
     }
+
+
+def latest_effects(study: Study, name: str) -> pd.DataFrame:
+    """A parameter's coefficients; with a drift, in its last period."""
+    estimates = study.estimates(name)
+    if (drift := study.table.drift) in estimates.dims:
+        estimates = estimates.isel({drift: [-1]})
+    return as_rows(estimates)
 
 
 def parameter_sentences(study: Study) -> Iterator[str]:
     for name in study.coefficients:
-        estimates = study.estimates(name)
-        if (drift := study.table.drift) in estimates.dims:
-            estimates = estimates.isel({drift: [-1]})
-        rows = as_rows(estimates)
+        rows = latest_effects(study, name)
         rows = _determined_first(rows, pd.Series(0, rows.index))
-        yield from (_effect_sentence(study, name, row) for row in rows.head(8).itertuples())
-    for name, parameter in _own_parameters(study).items():
-        rows = as_rows(study.estimates(name))
-        if parameter.role == "finding" and len(rows) == 1:
+        for k, row in enumerate(rows.head(8).itertuples()):
+            yield _effect_sentence(study, name, row, with_example=k == 0)
+    for name, parameter in _own_parameters(study, are_findings=True).items():
+        if len(rows := as_rows(study.estimates(name))) == 1:
             (row,) = rows.itertuples()
             found = "{} ({})".format(*_value(row)) + _roughly(row)
             found = found if row.verdict in FROM_DATA else f"{row.verdict}, so do not quote it"
-            subject = f"{parameter.label}, “{name}”," if parameter.label else f"“{name}”"
-            yield words.sentence(f"{subject} is {found}")
+            yield words.sentence(f"{parameter.label or f'“{name}”'} is {found}")
+
+
+def _verdict(study: Study, parameter: str, row: Any) -> str:
+    return UNDETERMINED if (parameter, row.label) in study.doubted else str(row.verdict)
 
 
 def effects(study: Study) -> Iterator[Block]:
@@ -136,38 +189,50 @@ def effects(study: Study) -> Iterator[Block]:
     if study.coefficients:
         yield heading("What goes with more or less flow")
         yield Text(
-            "Beta is the cost of one unit of a covariate, so a positive one means less flow. Each "
-            "holds the other covariates and the sizes of places still. These are associations, and "
-            "need not be causes." + ("" if entropic else " The exact plan shows only their ratios.")
+            "A positive cost means less flow. Each effect holds the other covariates and the sizes "
+            "of places still. These are associations, and need not be causes."
+            + ("" if entropic else " The exact plan shows only their ratios.")
         )
     for name in study.coefficients:
         rows = []
         for row in as_rows(study.estimates(name)).itertuples():
-            step, _, change = _step(study, name, str(row.label))
-            in_flow: list[Cell] = [change, _multiple(row, step)] if entropic else []
-            rows.append([str(row.name), _value(row), *in_flow, str(row.verdict)])
-        headers = [
-            "Covariate",
-            "Beta",
-            *["A change of", "Multiplies flow by"] * entropic,
-            "Verdict",
-        ]
-        yield Listing(headers, rows, "lrlrl" if entropic else "lrl")
+            step = step_of(study, name, str(row.label))
+            in_flow: list[Cell] = [step.short, _multiple(row, step.size)] if entropic else []
+            rows.append([str(row.name), _value(row), *in_flow, _verdict(study, name, row)])
+        headers = ["Covariate", "Cost of one unit", "A change of", "Multiplies flow by"]
+        headers = [*headers[: 4 if entropic else 2], "Verdict"]
+        yield Listing(headers, rows, "lrlrl" if entropic else "lrl", name="effects of covariates")
         if f"{name}_stratum" in study.posterior:
             yield Text("Those are the common effects. Each stratum has its own:")
             own = as_rows(study.estimates(f"{name}_stratum"))
-            rows = [[str(x.name), _value(x), str(x.verdict)] for x in own[:MOST_ROWS].itertuples()]
-            yield Listing(["Covariate", "Beta", "Verdict"], rows, "lrl", shown=6)
-            yield from _cut(own)
+            rows = [
+                [str(x.name), _value(x), _verdict(study, name, x)]
+                for x in own[:MOST_ROWS].itertuples()
+            ]
+            headers = ["Covariate", "Cost of one unit", "Verdict"]
+            yield _first_rows(headers, rows, "lrl", 6, own, "effects in each stratum")
     rows = [
-        [f"{name}[{x.name}]" if x.name else name, parameter.label, _value(x), str(x.verdict)]
-        for name, parameter in _own_parameters(study).items()
-        for x in as_rows(study.estimates(name))[:MOST_ROWS].itertuples()
+        [(parameter.label or name) + f": {x.name}" * bool(x.name), _value(x), str(x.verdict)]
+        for name, parameter in _own_parameters(study, are_findings=True).items()
+        for x in as_rows(study.estimates(name)).itertuples()
     ]
     if rows:
         yield heading("The cost's parameters")
-        yield Listing(["Parameter", "Meaning", "Estimate", "Verdict"], rows, "llrl")
-        yield from (Text(x.caution, "note") for x in _own_parameters(study).values() if x.caution)
+        yield Listing(["Parameter", "Estimate", "Verdict"], rows, "lrl")
+
+
+def variables(study: Study) -> Iterator[Block]:
+    """For the diagnostics: how far costs spread, under the variables' own names."""
+    parameters = _own_parameters(study, are_findings=False)
+    rows: list[list[Cell]] = [
+        [f"{name}[{x.name}]" if x.name else name, parameter.label, _value(x), str(x.verdict)]
+        for name, parameter in parameters.items()
+        for x in as_rows(study.estimates(name)).itertuples()
+    ]
+    if rows:
+        yield heading("How far costs spread")
+        yield Listing(["Variable", "Meaning", "Estimate", "Verdict"], rows, "llrl")
+        yield from (note(x.caution) for x in parameters.values() if x.caution)
 
 
 def _extremes(rows: pd.DataFrame) -> tuple[Any, Any] | None:
@@ -176,19 +241,17 @@ def _extremes(rows: pd.DataFrame) -> tuple[Any, Any] | None:
     return (known[0], known[-1]) if known and known[0].upper < known[-1].lower else None
 
 
-def _among(rows: pd.DataFrame, what: str) -> str:
-    known = int(rows["verdict"].isin(FROM_DATA).sum())
-    if known == len(rows):
-        return f"Of the {known:,} {what}"
-    return f"The data bear on the cost of {known:,} of the {len(rows):,} {what}. Of those"
+def _left_aside(rows: pd.DataFrame, what: str) -> str:
+    unknown = int((~rows["verdict"].isin(FROM_DATA)).sum())
+    return (
+        f" That leaves aside {unknown:,} of {len(rows):,} {what}, which the table cannot judge."
+        if unknown
+        else ""
+    )
 
 
 def _unclear(rows: pd.DataFrame, what: str) -> str:
-    known = int(rows["verdict"].isin(FROM_DATA).sum())
-    if known < 2:
-        apart = "all but one of the" if known else "all"
-        return f"The data leave the costs of {apart} {len(rows):,} {what} undetermined."
-    return f"{_among(rows, what)}, even the cheapest and the dearest have intervals that overlap."
+    return f"The table does not show which of the {len(rows):,} {what} are easiest or hardest."
 
 
 def _shown(rows: pd.DataFrame, most: int) -> int:
@@ -202,8 +265,8 @@ def border_sentence(study: Study) -> str:
         return _unclear(rows, "borders")
     low, high = (f"{x.name}, at {_value(x)[0]} ({_value(x)[1]}){_roughly(x)}" for x in ends)
     return (
-        f"{_among(rows, 'borders')}, the lowest estimate for crossing and coming back is {low}, "
-        f"and the highest is {high}. The unit is explained under “Borders”."
+        f"The cost of crossing a border and coming back is lowest for {low}, and highest for "
+        f"{high}. “Borders”, in the report, explains the unit.{_left_aside(rows, 'borders')}"
     )
 
 
@@ -229,34 +292,44 @@ def borders(study: Study) -> Iterator[Block]:
         for x in rows[:MOST_ROWS].itertuples()
     ]
     headers = ["Border", "Round trip", *["Flow, per crossing"] * in_flow, "Verdict"]
-    yield Listing(headers, cells, "lrrl" if in_flow else "lrl", _shown(rows, 12))
-    yield from _cut(rows)
+    align = "lrrl" if in_flow else "lrl"
+    yield _first_rows(headers, cells, align, _shown(rows, 12), rows, "costs of borders")
 
 
-def _moves(study: Study) -> pd.DataFrame:
+def moves(study: Study) -> pd.DataFrame:
     """Net costs, without those of staying, which would always be the cheapest."""
-    costs = study.estimates("net_cost")
-    return as_rows(costs.assign(mean=costs["mean"].where(~study.view.table.stayers)))
+    if "moves" not in study.work:
+        costs, table = study.estimates("net_cost"), study.view.table
+        flows = table.flows.sum([x for x in table.flows.dims if x not in costs.dims], min_count=1)
+        recorded = flows.transpose(*costs["mean"].dims).values * (np.nan if table.sources else 1)
+        means = costs["mean"].where(~table.stayers)
+        study.work["moves"] = as_rows(costs.assign(mean=means, recorded=(means.dims, recorded)))
+    return study.work["moves"]
 
 
 def pair_sentence(study: Study) -> str:
-    rows = _moves(study)
+    rows = moves(study)
     if not (ends := _extremes(rows)):
         return _unclear(rows, "moves")
-    low, high = ends
-    start = f"{_among(rows, 'moves')}, the cheapest estimate is {low.name}{_roughly(low)}"
+    summed = " in all" * bool(set(study.table.strata) - set(study.estimates("net_cost").dims))
+    low, high = (
+        x.name
+        + f", with {words.recorded(x.recorded)} recorded{summed}" * math.isfinite(x.recorded)
+        + _roughly(x)
+        for x in ends
+    )
+    start = f"Allowing for the sizes of the places, the easiest move appears to be {low}"
     if not study.spec.solver.entropic:
-        return f"{start} and the dearest is {high.name}{_roughly(high)}."
+        return f"{start}. The hardest is {high}.{_left_aside(rows, 'moves')}"
     more, less = (words.estimate(*_factor(x)) for x in ends)
     return (
-        f"{start}: the model gives it {more[0]} times the flow ({more[1]}) that the sizes of its "
-        f"two ends would. The dearest is {high.name}{_roughly(high)}, with {less[0]} times "
-        f"({less[1]})."
+        f"{start}: it carries {more[0]} times the flow ({more[1]}) that it would at an average "
+        f"cost. The hardest is {high}: {less[0]} times ({less[1]}).{_left_aside(rows, 'moves')}"
     )
 
 
 def pairs(study: Study) -> Iterator[Block]:
-    rows, entropic = _moves(study), study.spec.solver.entropic
+    rows, entropic = moves(study), study.spec.solver.entropic
     yield heading("Moves")
     yield Text(
         "A move's net cost is its cost after allowing for how much its origin sends and its "
@@ -276,5 +349,4 @@ def pairs(study: Study) -> Iterator[Block]:
     ]
     shown = 0 if study.coefficients and len(study.spec.terms) == 1 else _shown(rows, 6)
     headers = ["Move", "Net cost", *["Multiple of flow"] * entropic, "Verdict"]
-    yield Listing(headers, cells, "lrrl" if entropic else "lrl", shown)
-    yield from _cut(rows)
+    yield _first_rows(headers, cells, "lrrl" if entropic else "lrl", shown, rows, "costs of moves")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_iot.analysis.comparison import explain_pareto, loo
-from pymc_iot.analysis.sensitivity import SENSITIVE, prior_sensitivity
+from pymc_iot.analysis.sensitivity import SENSITIVE
 from pymc_iot.reporting import words
 from pymc_iot.reporting.blocks import Block, Cell, Facts, Listing, Pictures, Text, heading, picture
 from pymc_iot.reporting.chain_plots import (
@@ -15,9 +15,10 @@ from pymc_iot.reporting.chain_plots import (
     plot_prior_posterior,
     plot_running_means,
 )
+from pymc_iot.reporting.concerns import failed_solves
+from pymc_iot.reporting.cost_findings import variables
 from pymc_iot.reporting.network import border_ends
 from pymc_iot.reporting.study import Study
-from pymc_iot.reporting.trust import failed_solves
 from pymc_iot.results.convergence import LEAST_ESS, MOST_PARETO_K, MOST_R_HAT, MOST_SHIFT
 
 
@@ -82,7 +83,7 @@ def chains(study: Study) -> Iterator[Block]:
         rows.append([label, _r_hat(r_hat), *(words.recorded(np.floor(x)) for x in ess), verdict])
     if rows:
         headers = ["Variable", "Highest R-hat", "Lowest ESS", "In the tails", "Check"]
-        yield Listing(headers, rows, "lrrrl", shown=6)
+        yield Listing(headers, rows, "lrrrl", shown=6, name="convergence")
     yield Facts(list(_sampler_facts(study)))
     running = "Each line is one chain's average so far. In a good run they meet on the grey lines."
     pictures = [picture(plot_running_means, study, running)]
@@ -142,7 +143,7 @@ def _priors(study: Study) -> Iterator[Block]:
     captions = {name: words.sentence(study.declared[name].label or name) for name in names}
     yield Pictures([picture(plot_prior_posterior, study, captions[x], var_name=x) for x in names])
 
-    frame = study.attempt(prior_sensitivity)
+    frame = study.sensitivity
     if isinstance(frame, str):
         yield Text(f"The prior's sway was not tested. {frame}")
         return
@@ -162,9 +163,9 @@ def _priors(study: Study) -> Iterator[Block]:
         )
         rows: list[list[Cell]] = [
             [words.arrows(str(name)), f"{row['prior']:.2f}", row["verdict"]]
-            for name, row in swayed.head(100).iterrows()
+            for name, row in swayed.iterrows()
         ]
-        yield Listing(["Quantity", "Sensitivity", "Verdict"], rows, "lrl", shown=0)
+        yield Listing(["Quantity", "Sensitivity", "Verdict"], rows, "lrl", 0, "prior sensitivity")
 
 
 def _score(study: Study) -> Iterator[Block]:
@@ -188,5 +189,5 @@ def _score(study: Study) -> Iterator[Block]:
 
 
 def diagnostics(study: Study) -> Iterator[Block]:
-    for part in (chains, _borders, _priors, _score):
+    for part in (chains, _borders, variables, _priors, _score):
         yield from part(study)

@@ -1,19 +1,17 @@
-"""What changed along a drift, and what may come next."""
+"""What changed along a drift."""
 
-import re
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import EngFormatter
 from scipy.special import ndtri
 
-from pymc_iot.analysis.forecast import forecast
-from pymc_iot.analysis.identifiability import row_names
 from pymc_iot.analysis.quantities import quantities
+from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.model.periods import spacing
 from pymc_iot.reporting import style, words
 from pymc_iot.reporting.blocks import (
@@ -26,74 +24,129 @@ from pymc_iot.reporting.blocks import (
     heading,
     picture,
 )
-from pymc_iot.reporting.study import INTERVAL, Study, by_element
+from pymc_iot.reporting.cost_findings import step_of
+from pymc_iot.reporting.study import INTERVAL, Study
 
 MOST_PLOTS = 6
-STEPS = 3
+NET = "net_cost"
 MOST_VALUES = 10_000_000
 FALSE_ALARMS = 0.1
 
 
-class Path(NamedTuple):
+class Change(NamedTuple):
+    """Of one cost along the drift."""
+
     name: str
-    draws: np.ndarray
-    """With shape (draws, drift)."""
-    changed: bool
+    parameter: str
+    index: tuple[int, ...]
+    """Its position among the parameter's elements, in any one period."""
+    ends: np.ndarray
+    """Its mean in the first period and in the last."""
+    change: np.ndarray
+    """From first to last: the mean, and the 90% interval."""
+    is_clear: bool
 
-    @property
-    def change(self) -> np.ndarray:
-        """From the first stratum to the last: the mean, and the 90% interval."""
-        change = self.draws[:, -1] - self.draws[:, 0]
-        return np.array([change.mean(), *np.quantile(change, INTERVAL)])
+
+class Changes(NamedTuple):
+    clearest: list[Change]
+    clear: int
+    count: int
+    paths: list[np.ndarray]
+    """For the first few, draws with shape (draws, drift)."""
 
 
-def _find_paths(study: Study) -> list[Path]:
-    drift = str(study.table.drift)
-    arrays = [
-        study.posterior[name] for name in study.of_cost("finding") if not name.endswith("_stratum")
-    ]
+def _drifting(study: Study) -> list[xr.DataArray]:
+    """The cost's findings that drift or, if it has none, the net costs of moves."""
+    drift, names = str(study.table.drift), study.of_cost("finding")
+    arrays = [study.posterior[name] for name in names if not name.endswith("_stratum")]
     if not (arrays := [x for x in arrays if drift in x.dims]):
         draws = int(np.clip(MOST_VALUES // study.table.seen.size, 100, 1000))
-        arrays = [quantities(study.fit, max_draws=draws)["net_cost"].where(~study.table.stayers)]
-    names = [name for x in arrays for name in row_names(x.isel({drift: 0}, drop=True))]
-    parts = [by_element(x.transpose("chain", "draw", drift, ...)) for x in arrays]
-    paths = np.concatenate(
-        [x.reshape(x.shape[0] * x.shape[1], len(study.table.seen), -1) for x in parts], axis=2
-    )
+        arrays = [quantities(study.fit, max_draws=draws)[NET].where(~study.view.table.stayers)]
+    return [x.transpose(*SAMPLE_DIMS, drift, ...) for x in arrays]
+
+
+def _names(study: Study, array: xr.DataArray) -> list[str]:
+    one, name = array[0, 0, 0], str(array.name)
+    if name == NET:
+        return list(words.cells(one, np.ndindex(one.shape)))
+    labels = [", ".join(map(str, x)) for x in product(*(one[dim].values for dim in one.dims))]
+    if name in study.coefficients:
+        return [f"the effect of “{x}”" for x in labels]
+    return [(study.declared[name].label or name) + f" ({x})" * bool(x) for x in labels]
+
+
+def _find_changes(study: Study) -> Changes:
+    arrays = _drifting(study)
+    names = [name for x in arrays for name in _names(study, x)]
+    owners = [(str(x.name), index) for x in arrays for index in np.ndindex(x.shape[3:])]
+    parts = [x.values.reshape(x.shape[0] * x.shape[1], x.shape[2], -1) for x in arrays]
+    paths = np.concatenate(parts, axis=2)
     # The change from first to last, in standard deviations, against chance among so many.
     moves = paths[:, -1] - paths[:, 0]
     scores = np.nan_to_num(np.abs(moves.mean(axis=0)) / moves.std(axis=0).clip(1e-12), nan=-1)
-    limit = -ndtri(FALSE_ALARMS / 2 / (scores >= 0).sum())
-    order = np.argsort(-scores, kind="stable")[: (scores >= 0).sum()]
-    study.work["changed"] = int((scores > limit).sum()), len(order)
-    return [
-        Path(words.arrows(names[k]), paths[..., k].copy(), scores[k] > limit)
-        for k in order[:MOST_ROWS]
-    ]
+    count = int((scores >= 0).sum())
+    is_clear = scores > -ndtri(FALSE_ALARMS / 2 / count)
+    order = np.argsort(-scores, kind="stable")[: min(count, MOST_ROWS)]
+    ends = paths[:, [0, -1]].mean(axis=0).T
+    changes = np.column_stack([moves.mean(axis=0), *np.quantile(moves, INTERVAL, axis=0)])
+    clearest = [Change(names[k], *owners[k], ends[k], changes[k], is_clear[k]) for k in order]
+    plotted = [paths[..., k].copy() for k in order[:MOST_PLOTS]]
+    return Changes(clearest, int(is_clear.sum()), count, plotted)
 
 
-def _paths(study: Study) -> list[Path]:
-    if "paths" not in study.work:
-        study.work["paths"] = _find_paths(study)
-    return study.work["paths"]
+def changes(study: Study) -> Changes:
+    if "changes" not in study.work:
+        study.work["changes"] = _find_changes(study)
+    return study.work["changes"]
+
+
+def _in_flow(change: np.ndarray, step: float = 1.0) -> tuple[str, str]:
+    """What a change in cost multiplies the flow by."""
+    return words.estimate(*np.exp(np.clip(-step * change[[0, 2, 1]], -700, 700)).tolist())
+
+
+def _clearest(study: Study, x: Change, first: str, last: str) -> str:
+    if x.parameter == NET:
+        times, interval = _in_flow(x.change)
+        text = (
+            f"The clearest is {x.name}: allowing for the sizes of the places, it carries {times} "
+            f"times the flow that it did ({interval})."
+        )
+        flows = study.view.table.flows
+        if (
+            flows.ndim == 1 + len(x.index)
+            and np.isfinite(own := flows.values[[0, -1], *x.index]).all()
+        ):
+            text += " The table has {} in {first} and {} in {last}.".format(
+                *map(words.recorded, own), first=first, last=last
+            )
+        return text
+    if x.parameter in study.coefficients:
+        array = study.posterior[x.parameter]
+        step = step_of(study, x.parameter, str(array[array.dims[-1]].values[x.index[-1]]))
+        before, after = map(words.number, np.exp(np.clip(-step.size * x.ends, -700, 700)))
+        return words.sentence(
+            f"{step.subject} {before} times the flow in {first}, and {after} times in {last}: "
+            + "a ratio of {} ({})".format(*_in_flow(x.change, step.size))
+        )
+    before, after = map(words.number, x.ends)
+    change = words.with_interval(*x.change)
+    return words.sentence(f"{x.name} went from {before} to {after}, a change of {change}")
 
 
 def sentence(study: Study) -> str:
-    found, labels = _paths(study), study.table.flows[study.table.drift].values
-    changed, count = study.work["changed"]
-    span = f"From {labels[0]} to {labels[-1]}"
-    if not changed:
-        return f"{span}, no cost clearly changed, of the {count:,} that could."
-    first, ends = found[0], found[0].draws.mean(axis=0)[[0, -1]]
-    which = f": {words.listed([x.name for x in found[:changed]])}" if changed <= 4 else ""
-    return (
-        f"{span}, {changed:,} of {count:,} costs clearly changed{which}. The clearest, "
-        f"{first.name}, went from {words.number(ends[0])} to {words.number(ends[1])}, a change of "
-        f"{words.with_interval(*first.change)}."
-    )
+    found, labels = changes(study), study.table.flows[study.table.drift].values
+    span, first = f"From {labels[0]} to {labels[-1]}", found.clearest[0]
+    if not found.clear:
+        return f"{span}, no cost clearly changed, of the {found.count:,} that could."
+    tally = f"{found.clear:,} of {found.count:,} moves clearly became easier or harder"
+    if first.parameter != NET:
+        which = words.listed([x.name for x in found.clearest[: found.clear]], 4)
+        tally = f"{found.clear:,} of {found.count:,} costs clearly changed: {which}"
+    return f"{span}, {tally}. {_clearest(study, first, labels[0], labels[-1])}"
 
 
-def _axis(ax: Axes, study: Study, later: list[str]) -> np.ndarray:
+def time_axis(ax: Axes, study: Study, later: list[str]) -> np.ndarray:
     """Lay the drift along the horizontal axis, with its true spacing."""
     times = np.cumsum([0, *spacing(study.table), *[1] * len(later)])
     labels = [*map(str, study.table.flows[study.table.drift].values), *later]
@@ -103,7 +156,7 @@ def _axis(ax: Axes, study: Study, later: list[str]) -> np.ndarray:
     return times
 
 
-def _fan(ax: Axes, times: np.ndarray, draws: np.ndarray) -> list[object]:
+def fan(ax: Axes, times: np.ndarray, draws: np.ndarray) -> list[object]:
     handles: list[object] = []
     for share, alpha in ((0.9, 0.25), (0.5, 0.45)):
         low, high = np.quantile(draws, [0.5 - share / 2, 0.5 + share / 2], axis=0)
@@ -115,83 +168,30 @@ def _fan(ax: Axes, times: np.ndarray, draws: np.ndarray) -> list[object]:
     return handles + ax.plot(times, np.median(draws, axis=0), color=style.BLUE, label="median")
 
 
-def _plot_path(path: Path, study: Study, ax: Axes) -> Axes:
-    style.legend_below(ax, _fan(style.axes(ax), _axis(ax, study, []), path.draws))
-    style.title(ax, style.plain(path.name, 50))
-    return ax
-
-
-def paths(study: Study) -> Iterator[Block]:
-    found = _paths(study)
-    yield heading(f"What changed with {study.table.drift}")
-    yield Text(
-        "A cost clearly changed if it moved from its first value to its last by more than chance "
-        "would move any of them. A change is often better known than the level, so the bands can "
-        "overlap even then. The clearest come first."
-    )
-    verdicts = {True: "clearly changed", False: "no clear change"}
-    captions = [words.sentence(verdicts[x.changed]) for x in found]
-    yield Pictures(
-        [
-            picture(partial(_plot_path, x), study, y)
-            for x, y in zip(found[:MOST_PLOTS], captions, strict=False)
-        ]
-    )
-    rows: list[list[Cell]] = [
-        [x.name, words.estimate(*x.change), verdicts[x.changed]] for x in found
-    ]
-    yield Listing(["Cost", "Change, first to last", "Verdict"], rows, "lrl", shown=6)
-
-
-def _plot_forecast(
-    past: xr.DataArray, future: xr.DataArray, name: str, study: Study, ax: Axes
-) -> Axes:
-    count = past.size
-    times = _axis(style.axes(ax), study, [str(x) for x in future[study.table.drift].values])
-    draws = future.values.reshape(-1, STEPS)
-    if np.isfinite(last := past.values[-1]):
-        draws = np.column_stack([np.full(len(draws), last), draws])
-    handles = ax.plot(
-        times[:count], past, "o-", color=style.INK, markersize=3.5, lw=1, label="observed"
-    )
-    style.legend_below(ax, handles + _fan(ax, times[-draws.shape[1] :], draws))
-    ax.set_ylim(bottom=0)
-    ax.yaxis.set_major_formatter(EngFormatter(sep=""))
+def _plot_path(name: str, draws: np.ndarray, study: Study, ax: Axes) -> Axes:
+    style.legend_below(ax, fan(style.axes(ax), time_axis(ax, study, []), draws))
+    ax.set_ylabel("cost")
     style.title(ax, style.plain(name, 50))
     return ax
 
 
-def forecasts(study: Study) -> Iterator[Block]:
-    table = study.table
-    if (
-        not table.drift
-        or table.singles is not None
-        or re.search(r"(?<![a-z])age", table.drift.lower())
-    ):
-        return
-    draws = int(np.clip(MOST_VALUES // (STEPS * table.values.size), 100, 1000))
-    future = forecast(study.fit, STEPS, max_draws=draws)
+def paths(study: Study) -> Iterator[Block]:
+    found = changes(study)
+    yield heading(f"What changed with {study.table.drift}")
     yield Text(
-        f"The largest moves, {STEPS} steps ahead, if costs and places go on changing as much as "
-        "they have, with no trend and with covariates at their last values. pymc-iot forecast, or "
-        "iot.forecast, gives every flow, and can use totals that are already known."
+        "A cost clearly changed if it moved from its first value to its last by more than chance "
+        "would move any of them. A change is often better known than the level, so the bands can "
+        "overlap even then. A higher cost means less flow. The clearest come first."
     )
-    sizes = (
-        future.median(("chain", "draw"), skipna=False)
-        .isel({table.drift: 0}, drop=True)
-        .where(~table.stayers)
+    verdicts = {True: "clearly changed", False: "no clear change"}
+    yield Pictures(
+        [
+            picture(partial(_plot_path, x.name, draws), study, words.sentence(verdicts[x.is_clear]))
+            for x, draws in zip(found.clearest, found.paths, strict=False)
+        ]
     )
-    pictures = []
-    for position in np.argsort(-sizes.fillna(-1).values.ravel(), kind="stable")[
-        : min(4, int(sizes.count()))
-    ]:
-        index = tuple(map(int, np.unravel_index(position, sizes.shape)))
-        cell = dict(zip(sizes.dims, index, strict=True))
-        own, name = future.isel(cell), words.cell(sizes, index)
-        first = own.isel({table.drift: 0})
-        estimate = words.with_interval(*np.quantile(first, [0.5, *INTERVAL]))
-        caption = f"In {first[table.drift].item()}: {estimate}."
-        pictures.append(
-            picture(partial(_plot_forecast, table.flows.isel(cell), own, name), study, caption)
-        )
-    yield Pictures(pictures)
+    rows: list[list[Cell]] = [
+        [x.name, words.estimate(*x.change.tolist()), verdicts[x.is_clear]] for x in found.clearest
+    ]
+    headers = ["Cost", "Change, first to last", "Verdict"]
+    yield Listing(headers, rows, "lrl", 6, "changes in cost", found.count)

@@ -6,6 +6,7 @@ from pymc_iot.reporting import (
     cost_findings,
     drift_findings,
     flow_findings,
+    forecasts,
     source_findings,
     truth_findings,
     unmatched_findings,
@@ -43,6 +44,7 @@ def _sentences(study: Study) -> Iterator[str]:
     yield from cost_findings.parameter_sentences(study)
     if study.table.drift:
         yield drift_findings.sentence(study)
+        yield forecasts.sentence(study)
     if (len(study.spec.terms) > 1 or not study.coefficients) and len(study.identifiability):
         yield cost_findings.pair_sentence(study)
         if border_ends(study):
@@ -55,7 +57,7 @@ def sentences(study: Study) -> list[str]:
 
 
 def _pictures(study: Study, positions: Positions | None) -> Pictures:
-    cost = "Purple moves are cheaper than is usual for their two ends, and orange ones dearer."
+    cost = "Purple moves are easier than average, given the places' sizes, and orange ones harder."
     if study.table.singles is not None:
         return Pictures([picture(plot_cost, study, unmatched_findings.PURPLE)])
     pictures = [picture(plot_cost, study, cost)]
@@ -72,8 +74,8 @@ def _pictures(study: Study, positions: Positions | None) -> Pictures:
 
 def _determined(study: Study) -> Iterator[Block]:
     frame = study.identifiability
-    yield heading("What the data determined")
     if len(frame):
+        yield heading("What the data determined")
         yield Text(
             "The model starts from broad assumptions, called the prior, and the data narrow them. "
             "“Learned” means narrowed to half the width or less, so it can be quoted with its "
@@ -81,7 +83,7 @@ def _determined(study: Study) -> Iterator[Block]:
             "prior-driven”, or “not determined”: other values would give the same flows."
         )
         rows = []
-        names = {x: f"{words.sentence(y.label or x)[:-1]} ({x})" for x, y in study.declared.items()}
+        names = {x: words.sentence(y.label or x)[:-1] for x, y in study.declared.items()}
         for kind in (*study.of_cost("finding"), *_DERIVED, "p", "q", *study.of_cost("raw")):
             if len(verdicts := frame["verdict"][frame["kind"] == kind]):
                 counts = [(verdicts == verdict).sum() for verdict in FROM_DATA]
@@ -95,8 +97,6 @@ def _determined(study: Study) -> Iterator[Block]:
         equations, unknowns, rank = (frame.attrs[x] for x in ("equations", "unknowns", "rank"))
         pinned = "" if rank is None else f", and pins down {rank:,} combinations of them"
         yield Text(f"The table gives {equations:,} equations for {unknowns:,} unknowns{pinned}.")
-    if cautions := frame.attrs["cautions"]:
-        yield Bullets([words.arrows(caution) for caution in cautions])
 
 
 def findings(study: Study, answer: Answer) -> Iterator[Block]:

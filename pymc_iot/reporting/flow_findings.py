@@ -5,19 +5,32 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from pymc_iot.analysis.identifiability import row_names
+from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.reporting import words
-from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, Text, heading, note
-from pymc_iot.reporting.study import LEARNED, Study, median_and_interval
+from pymc_iot.reporting.blocks import DOUBTFUL, MOST_ROWS, Block, Cell, Listing, Text, heading, note
+from pymc_iot.reporting.study import FROM_DATA, UNCHECKED, Study, median_and_interval
+
+_VERDICTS = (*FROM_DATA, UNCHECKED, *DOUBTFUL)
 
 
 def gap_sentence(study: Study) -> str:
     table = study.table
-    gaps, cells = (table.present & ~table.seen).sum(), table.present.sum()
+    gaps = table.present & ~table.seen
+    if not (count := gaps.sum()):
+        return ""
+    sentence = (
+        f"{count:,} of {table.present.sum():,} flows {'was' if count == 1 else 'were'} not observed"
+        f"{' in any report' if table.sources else ''}. The model fills them in from the others"
+    )
+    if study.harmonised is None:
+        return f"{sentence}."
+    cells = study.harmonised.transpose(*table.plan_dims)
+    sizes = np.where(gaps, np.nan_to_num(cells["median"].values), -1)
+    index = np.unravel_index(sizes.argmax(), sizes.shape)
+    estimate = words.with_interval(*(cells[x].values[index] for x in ("median", "lower", "upper")))
     return (
-        f"{gaps:,} of {cells:,} flows {'was' if gaps == 1 else 'were'} not observed"
-        f"{' in any report' if table.sources else ''}. The model fills them in from the others."
-        if gaps
-        else ""
+        f"{sentence}: the largest is {words.cell(cells['median'], map(int, index))}, at {estimate}."
     )
 
 
@@ -35,19 +48,32 @@ def harmonised(study: Study, cells: xr.Dataset) -> Iterator[Block]:
         yield heading("The gaps, filled in")
         yield Text("What would probably have been recorded in each empty cell. Largest first.")
     largest = np.argsort(-median[wanted], kind="stable")[:MOST_ROWS]
+    indices = np.argwhere(wanted)[largest]
     rows: list[list[Cell]] = []
-    for index in map(tuple, np.argwhere(wanted)[largest]):
+    for name, index in zip(words.cells(cells["median"], indices), map(tuple, indices), strict=True):
         given = [words.recorded(table.values[k][index]) for k in range(len(table.sources))]
-        estimate = words.estimate(median[index], lower[index], upper[index])
-        rows.append([words.cell(cells["median"], index), *given, estimate])
+        rows.append([name, *given, words.estimate(median[index], lower[index], upper[index])])
     yield Listing(
-        ["Move", *table.sources, "Estimate"], rows, "l" + "r" * (len(rows[0]) - 1), shown=8
+        ["Move", *table.sources, "Estimate"],
+        rows,
+        "l" + "r" * (len(table.sources) + 1),
+        shown=8,
+        name="harmonised flows" if table.sources else "filled gaps",
+        total=int(wanted.sum()),
+        elsewhere="iot.harmonise",
     )
-    part = f"These are {MOST_ROWS} of {wanted.sum():,}. " if wanted.sum() > MOST_ROWS else ""
     yield note(
-        f"{part}Estimates are medians, so they do not add up to the total. The whole table is "
+        "Estimates are medians, so they do not add up to the total. The whole table is "
         "harmonised.csv, which pymc-iot fit writes, or iot.harmonise in Python."
     )
+
+
+def _share_verdicts(study: Study, name: str, places: list[str]) -> dict[str, int]:
+    """For each place, the position in `_VERDICTS` of its share's worst, among the strata."""
+    names = row_names(study.posterior[name].transpose(*SAMPLE_DIMS, ...))
+    verdicts = study.identifiability["verdict"].astype(object).reindex(names).fillna(UNCHECKED)
+    ranks = verdicts.map(_VERDICTS.index).to_numpy().reshape(-1, len(places))
+    return dict(zip(places, ranks.max(axis=0), strict=True))
 
 
 def shares(study: Study) -> Iterator[Block]:
@@ -63,6 +89,7 @@ def shares(study: Study) -> Iterator[Block]:
     weights = weights / weights.sum(table.strata)
     flows = table.counted.reshape(-1, *table.allowed.shape).sum(axis=0)
     columns: list[dict[str, Cell]] = []
+    worst: dict[str, int] = {}
     for name, labels, axis in (("p", table.origins, 1), ("q", table.destinations, 0)):
         fitted = 100 * median_and_interval((study.posterior[name] * weights).sum(table.strata))
         order = np.argsort(-fitted[:, 0], kind="stable")
@@ -70,12 +97,16 @@ def shares(study: Study) -> Iterator[Block]:
         if complete:
             seen = 100 * flows.sum(axis) / flows.sum()
             columns.append({labels[k]: f"{words.number(seen[k])}%" for k in order})
-    places = list(dict.fromkeys([*columns[0], *columns[-1]]))[:MOST_ROWS]
-    verdicts = study.identifiability.query("kind in ('p', 'q')")["verdict"]
-    text = "Each place's share of all moves, as the model estimates it (p and q)"
-    text += ", over the strata together." if table.strata else "."
-    if unsettled := int((verdicts != LEARNED).sum()):
-        text += f" Of the {len(verdicts):,} shares, {unsettled:,} lean on the model's assumptions."
+        for place, rank in _share_verdicts(study, name, labels).items():
+            worst[place] = max(worst.get(place, 0), rank)
+    places = list(dict.fromkeys([*columns[0], *columns[-1]]))
+    text = "Each place's share of all moves, as the model estimates it"
+    text += f", over all values of {words.listed(table.strata)}." if table.strata else "."
+    if unsettled := sum(rank > 0 for rank in worst.values()):
+        text += (
+            f" For {unsettled:,} of the {len(places):,} places these lean on the model's "
+            "assumptions, as the last column says. Do not quote those in grey."
+        )
     if complete:
         text += (
             " These describe the smooth pattern behind the table, and can differ from its own "
@@ -84,5 +115,9 @@ def shares(study: Study) -> Iterator[Block]:
     yield heading("Who sends and who receives")
     yield Text(text)
     headers = ["Sends", "In the table", "Receives", "In the table"][:: 1 if complete else 2]
-    rows = [[place, *(column.get(place, words.MISSING) for column in columns)] for place in places]
-    yield Listing(["Place", *headers], rows, "l" + "r" * len(headers), shown=0 if complete else 6)
+    rows: list[list[Cell]] = [
+        [x, *(column.get(x, words.MISSING) for column in columns), _VERDICTS[worst[x]]]
+        for x in places
+    ]
+    shown = 0 if complete or unsettled > len(places) / 2 else 6
+    yield Listing(["Place", *headers, "Verdict"], rows, f"l{'r' * len(headers)}l", shown, "shares")

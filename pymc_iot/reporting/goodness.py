@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_iot.reporting import words
 from pymc_iot.reporting.blocks import Block, Cell, Listing, Pictures, Text, heading, picture
+from pymc_iot.reporting.resemblance import cells_in_range, comparisons
 from pymc_iot.reporting.study import Study
 from pymc_iot.reporting.table_plots import plot_fit, plot_residuals
-from pymc_iot.reporting.trust import cells_in_range
 
 WORST_SHOWN = 6
 MOST_REPORTS_DRAWN = 5
@@ -108,16 +108,17 @@ def goodness_of_fit(study: Study) -> Iterator[Block]:
     )
     yield _worst(study)
     yield heading("Tables simulated from the fit")
-    yield Text("If the model is right, tables that it simulates should look like yours.")
+    yield Text(
+        "If the model is right, tables that it simulates should look like yours. A statistic is "
+        "off if under 1% of them are as high, or as low."
+    )
     rows: list[list[Cell]] = [
         [
-            str(name),
-            words.number(row["observed"]),
-            f"{words.number(row['lower'])} to {words.number(row['upper'])}",
-            row["verdict"],
+            words.sentence(x.subject)[:-1],
+            words.number(x.observed),
+            f"{words.number(x.lower)} to {words.number(x.upper)}",
+            x.verdict,
         ]
-        for name, row in study.checks.sort_values(
-            "verdict", ascending=False, kind="stable"
-        ).iterrows()
+        for x in comparisons(study)
     ]
     yield Listing(["Statistic", "Yours", "90% of simulated", "Verdict"], rows, "lrrl", shown=7)

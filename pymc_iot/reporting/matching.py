@@ -13,8 +13,9 @@ from scipy import stats
 
 from pymc_iot.analysis.attraction import attraction
 from pymc_iot.matching.build import SETTINGS
-from pymc_iot.matching.priors import DIMS
+from pymc_iot.matching.priors import DIMS, FREEDOM
 from pymc_iot.reporting import style, words
+from pymc_iot.reporting.advice import Advice
 from pymc_iot.reporting.blocks import (
     Block,
     Bullets,
@@ -27,14 +28,21 @@ from pymc_iot.reporting.blocks import (
     note,
     picture,
 )
+from pymc_iot.reporting.concerns import Concern
 from pymc_iot.reporting.diagnostics import chains
-from pymc_iot.reporting.explorer.bundle import Scripts
+from pymc_iot.reporting.explorer.bundle import table_scripts
+from pymc_iot.reporting.methods import methods
 from pymc_iot.reporting.study import Study, median_and_interval
-from pymc_iot.reporting.trust import Concern, Trust, assess
+from pymc_iot.reporting.trust import Trust, assess
 
 SIGNIFICANT = 0.05
 MOST_DIMENSIONS = 4
 SURE, LIKELY, UNSURE = "sure", "likely", "not sure"
+_PRIORS = {
+    "wide": f"Student's t, with {FREEDOM} degrees of freedom and a scale of 1",
+    "sparse": "a spike and slab",
+    "low-rank": "a matrix Cauchy distribution, which favours a low rank",
+}
 
 
 def _settings(study: Study) -> dict[str, Any]:
@@ -143,7 +151,7 @@ def _entries(study: Study, found: xr.Dataset) -> Iterator[Block]:
         for i, j in order
     ]
     headers = ["Left trait", "Right trait", "Affinity (90% interval)", "Correlation", "Sign"]
-    yield Listing(headers, rows, "llrrl", shown=max(sure, 8))
+    yield Listing(headers, rows, "llrrl", shown=max(sure, 8), name="affinities")
     yield note(
         "“Likely” means that the 90% interval leaves out zero, as one in ten would by chance under "
         "a wide prior. “Sure” allows for the number of affinities. The correlation is the raw one "
@@ -172,7 +180,13 @@ def _dimensions(found: xr.Dataset) -> Iterator[Block]:
             for name, x, sign in zip(one[dim].values, *_signs(one[f"{side}_loading"]), strict=True)
         ]
         ordered = [row for _, row in sorted(rows, key=lambda row: row[0])]
-        yield Listing(["Side", "Trait", "Weight (90% interval)", "Sign"], ordered, "llrl", shown=6)
+        yield Listing(
+            ["Side", "Trait", "Weight (90% interval)", "Sign"],
+            ordered,
+            "llrl",
+            6,
+            f"weights in dimension {k}",
+        )
 
 
 def _what_was_done(study: Study) -> Iterator[Block]:
@@ -202,21 +216,37 @@ def _what_was_done(study: Study) -> Iterator[Block]:
 
 def trust(study: Study) -> Trust:
     """The verdict on sampling, and on the likelihood's approximation."""
-    found, settings = assess(study), _settings(study)
-    if settings["doubt"] and settings["likelihood"] == "normal":
-        remedy = "Group, transform or leave out those traits, or fit with `--likelihood exact`."
-        concern = Concern(f"{settings['doubt']} Their intervals are rough.", remedy, fatal=False)
-        found = replace(found, concerns=[*found.concerns, concern])
-        if found.level == "sound":
-            reason = "The chains have converged. But:"
-            return replace(found, level="caution", answer="Yes, with care.", reason=reason)
-    if found.level != "sound":
+    settings, checks = _settings(study), {}
+    if settings["likelihood"] == "normal":
+        exact = Advice(
+            "Fit again with the exact likelihood.",
+            {"--likelihood": "exact"},
+            '`likelihood="exact"`',
+        )
+        concerns = [Concern(f"{settings['doubt']} Their intervals are rough.", exact)]
+        checks["The likelihood is close to normal"] = concerns * bool(settings["doubt"])
+    found = assess(study, checks)
+    if found.level == "unsound":
         return found
-    reason = (
-        "The chains have converged. The intervals assume that the couples are a random sample of "
-        "one market, and that traits attract through their products."
+    assumed = (
+        "The intervals assume that the couples are a random sample of one market, and that traits "
+        "attract through their products. Neither was checked."
     )
-    return replace(found, reason=reason)
+    use, avoid = [f"the affinities marked “{SURE}”"], [f"the signs of those marked “{UNSURE}”"]
+    return replace(found, limits=[assumed], use=use, avoid=avoid)
+
+
+def _model(study: Study, couples: int) -> str:
+    settings, sizes = _settings(study), study.posterior.sizes
+    prior = _PRIORS.get(settings["prior"], "our own [state it here]")
+    likelihood = (
+        "exact" if settings["likelihood"] != "normal" else "a normal approximation about its mode"
+    )
+    return (
+        f"We estimated the affinity matrix of Dupuy and Galichon (2014) from {couples:,} couples, "
+        f"with {sizes[DIMS[0]]} and {sizes[DIMS[1]]} standardised traits. The likelihood was "
+        f"{likelihood}, and the prior of the affinities was {prior}."
+    )
 
 
 def contents(study: Study) -> dict[str, Any]:
@@ -230,7 +260,6 @@ def contents(study: Study) -> dict[str, Any]:
             words.counted(count, "couple"), *(study.posterior.sizes[dim] for dim in DIMS)
         ),
         "trust": verdict,
-        "next_command": None,
         "sections": [
             (
                 "findings",
@@ -239,8 +268,8 @@ def contents(study: Study) -> dict[str, Any]:
             ),
             ("dimensions", "Dimensions of attraction", list(_dimensions(found))),
             ("diagnostics", "Diagnostics", list(chains(study))),
+            ("methods", "Methods", list(methods(study, _model(study, count)))),
             ("data", "What was read and fitted", list(_what_was_done(study))),
         ],
-        "scripts": Scripts("", "", "'none'"),
-        "doubtful": (),
+        "scripts": table_scripts(),
     }

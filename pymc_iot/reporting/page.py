@@ -8,41 +8,57 @@ import jinja2
 import xarray as xr
 
 from pymc_iot import __version__
-from pymc_iot.analysis.contraction import PRIOR_DRIVEN, UNDETERMINED
 from pymc_iot.atomic import PathLike, atomic, check_writable
 from pymc_iot.errors import InputError
 from pymc_iot.matching.build import is_matching_fit
-from pymc_iot.reporting import drift_findings, matching, provenance, totals, welfare, words
-from pymc_iot.reporting.blocks import Block, Text
+from pymc_iot.reporting import matching, provenance, totals, welfare, words
+from pymc_iot.reporting.blocks import DOUBTFUL, Block, Text
 from pymc_iot.reporting.diagnostics import diagnostics
 from pymc_iot.reporting.explorer.bundle import explorer, scripts
 from pymc_iot.reporting.explorer.what_if import ask, what_if_findings
 from pymc_iot.reporting.findings import evidence, findings, sentences
+from pymc_iot.reporting.forecasts import forecasts
 from pymc_iot.reporting.goodness import goodness_of_fit
+from pymc_iot.reporting.methods import methods
 from pymc_iot.reporting.positions import given_coordinates, given_positions, is_geographic
 from pymc_iot.reporting.study import Study, study_of
-from pymc_iot.reporting.trust import assess
+from pymc_iot.reporting.trust import Trust, assess
+
+_ASCII = str.maketrans(
+    {"\N{RIGHTWARDS ARROW}": "->", "\N{LEFT RIGHT ARROW}": "<->", words.MINUS: "-", "`": ""}
+    | dict.fromkeys("“”", '"')
+)
+
+
+def _trust(study: Study) -> Trust:
+    if "trust" not in study.work:
+        study.work["trust"] = (matching.trust if is_matching_fit(study.idata) else assess)(study)
+    return study.work["trust"]
 
 
 def headline(idata: xr.DataTree | Study) -> str:
     """Whether the fit can be trusted and what to do if not, as lines for a terminal."""
-    study = study_of(idata)
-    trust = (matching.trust if is_matching_fit(study.idata) else assess)(study)
+    trust = _trust(study_of(idata))
     lines = [f"Can this fit be trusted? {trust.answer}", trust.reason]
-    for remedy, found in trust.by_remedy.items():
-        lines += [f"- {finding}" for finding in found]
-        lines += [f"  What to do: {remedy.replace('`', '')}"]
-    return "\n".join(lines)
+    for start, results in (("You can use", trust.use), ("Do not use", trust.avoid)):
+        lines += [f"{start}: {'; '.join(results)}."] * bool(results)
+    for step in trust.steps:
+        lines += [f"- {step.findings}", *[f"  What to do: {step.remedy}"] * bool(step.remedy)]
+        lines += [f"    {step.command}"] * bool(step.command)
+    if trust.command:
+        lines += ["The command with these changes:", f"    {trust.command}"]
+    lines += [f"- {limit}" for limit in trust.limits]
+    # A command is printed as it must be typed.
+    return "\n".join(x if x.startswith("    ") else x.translate(_ASCII) for x in lines)
 
 
 def leading_findings(idata: xr.DataTree | Study) -> str:
     """The report's first sentences, for a terminal. A fit that failed its checks has none."""
     study = study_of(idata)
-    if assess(study).level == "unsound":
+    if _trust(study).level == "unsound":
         return "There are no findings to quote."
-    lines = "\n".join(["Findings, with 90% intervals:", *(f"- {x}" for x in sentences(study))])
-    plain = {"\N{RIGHTWARDS ARROW}": "->", "\N{LEFT RIGHT ARROW}": "<->", words.MINUS: "-"}
-    return lines.translate(str.maketrans(plain | dict.fromkeys("“”", '"')))
+    lines = ["Findings, with 90% intervals in brackets:", *(f"- {x}" for x in sentences(study))]
+    return "\n".join(lines).translate(_ASCII)
 
 
 def _template() -> jinja2.Template:
@@ -51,7 +67,7 @@ def _template() -> jinja2.Template:
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
-    ).get_template("report.html")
+    ).get_template("report.html", globals={"doubtful": DOUBTFUL, "version": __version__})
 
 
 def _render(
@@ -63,31 +79,30 @@ def _render(
     if is_matching_fit(study.idata):
         if coordinates is not None or what_if or equilibrium:
             raise InputError("A fit of couples has no map or what-if. Leave those arguments out.")
-        return _template().render(**matching.contents(study), version=__version__)
+        return _template().render(**matching.contents(study))
     coordinates = given_coordinates(study, coordinates)
     positions = given_positions(study, coordinates)
     gains: list[Block] = []
     if equilibrium is not None:
         gains += welfare.gains_and_losses(study, welfare.solved(study, equilibrium))
     answer = ask(study, {} if gains and what_if is None else what_if)
-    trust = assess(study)
+    trust = _trust(study)
     warning: list[Block] = []
     if trust.level == "unsound":
         warning = [Text("This fit failed its checks. What follows is provisional.", "warning")]
     if simulated := "truth" in study.idata.children:
         warning += [Text("These flows are simulated, so their true costs are known.", "warning")]
-    found = list(findings(study, answer))
-    # Several reports have no one total to match, so there the comparison comes last.
-    found.insert(len(found) if study.table.sources else 0, totals.overview(study))
+    found = [*findings(study, answer), Text(str(totals.agreement(study)))]
     sections = [
         ("findings", "Findings", [*warning, *found, totals.pictures(study)]),
         ("explore", "Explore", [explorer(study, positions, is_geographic(coordinates), answer)]),
         ("what_if", "What if", list(what_if_findings(answer))),
         ("equilibrium", "Who gains and who loses", gains and [*warning, *gains]),
-        ("forecast", "Forecast", list(drift_findings.forecasts(study))),
+        ("forecast", "Forecast", list(forecasts(study))),
         ("evidence", "The findings in full", list(evidence(study, positions))),
         ("fit", "How well the model fits", list(goodness_of_fit(study))),
         ("diagnostics", "Diagnostics", list(diagnostics(study))),
+        ("methods", "Methods", list(methods(study))),
         ("data", "What was read", list(provenance.what_was_read(study))),
         ("again", "Run it again", list(provenance.run_again(study))),
     ]
@@ -99,11 +114,8 @@ def _render(
         + provenance.extent(study)
         + (f". Fitted on {date}." if date else ""),
         trust=trust,
-        next_command=provenance.changed_command(study, trust.flags),
         sections=[section for section in sections if section[-1]],
         scripts=scripts(),
-        doubtful=(PRIOR_DRIVEN, UNDETERMINED),
-        version=__version__,
     )
 
 
@@ -118,8 +130,8 @@ def report(
     """Write a report for a reader who does not know MCMC, as one offline HTML file.
 
     It says whether the fit can be trusted and what to do if not, then gives the findings, a
-    map and tables to explore, a what-if, the fit, the diagnostics, what was read, and how to run
-    it again.
+    map and tables to explore, a what-if, the fit, the diagnostics, a paragraph on the methods,
+    what was read, and how to run it again.
 
     Parameters
     ----------

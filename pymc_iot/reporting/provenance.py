@@ -1,7 +1,6 @@
 """The section on what was read, what was fitted, and how to run it again."""
 
-import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -22,24 +21,6 @@ def extent(study: Study) -> str:
     parts += [f"{len(table.sources)} reports"] if table.sources else []
     parts += [f"{table.flows.sizes[dim]:,} values of {dim}" for dim in table.strata]
     return ", ".join(parts)
-
-
-def changed_command(study: Study, flags: Mapping[str, str | None]) -> str | None:
-    """The command that made the fit, with these flags set."""
-    try:
-        parts = shlex.split(str(study.attrs.get("command", "")))
-    except ValueError:
-        return None
-    if not flags or parts[1:2] not in (["fit"], ["demo"]):
-        return None
-    kept, remaining = [], iter(parts)
-    for part in remaining:
-        if part in flags:
-            next(remaining, None)
-        elif part.partition("=")[0] not in (*flags, "--resume"):
-            kept.append(part)
-    kept += [part for flag, value in flags.items() if value for part in (flag, value)]
-    return shlex.join(kept if "--force" in kept else [*kept, "--force"])
 
 
 def _table_facts(study: Study) -> Iterator[tuple[str, str]]:
@@ -81,8 +62,8 @@ def _model_facts(study: Study) -> Iterator[tuple[str, str]]:
     yield "Cost", "; plus ".join(map(_choice, spec.terms))
     yield "Solver", _choice(spec.solver)
     yield "Noise", _choice(spec.noise)
-    quasi = "the Poisson regression's estimate, with errors clustered by pair"
-    yield "Likelihood", quasi if settings["decided"].get("quasi") else "that of each cell"
+    quasi = f"the Poisson regression's estimate; errors: {study.errors}"
+    yield "Likelihood", quasi if study.is_quasi else "that of each cell"
     yield "Margins", f"{spec.margins}: {study.fit.assembly.margins.meaning}"
     if spec.table.drift:
         yield "Drift", f"costs and margins move by learned steps along {spec.table.drift}"

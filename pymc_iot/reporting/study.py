@@ -12,8 +12,11 @@ import xarray as xr
 from pymc_iot.analysis.checks import predictive_checks, residuals
 from pymc_iot.analysis.identifiability import identifiability, row_names
 from pymc_iot.analysis.quantities import quantities
+from pymc_iot.analysis.sensitivity import prior_sensitivity
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.model.costs.base import Doubt
+from pymc_iot.model.doubts import doubts
 from pymc_iot.model.parameter import Parameter
 from pymc_iot.model.specification import Specification
 from pymc_iot.model.table import Table
@@ -68,6 +71,41 @@ class Study:
     @property
     def settings(self) -> dict[str, Any]:
         return self.fit.settings
+
+    @property
+    def is_quasi(self) -> bool:
+        return bool(self.settings["decided"].get("quasi"))
+
+    @property
+    def errors(self) -> str:
+        """How the quasi-likelihood's errors were found. Older fits did not record it."""
+        usual = "jackknife, by pair" if self.table.singles is None else "sandwich, by cell"
+        return str(self.settings["decided"].get("errors", usual))
+
+    @property
+    def has_pair_effects(self) -> bool:
+        return any(term.is_per_pair for term in self.spec.terms)
+
+    @property
+    def replaced_priors(self) -> list[str]:
+        return list(self.settings["replaced_priors"])
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        return doubts(self.spec, self.fit.assembly.scope)
+
+    @cached_property
+    def doubted(self) -> set[tuple[str, str]]:
+        """The coefficients whose size the table cannot give, by parameter and covariate."""
+        model = self.fit.model
+        return {
+            (x.parameter, str(label))
+            for x in self.doubts
+            if x.is_fault
+            for label in np.array(model.coords[model.named_vars_to_dims[x.parameter][-1]])[
+                x.elements
+            ]
+        }
 
     @cached_property
     def declared(self) -> dict[str, Parameter]:
@@ -137,6 +175,10 @@ class Study:
             reason, result = result, pd.DataFrame(columns=columns)
             result.attrs["cautions"] = [reason]
         return result[~result.index.duplicated()]
+
+    @cached_property
+    def sensitivity(self) -> pd.DataFrame | str:
+        return self.attempt(prior_sensitivity)
 
     @cached_property
     def preview(self) -> xr.Dataset:

@@ -1,10 +1,12 @@
 """Whether the fitted flows add up to the table's, in all and for each place."""
 
+from typing import NamedTuple
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from pymc_iot.reporting import style, words
-from pymc_iot.reporting.blocks import Pictures, Text, picture
+from pymc_iot.reporting.blocks import Pictures, picture
 from pymc_iot.reporting.study import Study
 from pymc_iot.reporting.table_plots import log_axes
 from pymc_iot.results.tables import Factored
@@ -28,15 +30,35 @@ def _totals(study: Study, dim: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return sums[dim].values, sums["observed"].values, sums["fitted"].values
 
 
-def overview(study: Study) -> Text:
-    _, observed, fitted = _totals(study, "origin")
-    close = int((np.abs(fitted / observed - 1) <= CLOSE).sum())
-    return Text(
-        f"The fitted flows add up to {words.number(fitted.sum())}, against "
-        f"{words.number(observed.sum())} observed ({fitted.sum() / observed.sum():.0%}). For "
-        f"{close:,} of {len(observed):,} origins, the fitted outflow is within {CLOSE:.0%} of the "
-        "observed one."
-    )
+class Agreement(NamedTuple):
+    observed: float
+    fitted: float
+    close: list[np.ndarray]
+    """For origins and for destinations, whether each place's fitted total is near its own."""
+
+    @property
+    def ratio(self) -> float:
+        return self.fitted / self.observed
+
+    @property
+    def least_close(self) -> float:
+        return min(float(x.mean()) for x in self.close)
+
+    def __str__(self) -> str:
+        sent, received = (f"{x.sum():,} of {len(x):,}" for x in self.close)
+        return (
+            f"The fitted flows add up to {words.number(self.fitted)}, against "
+            f"{words.number(self.observed)} observed ({self.ratio:.0%}). The fit is within "
+            f"{CLOSE:.0%} of the outflow of {sent} places, and of the inflow of {received}."
+        )
+
+
+def agreement(study: Study) -> Agreement:
+    if "totals" not in study.work:
+        sides = [_totals(study, dim)[1:] for dim in ("origin", "destination")]
+        close = [np.abs(fitted / observed - 1) <= CLOSE for observed, fitted in sides]
+        study.work["totals"] = Agreement(sides[0][0].sum(), sides[0][1].sum(), close)
+    return study.work["totals"]
 
 
 def _plot(study: Study, ax: Axes, dim: str, noun: str) -> Axes:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from pymc_iot.errors import InputError
 from pymc_iot.reporting import words
-from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, heading, note
+from pymc_iot.reporting.blocks import Block, Cell, Listing, heading, note
 from pymc_iot.reporting.cost_findings import as_rows
 from pymc_iot.reporting.study import Study
 
@@ -20,10 +20,14 @@ def beside_the_truth(study: Study) -> Iterator[Block]:
         for x in as_rows(estimates.assign(true=true)).dropna(subset="true").to_dict("records"):
             inside = "yes" if x["lower"] <= x["true"] <= x["upper"] else "no"
             estimate = words.estimate(x["mean"], x["lower"], x["upper"])
-            label = f"{name}[{x['name']}]" if x["name"] else name
+            label = study.declared[name].label or name
+            if study.declared[name].covariates is not None:
+                label = f"the cost of one unit of “{x['name']}”"
+            elif x["name"]:
+                label += f": {x['name']}"
             rows.append([label, estimate, words.number(x["true"]), inside, x["verdict"]])
     if rows:
         yield heading("Beside the true values")
-        headers = ["Parameter", "Estimate", "True value", "In the interval", "Verdict"]
-        yield Listing(headers, rows[:MOST_ROWS], "lrrll")
+        headers = ["Quantity", "Estimate", "True value", "In the interval", "Verdict"]
+        yield Listing(headers, rows, "lrrll")
         yield note("If the intervals are honest, about one in ten misses its true value.")

@@ -97,9 +97,9 @@ def gains_and_losses(study: Study, result: xr.Dataset) -> Iterator[Block]:
         [str(place), *(_change(row, name) for name in MEASURES)]
         for place, row in largest.iterrows()
     ]
-    yield Listing(["Place", "Real income", "Exports", "Price of its goods"], rows, "lrrr", 6)
-    part = f"These are {len(rows)} of {len(frame):,}. " if len(rows) < len(frame) else ""
+    headers = ["Place", "Real income", "Exports", "Price of its goods"]
+    yield Listing(headers, rows, "lrrr", 6, total=len(frame), elsewhere="pymc-iot equilibrium")
     yield note(
-        f"{part}The largest changes come first. This is the structural gravity model's general "
+        f"The largest changes come first. This is the structural gravity model's general "
         f"equilibrium, from {result.attrs['draws']:,} draws. {assumptions(result)}"
     )

@@ -1,7 +1,7 @@
 """Numbers and names as a reader would write them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import xarray as xr
@@ -77,10 +77,14 @@ def inside(name: str) -> str:
     return name.partition("[")[2].removesuffix("]")
 
 
+def cells(array: xr.DataArray, indices: Iterable[Iterable[int]]) -> Iterator[str]:
+    """Cells of a table, each with its report and strata in brackets."""
+    labels = [[str(x) for x in array[dim].values] for dim in array.dims]
+    for index in indices:
+        *layers, origin, destination = (x[i] for x, i in zip(labels, index, strict=True))
+        within = f" ({', '.join(layers)})" if layers else ""
+        yield f"{origin} \N{RIGHTWARDS ARROW} {destination}{within}"
+
+
 def cell(array: xr.DataArray, index: Iterable[int]) -> str:
-    """A cell of a table, with its report and strata in brackets."""
-    *layers, origin, destination = (
-        str(array[dim].values[i]) for dim, i in zip(array.dims, index, strict=True)
-    )
-    within = f" ({', '.join(layers)})" if layers else ""
-    return f"{origin} \N{RIGHTWARDS ARROW} {destination}{within}"
+    return next(cells(array, [index]))

@@ -61,7 +61,7 @@ def test_a_policy_is_identified_within_pairs_as_by_three_way_fixed_effects(polic
 
 
 def test_the_report_says_what_pair_scale_is_not(policy):
-    blocks = cost_findings.effects(Study(policy[0]))
+    blocks = cost_findings.variables(Study(policy[0]))
     assert any("Do not quote it as the spread" in getattr(x, "text", "") for x in blocks)
 
 

@@ -20,6 +20,7 @@ SECTIONS = [
     "evidence",
     "fit",
     "diagnostics",
+    "methods",
     "data",
     "again",
 ]
@@ -45,8 +46,11 @@ def test_effects_are_given_in_the_datas_units(linear_fit):
     less = 100 * (1 - np.exp(-100 * beta[:, 0]))
     assert "less flow" in distance
     np.testing.assert_allclose(
-        figures_in(distance), [100, less.mean(), *np.quantile(less, [0.05, 0.95])], rtol=0.02
+        figures_in(distance)[:4], [100, less.mean(), *np.quantile(less, [0.05, 0.95])], rtol=0.02
     )
+    before, *after = figures_in(distance)[4:]
+    remaining = [100 - less.mean(), *(100 - np.quantile(less, [0.95, 0.05]))]
+    np.testing.assert_allclose(100 * np.array(after) / before, remaining, rtol=0.02)
     times = np.exp(-np.quantile(beta[:, 1], [0.95, 0.05]))
     wanted = times if "times" in language else 100 * (times - 1)
     assert "less" not in language

@@ -8,7 +8,6 @@ import pymc_iot as iot
 from pymc_iot.cli.main import build_parser
 from pymc_iot.reporting.diagnostics import disputed_borders
 from pymc_iot.reporting.page import headline
-from pymc_iot.reporting.provenance import changed_command
 from pymc_iot.reporting.study import Study
 from pymc_iot.reporting.trust import assess
 
@@ -40,7 +39,7 @@ def test_chains_that_disagree_are_refused_and_their_border_is_named(demo_fit, cu
     text, study = headline(idata), Study(idata)
     assert "have not converged" in text and "Do not publish" in text and "`" not in text
     assert list(disputed_borders(study).index) == ["CZ<->PL"]
-    command = shlex.split(changed_command(study, assess(study).flags))
+    command = shlex.split(assess(study).command)
     args = build_parser().parse_args(command[1:])
     assert (args.flows, args.draws, args.tune, args.force) == ("my flows.csv", 4000, 2000, True)
     assert command.count("--tune") == 1
@@ -87,4 +86,4 @@ def test_a_sigma_that_drowns_the_data_is_refused(six_flows, unfitted):
     with pytest.warns(iot.FitWarning, match="sigma"):
         idata = unfitted(six_flows[0], iot.ToeplitzCost(), noise=iot.Gaussian(0.9))
     fatal = [x for x in assess(Study(idata)).concerns if "says almost nothing" in x.finding]
-    assert np.all([x.fatal for x in fatal]) and "--sigma" in fatal[0].remedy
+    assert np.all([x.fatal for x in fatal]) and "--sigma" in fatal[0].advice.flags

@@ -133,7 +133,7 @@ def test_a_saved_fit_is_forecast_and_reported_by_the_commands(idata, tmp_path):
     np.testing.assert_allclose(written["median"], expected, rtol=1e-5)
     iot.report(idata, page := tmp_path / "report.html")
     text = page.read_text(encoding="utf-8")
-    assert "1 of 2 costs clearly changed: beta[distance]" in text
+    assert "1 of 2 costs clearly changed: the effect of “distance”" in text
     assert "In 2018:" in text
 
 

@@ -4,9 +4,9 @@ Numbers and labels travel as compressed JSON in Base64, so nothing in them can b
 """
 
 import base64
-import gzip
 import hashlib
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import distribution
@@ -17,6 +17,7 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from pymc_iot.reporting.blocks import packed
 from pymc_iot.reporting.explorer.outlines import outlines
 from pymc_iot.reporting.explorer.selection import Labels, largest, what_is_left_out
 from pymc_iot.reporting.explorer.views import View, views
@@ -47,21 +48,29 @@ class Scripts:
     """The sources for a content security policy that runs these two and nothing else."""
 
 
-def _packed(data: bytes) -> str:
-    return base64.b64encode(gzip.compress(data, compresslevel=4, mtime=0)).decode()
+def _own(names: Iterable[str]) -> str:
+    folder = files(__package__) / "scripts"
+    return "\n".join((folder / f"{name}.js").read_text("utf-8") for name in names)
+
+
+def _policy(*contents: bytes) -> str:
+    digests = (base64.b64encode(hashlib.sha256(x).digest()).decode() for x in contents)
+    return " ".join(f"'sha256-{digest}'" for digest in digests)
+
+
+def table_scripts() -> Scripts:
+    """For a page that has tables, and no explorer."""
+    own = _own(_SCRIPTS[:1])
+    return Scripts(own, "", _policy(own.encode()))
 
 
 @cache
 def scripts() -> Scripts:
-    folder = files(__package__) / "scripts"
-    own = "\n".join((folder / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)
+    own = _own(_SCRIPTS)
     # Found through its metadata, as importing plotly would only cost time.
     library = distribution("plotly").locate_file("plotly/package_data/plotly.min.js")
     plotly = Path(str(library)).read_text("utf-8").encode()
-    digests = (
-        base64.b64encode(hashlib.sha256(x).digest()).decode() for x in (own.encode(), plotly)
-    )
-    return Scripts(own, _packed(plotly), " ".join(f"'sha256-{digest}'" for digest in digests))
+    return Scripts(own, packed(plotly), _policy(own.encode(), plotly))
 
 
 def _field(array: xr.DataArray, labels: Labels, exact: bool) -> dict[str, Any]:
@@ -122,8 +131,8 @@ def explorer(
         content = _numbers(shown, labels) | {
             "map": positions and _map(positions, labels, geographic)
         }
-        packed = _packed(json.dumps(content, separators=(",", ":"), allow_nan=False).encode())
-        if len(packed) <= MOST_BYTES or cells == 0:
+        text = packed(json.dumps(content, separators=(",", ":"), allow_nan=False).encode())
+        if len(text) <= MOST_BYTES or cells == 0:
             left_out = what_is_left_out(study.table, labels)
-            return Explorer(packed, left_out, bool(positions), geographic)
-        cells = int(0.9 * cells * MOST_BYTES / len(packed))
+            return Explorer(text, left_out, bool(positions), geographic)
+        cells = int(0.9 * cells * MOST_BYTES / len(text))

@@ -51,7 +51,9 @@ def views(study: Study, answer: Answer) -> list[View]:
 
     costs = study.estimates("net_cost")
     verdict = Column("Verdict", costs["verdict"].where(costs["mean"].notnull()))
-    purple = "Purple moves are cheaper than is usual for their two ends, and orange ones dearer."
+    purple = (
+        "Purple moves are easier than average, given the places' sizes, and orange ones harder."
+    )
     found.append(
         View(
             "Costs",

@@ -16,7 +16,7 @@ from pymc_iot.analysis.prediction import predict
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.ops.transport import few_solves
 from pymc_iot.reporting import words
-from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, Text, note
+from pymc_iot.reporting.blocks import MOST_ROWS, WRITTEN_ROWS, Block, Cell, Listing, Text, note
 from pymc_iot.reporting.study import Study, median_and_interval
 
 EXAMPLE = {"scale": 0.9, "max_draws": 200}
@@ -71,7 +71,7 @@ def _shown(study: Study, changes: Any) -> Any:
     for k, places in ((-2, table.origins), (-1, table.destinations)):
         kept &= index.levels[k].isin(places)[index.codes[k]]
     sizes = np.abs(changes["change"].to_numpy())
-    kept[np.argpartition(sizes, -min(MOST_ROWS, len(sizes)))[-MOST_ROWS:]] = True
+    kept[np.argpartition(sizes, -min(WRITTEN_ROWS, len(sizes)))[-WRITTEN_ROWS:]] = True
     shown = changes.iloc[np.flatnonzero(kept)].astype(float)
     return shown.set_axis(shown.index.remove_unused_levels())
 
@@ -149,7 +149,10 @@ def _move(index: Any) -> str:
 
 
 def _largest(changes: pd.DataFrame) -> list[Any]:
-    return list(changes.loc[changes["change"].abs().nlargest(MOST_ROWS).index].itertuples())
+    """Of a table that `_shown` has cut, only the first rows are known to be the largest."""
+    is_cut = len(changes) < changes.attrs.get("pairs", 0)
+    order = np.argsort(-changes["change"].abs().to_numpy(), kind="stable")
+    return list(changes.iloc[order[: WRITTEN_ROWS if is_cut else MOST_ROWS]].itertuples())
 
 
 def _sentence(largest: Any) -> str:
@@ -181,7 +184,15 @@ def what_if_findings(answer: Answer) -> Iterator[Block]:
             ]
             for x in largest
         ]
-        yield Listing(["Move", "As fitted", "Change"], rows, "lrr", 0 if answer.cautions else 6)
+        yield Listing(
+            ["Move", "As fitted", "Change"],
+            rows,
+            "lrr",
+            shown=0 if answer.cautions else 6,
+            name="what-if changes",
+            total=changes.attrs.get("pairs", 0),
+            elsewhere="pymc-iot predict",
+        )
         held = (
             "Each place's outflow and inflow are held unless the what-if sets them, so flows shift "
             "between routes."
@@ -190,10 +201,6 @@ def what_if_findings(answer: Answer) -> Iterator[Block]:
             held = "The numbers available are held unless the what-if sets them."
             change = (matches[f"change{end}"] for end in ("", "_lower", "_upper"))
             yield Text(f"The number of matches changes by {words.with_interval(*change)}.")
-        pairs = changes.attrs["pairs"]
-        part = f"These are {len(rows)} of {pairs:,}. " if len(rows) < pairs else ""
-        yield note(
-            f"{part}The largest changes come first, from {changes.attrs['draws']:,} draws. {held}"
-        )
+        yield note(f"The largest changes come first, from {changes.attrs['draws']:,} draws. {held}")
     if answer.remark:
         yield note(answer.remark)

@@ -1,11 +1,5 @@
 // The explorer's controls, and what they show. bundle.py says what the packed data hold.
 
-function unpack(node) {
-  const letters = atob(node.dataset.packed), bytes = new Uint8Array(letters.length);
-  for (let k = 0; k < bytes.length; k++) bytes[k] = letters.charCodeAt(k);
-  return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"))).text();
-}
-
 function number(value, digits) {
   const notation = value && Math.abs(value) < 1e-6 ? "scientific" : "standard";
   return value.toLocaleString("en", { maximumSignificantDigits: digits, notation }).replaceAll("-", "\u2212");
@@ -17,7 +11,7 @@ function cellNodes([value, lower, upper], { exact }) {
   if (typeof lower !== "number" || typeof upper !== "number") return [number(value, exact ? 15 : 3)];
   const power = (x) => Math.floor(Math.log10(Math.abs(x)));
   const text = (x) => number(x, upper > lower && x ? Math.min(Math.max(power(x) - power(upper - lower) + 2, 2), 6) : 6);
-  return [element("b", {}, text(value)), " ", element("span", { className: "range" }, `${text(lower)} to ${text(upper)}`)];
+  return withRange(text(value), `${text(lower)} to ${text(upper)}`);
 }
 
 function menu(form, name, options, selectedIndex) {
@@ -43,13 +37,27 @@ async function explore(root) {
   const layers = new Map(data.labels.slice(0, -2).map(([dim, options]) =>
     [dim, menu(form, dim, options, dim === "report" ? 0 : options.length - 1)]));
 
-  // A field's matrix for the chosen report and strata, as a function of row and column.
-  function matrix({ dims, values }) {
-    const layer = dims.slice(0, -2).reduce((at, dim) => at * labels.get(dim).length + layers.get(dim).selectedIndex, 0);
+  // A field's matrix for some report and strata, as a function of row and column.
+  function matrix({ dims, values }, chosen) {
+    const layer = dims.slice(0, -2).reduce((at, dim) => at * labels.get(dim).length + chosen.get(dim), 0);
     return (row, column) => values[(layer * origins.length + row) * destinations.length + column];
   }
 
   let pairs = [], columns = [];
+  // The rest of the page names a pair as "A → B (2020)". There the bracket sets the menus.
+  const bracket = /\(([^()]*)\)\s*$/;
+  const namedIn = (query) => {
+    const parts = bracket.exec(query.toLowerCase())?.[1].split(",").map((x) => x.trim()) ?? [];
+    return [...layers].map(([dim, select]) => [select, labels.get(dim).findIndex((x) => parts.includes(x.toLowerCase()))]).filter(([, k]) => k >= 0);
+  };
+  const state = { clean: (query) => (namedIn(query).length ? query.replace(bracket, "") : query) };
+  document.getElementById("pairs").oninput = ({ target }) => {
+    const changed = namedIn(target.value).filter(([select, k]) => select.selectedIndex !== k);
+    for (const [select, k] of changed) select.selectedIndex = k;
+    if (!changed.length) return;
+    update();
+    root.querySelector("#pairs input").focus();
+  };
   const events = {
     choose(place) {
       const index = places.indexOf(place) + 1;
@@ -62,14 +70,54 @@ async function explore(root) {
       const pair = pairs[subject.row * destinations.length + subject.column];
       tip.replaceChildren(element("b", {}, pair ? `${pair.origin} \u2192 ${pair.destination}` : subject.place));
       if (pair) tip.append(...columns.map((x, k) => element("div", {}, `${x.name}: `, ...cellNodes(pair.numbers[k], x))));
-      const { clientX = 0, clientY = 0 } = mouse?.changedTouches?.[0] ?? mouse ?? {};
+      const { clientX = 0, clientY = 0 } = mouse ?? {};
       const { clientWidth } = document.documentElement, above = clientY - tip.offsetHeight - 14;
-      tip.style.left = `${Math.max(4, Math.min(clientX + 12, clientWidth - tip.offsetWidth - 4))}px`;
-      tip.style.top = `${above > 0 ? above : clientY + 18}px`;
+      tip.style.left = `${scrollX + Math.max(4, Math.min(clientX + 12, clientWidth - tip.offsetWidth - 4))}px`;
+      tip.style.top = `${scrollY + (above > 0 ? above : clientY + 18)}px`;
     },
   };
   root.hidden = false;
   const heat = new HeatMap(origins, destinations, events), map = data.map && new FlowMap(data.map, events);
+
+  function pairsOf(view, chosen) {
+    const readers = columns.map(({ fields }) => fields.map((field) => matrix(field, chosen)));
+    const determined = view.determined ? matrix(view.determined, chosen) : () => true;
+    // Remote pairs have the most extreme costs and no flow, so a map of costs follows the flows.
+    const byFlow = view.scale === "cost", observed = matrix(data.columns.Observed.fields[0], chosen);
+    return origins.flatMap((origin, row) => destinations.map((destination, column) => {
+      const numbers = readers.map((fields) => fields.map((read) => read(row, column))), [[value]] = numbers;
+      const size = Math.abs(byFlow ? observed(row, column) : value);
+      return { origin, destination, row, column, numbers, value, size, doubtful: value !== null && !determined(row, column) };
+    }));
+  }
+
+  function table(view, selected, varying, place, chosen) {
+    const headers = [
+      ...["Origin", "Destination", ...varying].map((name) => ({ name })),
+      ...columns.map(({ name, exact, fields }) =>
+        ({ name, exact, interval: fields.length > 1, numeric: fields[0].values.some((x) => typeof x === "number") })),
+    ];
+    const within = (layer) => varying.map((dim) => labels.get(dim)[layer.get(dim)]);
+    const rowsOfLayer = (some, layer) => some.map((x) => ({
+      doubtful: x.doubtful,
+      text: [`${x.origin} \u2192 ${x.destination}`, ...within(layer), ...x.numbers.flat().filter((y) => typeof y === "string")].join(" ").toLowerCase(),
+      cells: [[x.origin], [x.destination], ...within(layer).map((label) => [label]), ...x.numbers],
+    }));
+    const subject = view.name + (root.dataset.part ? " part of the table" : "");
+    const name = [subject, ...within(selected), ...(place === undefined ? [] : ["to and from", place])].join(" ");
+    const tools = [];
+    if (varying.length || place !== undefined) {
+      const what = ["pair", ...varying].join(" and ") + (root.dataset.part ? " held here" : "");
+      const all = element("button", { type: "button" }, `Download every ${what}`);
+      all.onclick = () => {
+        const every = varying.reduce((found, dim) => found.flatMap((layer) => labels.get(dim).map((_, k) => new Map(layer).set(dim, k))), [selected]);
+        download(subject, headers, every.flatMap((layer) => rowsOfLayer(pairsOf(view, layer).filter((x) => x.value !== null), layer)));
+      };
+      tools.push(all);
+    }
+    const rows = rowsOfLayer(chosen.toSorted((a, b) => a.doubtful - b.doubtful || b.size - a.size), selected);
+    return listing({ name, columns: headers, rows, shown: 6, show: ({ cells }, k) => cellNodes(cells[k], headers[k]), state, tools });
+  }
 
   async function update() {
     root.ariaBusy = "true";
@@ -77,31 +125,15 @@ async function explore(root) {
     const view = data.views[radios.findIndex((radio) => radio.checked)], place = places[placeMenu.selectedIndex - 1];
     columns = view.columns.map((name) => data.columns[name]);
     view.colours ??= colourScale(view.scale, columns[0].fields[0].values);
-    const readers = columns.map(({ fields }) => fields.map(matrix));
-    const determined = view.determined ? matrix(view.determined) : () => true;
-    // Remote pairs have the most extreme costs and no flow, so a map of costs follows the flows.
-    const byFlow = view.scale === "cost", observed = matrix(data.columns.Observed.fields[0]);
-    pairs = origins.flatMap((origin, row) => destinations.map((destination, column) => {
-      const numbers = readers.map((fields) => fields.map((read) => read(row, column))), [[value]] = numbers;
-      const size = Math.abs(byFlow ? observed(row, column) : value);
-      return { origin, destination, row, column, numbers, value, size, doubtful: value !== null && !determined(row, column) };
-    }));
+    const selected = new Map([...layers].map(([dim, select]) => [dim, select.selectedIndex]));
+    pairs = pairsOf(view, selected);
     const chosen = pairs.filter((x) => x.value !== null && (place === undefined || x.origin === place || x.destination === place));
 
     const varying = [...layers].filter(([dim, select]) => {
       select.disabled = !columns.some(({ fields }) => fields[0].dims.includes(dim));
       return !select.disabled;
-    });
-    const within = varying.map(([dim, select]) => [labels.get(dim)[select.selectedIndex]]);
-    const headers = [
-      ...["Origin", "Destination", ...varying.map(([dim]) => dim)].map((name) => ({ name })),
-      ...columns.map(({ name, exact, fields }) =>
-        ({ name, exact, interval: fields.length > 1, numeric: fields[0].values.some((x) => typeof x === "number") })),
-    ];
-    const rows = chosen.toSorted((a, b) => a.doubtful - b.doubtful || b.size - a.size)
-      .map((x) => ({ doubtful: x.doubtful, cells: [[x.origin], [x.destination], ...within, ...x.numbers] }));
-    const show = ({ cells }, k) => cellNodes(cells[k], headers[k]);
-    document.getElementById("pairs").replaceChildren(...listing({ name: view.name, columns: headers, rows, shown: 6, show }));
+    }).map(([dim]) => dim);
+    document.getElementById("pairs").replaceChildren(...table(view, selected, varying, place, chosen));
     document.getElementById("view-note").textContent = view.note;
     document.getElementById("view-cautions").replaceChildren(...view.cautions.map((x) => element("p", { className: "warning" }, x)));
 
@@ -112,7 +144,8 @@ async function explore(root) {
 
   form.onchange = update;
   form.onsubmit = (event) => event.preventDefault();
-  addEventListener("scroll", () => events.point(null), { passive: true });
+  // A tap's numbers stay with their cell as the page scrolls, until a tap elsewhere.
+  addEventListener("pointerdown", ({ target }) => target.closest?.(".plot") || events.point(null));
   addEventListener("keydown", (event) => event.key === "Escape" && events.point(null));
   await update();
   document.getElementById("still").hidden = true;

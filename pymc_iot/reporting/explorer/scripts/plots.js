@@ -3,6 +3,7 @@
 const MOST_ARCS = 60;
 const MOST_NAMED = 40;
 const LONGEST_LABEL = 16;
+const FINGER = 24; // Pixels: how far a tap may land from its mark.
 const INK = "#1c2430";
 const CONFIG = { displayModeBar: false, responsive: true, showTips: false, doubleClick: false, typesetMath: false };
 const byTouch = matchMedia("(pointer: coarse)").matches;
@@ -70,14 +71,32 @@ class Panel {
       ...layout,
     }, CONFIG);
     if (before) return;
-    const point = (event) => this.events.point(this.subject(event.points[0]), event.event);
-    this.node.on("plotly_hover", point);
-    this.node.on("plotly_unhover", () => this.events.point(null));
-    this.node.on("plotly_click", (event) => {
-      const { place } = this.subject(event.points[0]) ?? {};
-      if (place === undefined) point(event);
-      else this.events.choose(place);
+    // Plotly misses taps on small marks, and withdraws others at once, so it serves only a mouse.
+    let touch = null;
+    const byMouse = (name, act) => this.node.on(name, (event) => touch || act(event));
+    byMouse("plotly_hover", (event) => this.events.point(this.subject(event.points[0]), event.event));
+    byMouse("plotly_unhover", () => this.events.point(null));
+    byMouse("plotly_click", (event) => this.press(this.subject(event.points[0]), event.event));
+    const listen = (name, act) => this.node.addEventListener(name, act, { capture: true, passive: true });
+    listen("pointermove", (event) => event.pointerType === "mouse" && (touch = null));
+    listen("pointerdown", (event) => (touch = event.pointerType === "mouse" ? null : event));
+    listen("pointerup", (event) => {
+      if (touch && Math.hypot(event.clientX - touch.clientX, event.clientY - touch.clientY) < FINGER / 2) this.tap(event);
     });
+  }
+
+  press(subject, pointer) {
+    if (subject?.place === undefined) this.events.point(subject, pointer);
+    else this.events.choose(subject.place);
+  }
+
+  tap(event) {
+    const { left, bottom, width, height } = this.node.querySelector(".nsewdrag").getBoundingClientRect();
+    const shares = [(event.clientX - left) / width, (bottom - event.clientY) / height];
+    const ranges = ["xaxis", "yaxis"].map((axis) => this.node.layout[axis].range);
+    const [x, y] = ranges.map(([from, to], k) => from + shares[k] * (to - from));
+    const inside = shares.every((share) => share >= 0 && share <= 1);
+    this.press(inside ? this.nearest(x, y, (ranges[0][1] - ranges[0][0]) / width) : null, event);
   }
 }
 
@@ -92,6 +111,11 @@ class HeatMap extends Panel {
 
   subject({ pointIndex: [row, column] }) {
     return { row, column };
+  }
+
+  nearest(x, y) {
+    const [row, column] = [Math.round(y), Math.round(x)];
+    return row in this.origins && column in this.destinations ? { row, column } : null;
   }
 
   show(pairs, scale, place) {
@@ -150,6 +174,14 @@ class FlowMap extends Panel {
     return customdata;
   }
 
+  // The arrow or place nearest to a point, within a finger's reach. `pixel` is one in map units.
+  nearest(x, y, pixel) {
+    const marks = this.node.data.filter((trace) => trace.customdata).flatMap((trace) =>
+      trace.customdata.map((subject, k) => ({ subject, apart: Math.hypot(trace.x[k] - x, trace.y[k] - y) / pixel })));
+    // Of marks that coincide, the one drawn on top.
+    return marks.reduce((best, mark) => (mark.apart <= best.apart ? mark : best), { apart: FINGER }).subject;
+  }
+
   // Each arc bends to its right, so the two directions of a pair lie apart.
   arc({ origin, destination }) {
     const [[x0, y0], [x1, y1]] = [this.points.get(origin), this.points.get(destination)];
@@ -200,7 +232,8 @@ class FlowMap extends Panel {
       { x: [null], y: [null], mode: "markers", hoverinfo: "skip", marker: { color: [0], coloraxis: "coloraxis" } },
     ];
     const part = drawn.length < moves.length ? `The ${drawn.length} largest of ${moves.length.toLocaleString("en")} are drawn. ` : "";
-    this.note.textContent = `Wider lines are larger ${what}. ${part}Point at an arrow for its numbers, or click a place to choose it.`;
+    this.note.textContent = `Wider lines are larger ${what}. ${part}`
+      + (byTouch ? "Tap an arrow for its numbers, or a place to choose it." : "Point at an arrow for its numbers, or click a place to choose it.");
     return this.draw(traces, {
       xaxis: { visible: false },
       yaxis: { visible: false, scaleanchor: "x" },
