@@ -52,7 +52,7 @@ class AddedFlows:
 
     def _normals(self, strata: int, alike: np.ndarray | float) -> np.ndarray:
         """Standard normals, with this correlation between a pair's two directions."""
-        flat = np.ravel_multi_index(self.cells, self.table.allowed.shape)
+        flat = self.cells[0] * len(self.table.destinations) + self.cells[1]
         back = Pairs(self.table).reverse[self.cells]
         position = np.searchsorted(flat, back).clip(max=len(flat) - 1)
         own = self.rng.normal(size=(self.fit.count, strata, len(flat)))

@@ -134,7 +134,9 @@ class CostChanges:
                         "the new place's row and column in covariates (--covariates), or for a "
                         "DistanceCost its coordinates in add (--add PLACE X Y)."
                     )
-                found.append(np.nan_to_num(values.values[..., *cells], posinf=0, neginf=0))
+                found.append(
+                    np.nan_to_num(values.values[..., cells[0], cells[1]], posinf=0, neginf=0)
+                )
             yield np.array(found)
 
     @property

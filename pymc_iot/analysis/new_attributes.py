@@ -180,9 +180,8 @@ class NewAttributes:
                 elif len(places):
                     self.described.append(f"new {name} of {listing(places)} in {side}")
             if np.isfinite(given).any() and not (moved | overruled | added[k]).any():
-                self.cautions.append(
-                    f"{side} has the values that were fitted, and changes nothing."
-                )
+                where = " in the strata that were chosen" * (not chosen.all())
+                self.cautions.append(f"{side} changes nothing: it has the fitted values{where}.")
 
     def log_factors(self, fit: Fit) -> list[np.ndarray]:
         """Coefficients times `shifts`, with shape (draws, [strata], places)."""

@@ -95,7 +95,7 @@ class NewCovariates:
     future : Table, optional
         The strata to come. Columns that are not given keep their last values there.
     may_be_partial : bool, default False
-        Whether a table may leave out pairs, which then keep their values.
+        Whether a table may leave out pairs or strata, which then keep their values.
 
     Attributes
     ----------
@@ -171,7 +171,10 @@ class NewCovariates:
             return Column(xr.DataArray(numbers[0]), kind, levels), xr.DataArray(True)
         new = new_columns.new_column(name, values, bool(old.levels))
         if self.may_be_partial:
-            both = {x: list(dict.fromkeys([*new.table.indexes[x], *places[x]])) for x in ENDS}
+            both = {
+                dim: list(dict.fromkeys([*labels, *map(str, table.flows.indexes.get(dim, ()))]))
+                for dim, labels in new.table.indexes.items()
+            }
             new = new._replace(table=new.table.reindex(both))
         table.matched(self._in_own_stratum(new.table), what)
         for dim, labels in new.table.indexes.items():

@@ -86,6 +86,20 @@ def _unobserved(table: Table, axis: int) -> np.ndarray:
     return (lacking.all(axis=0) if table.drift else lacking) & table.present.any(axis)
 
 
+def _guessed(places: str, dim: str, kind: str) -> str:
+    """The caution for places whose size is neither observed nor given."""
+    way, own, other = ("from", *TOTALS) if dim == "origin" else ("to", *TOTALS[::-1])
+    if kind == "free":
+        return (
+            f"No flow {way} {places} was observed, so its {own} comes from the prior, and is part "
+            f"of every other place's {other}. Give it in {own}s, or fit with {COEFFICIENTS[dim]}=."
+        )
+    return (
+        f"The {own} of {places} is taken to be just what its attributes say, so its interval is "
+        "too narrow. Fit without constrained, and it allows for how far places stray from theirs."
+    )
+
+
 class NewPlaces:
     """The arguments of `predict` that concern places: ``add``, the totals and the attributes.
 
@@ -168,15 +182,12 @@ class NewPlaces:
         for k, (dim, own) in enumerate(zip(AXES, (rows, columns), strict=True)):
             self.new[k][..., own] |= either & blank[k][..., own]
             self.new[k] |= self.is_added[k]
-            is_free = not fitted.attributes or fitted.attributes.effect_kind(dim) == "free"
-            self.modelled.append(self.new[k] & ~self.given[k] & self.chosen & (not is_free))
+            kind = fitted.attributes.effect_kind(dim) if fitted.attributes else "free"
+            self.modelled.append(self.new[k] & ~self.given[k] & self.chosen & (kind != "free"))
             self.idle.append(self.new[k] & ~self.given[k] & ~self.modelled[k])
-            if is_free and (unsized := self._named(k, blank[k] & ~self.new[k] & self.chosen)):
-                self.cautions.append(
-                    f"No flow {('from', 'to')[k]} {listing(unsized)} was observed, so its "
-                    f"{TOTALS[k]} comes from the prior, and is part of every other place's "
-                    f"{TOTALS[1 - k]}. Give it in {TOTALS[k]}s, or fit with {COEFFICIENTS[dim]}=."
-                )
+            unsized = (blank[k] & ~self.new[k] & self.chosen) | self.modelled[k]
+            if kind != "pooled" and unsized.any():
+                self.cautions.append(_guessed(listing(self._named(k, unsized)), dim, kind))
 
     def _check_sized(self, unnamed: list[str]) -> None:
         active = [self._named(k, self.new[k] & ~self.idle[k]) for k in (0, 1)]

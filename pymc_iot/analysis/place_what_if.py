@@ -119,6 +119,9 @@ class PlaceWhatIf(WhatIf):
 
     @np.errstate(all="ignore")
     def solve(self) -> None:
+        if not self.is_change:
+            super().solve()
+            return
         fit, places = self.fit, self.places
         check_tables(4 * fit.count, self.table.seen.size, "Lower max_draws.")
         self.baseline, self.flows = np.empty((2, fit.count, *self.table.seen.shape))
@@ -158,7 +161,7 @@ class PlaceWhatIf(WhatIf):
         else:
             settled = complete[0] & complete[1]
         if settled.any():
-            for own, filled in zip(totals, self.new.apply(*old, only=settled), strict=True):
+            for own, filled in zip(totals, self.new.apply(old[0], old[1], settled), strict=True):
                 own[:, settled] = filled[:, settled]
         for k in (0, 1):
             named, whole = np.nansum(totals[1 - k], axis=-1), totals[k].sum(axis=-1)
@@ -199,6 +202,8 @@ class PlaceWhatIf(WhatIf):
         return {"held": held + HELD * has_totals}
 
     def cautions(self, whole: Fit) -> list[str]:
+        if not self.is_change:
+            return []
         changes, (height, width) = self.changes.within(whole.table), whole.table.allowed.shape
         moved = np.abs(self.flows.mean(axis=0) - self.baseline.mean(axis=0))
         if isinstance(tables_of(whole), Factored):

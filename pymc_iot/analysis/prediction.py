@@ -209,7 +209,7 @@ def predict(
         whole, close, scale, scale_borders, scale_pairs, covariates, chosen, places
     )
     described = changes.described + places.described
-    on_places = bool(places.added or (whole.table.attributes and described))
+    on_places = bool(places.added or whole.table.attributes)
     kind, fit = _solver(whole, bool(summary), on_places)
     if max_draws is not None:
         fit = at_most(whole, max_draws)

@@ -105,6 +105,17 @@ def test_a_blank_place_with_totals_is_new(blank):
     assert places["percent"].isna().tolist() == [False] * 8 + [True]
 
 
+def test_a_blank_place_with_known_sums_is_not_new(unsampled):
+    moves = TRIPS * MOVES
+    sums = {"outflows": moves.sum(axis=1), "inflows": moves.sum()}
+    flows, cost = FLOWS.reindex(index=ALL, columns=ALL), iot.LinearCost({"log_km": np.log(KM)})
+    idata = unsampled(iot.build_model(flows.where(MOVES > 0), cost, **sums), 4)
+    frame = iot.predict(idata, inflows={"NEW": 0}, summary=True)
+    assert frame.attrs["what_if"] == "new inflows to NEW"
+    assert frame.loc["NEW", "baseline"].sum() > 0
+    assert not iot.predict(idata).attrs["cautions"]
+
+
 def test_a_blank_place_without_totals_brings_a_caution(blank):
     with pytest.warns(iot.FitWarning, match="NEW was observed, so its (in|out)flow comes from"):
         iot.predict(blank)
@@ -180,6 +191,8 @@ def test_a_place_is_added_in_the_chosen_strata(fitted):
         iot.predict(idata).values[0, 0],
         idata["posterior"]["beta_stratum"][0, 0, 1].item(),
     )
+    in_year = PAIRS[IS_NEW].assign(year=2)
+    close(after, iot.predict(idata, add="NEW", covariates=in_year, strata={"year": 2}, **totals))
     close(after[0, 0, 0], np.pad(before[0], (0, 1)))
     close(after[0, 0, 1], with_park(before[1], KM.values**-beta * MOVES))
 
@@ -295,6 +308,7 @@ def test_an_added_place_is_sized_by_its_attributes(explained):
     outflows = np.append(iot.predict(idata).values[0, 0].sum(axis=1), 40)
     after = iot.predict(idata, outflows={"NEW": 40}, **new)
     close(after[0, 0], kernel * (outflows / kernel.sum(axis=1))[:, None])
+    assert "inflow of NEW is taken to be just what its attributes say" in after.attrs["cautions"][0]
     with pytest.raises(iot.InputError, match="Give that of NEW in outflows"):
         iot.predict(idata, **new)
 

@@ -132,11 +132,12 @@ def zones(unsampled, counts, tmp_path_factory):
 def test_an_added_place_is_in_the_file_that_is_written(zones, tmp_path, capsys):
     folder, km, jobs = zones
     place = ["--add", "NEW", "--matrix", "km", folder / "km_2030.csv", "--outflow", "NEW", 0]
-    with pytest.warns(iot.FitWarning, match="did not determine"):
+    with pytest.warns(iot.FitWarning):
         expected = iot.predict(
             iot.load(folder), add="NEW", covariates={"km": km}, outflows={"NEW": 0}, pull=jobs,
             summary=True,
         )  # fmt: skip
+    assert any("did not determine the pull of log(jobs)" in x for x in expected.attrs["cautions"])
     assert expected.xs("NEW", level="destination")["change"].sum() > 0
     for pull in (["--pull", folder / "zones.csv"], ["--set-pull", "jobs", "NEW", jobs.iloc[-1, 0]]):
         assert predict(folder, *place, *pull, "-o", tmp_path / "new.csv", "--force") == 0
