@@ -14,6 +14,7 @@ _HOMES = {
     "FitWarning": "errors",
     "InputError": "errors",
     "example_path": "tables.examples",
+    "read_attributes": "tables",
     "read_coordinates": "tables",
     "read_covariates": "tables",
     "read_flows": "tables",

@@ -87,6 +87,31 @@ def _rows(posterior: xr.DataArray, prior: xr.DataArray, support: np.ndarray) -> 
     return pd.concat(frames)
 
 
+def partial_cautions(structure: Structure) -> list[str]:
+    """What the filled cells rest on, where the table was seen only in part."""
+    table, cautions = structure.fit.table, []
+    if (partial := table.partial) is None:
+        return []
+    if partial.names and structure.size and structure.cost_rank == 0:
+        cautions.append(
+            "Totals alone do not determine a cost: any cost can be scaled to them. The cost, and "
+            "so the pattern of the filled table, comes from the prior. Add some cells, flows "
+            "between regions, or a prior for the cost from a study of a similar table."
+        )
+    if (partial.has_range & ~partial.in_sums).any():
+        cautions.append(
+            "Some blank cells are known only by their bounds. Their sum rests on the shape of the "
+            "noise, which the published cells hardly show, and can be out by a factor of two, "
+            "beyond its interval. Give published totals if there are any."
+        )
+    if partial.names and partial.has_range.any() and not partial.sums.any():
+        cautions.append(
+            "The published cells already add up to the totals, so every suppressed cell is filled "
+            "with zero. If the totals leave out what was suppressed, fit without them."
+        )
+    return cautions
+
+
 def _cautions(structure: Structure, frame: pd.DataFrame) -> list[str]:
     fit, cautions = structure.fit, []
     kinds, hidden = set(frame["kind"]), frame[~frame["determinable"]]
@@ -102,7 +127,8 @@ def _cautions(structure: Structure, frame: pd.DataFrame) -> list[str]:
             "The exact plan stays the same over a whole range of costs, so the flows can bound a "
             "cost but never pin it down."
         )
-    if structure.saturated and not fit.table.sources:
+    cautions += partial_cautions(structure)
+    if structure.saturated and not fit.table.sources and fit.table.seen.any():
         cautions.append(
             "The cost is free to match every observed flow, so a close fit is no evidence for the "
             "model, and the flows cannot tell cost from noise."
@@ -129,7 +155,7 @@ def _cautions(structure: Structure, frame: pd.DataFrame) -> list[str]:
             f"The prior of {listing(improper)} is improper, so what was learned is measured "
             "against the default priors."
         )
-    if fit.table.sources:
+    if fit.spec.is_anchored:
         cautions.append(
             "The reports cannot show the overall level of the true flows. It rests on taking "
             f"the report {fit.spec.anchor} to be complete on average."

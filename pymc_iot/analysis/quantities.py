@@ -45,7 +45,7 @@ class Quantities:
         self.whole = table.singles is not None
         self.log_decay = any(term.logs_lengths() for term in fit.spec.terms)
         # Effects fitted on the observed cells keep a gap's cost out of every other cell's.
-        seen = table.seen.reshape(-1, *table.allowed.shape).any(axis=0)
+        seen = table.informed.reshape(-1, *table.allowed.shape).any(axis=0)
         self.cells = seen if effects_rank(seen) == effects_rank(table.allowed) else table.allowed
 
         row = {place: k for k, place in enumerate(table.origins)}

@@ -70,7 +70,10 @@ def supports(structure: Structure) -> dict[str, np.ndarray]:
     # Reports that are all counted at one end cannot tell a small place from one that undercounts.
     one_sided = set(fit.spec.reporters.values()) in ({"origin"}, {"destination"})
     support["p"] = support["q"] = np.asarray(total * (not one_sided))[..., None]
-    support["total"] = total * (not table.sources)
+    support["total"] = total * (not fit.spec.is_anchored)
+    for name, axis in (("p", -1), ("q", -2)):
+        if table.partial and table.partial.fixes_totals(table, axis):
+            support[name] = support["total"] = np.ones(())
     of_costs = [name for name in support if name not in ("p", "q", "total")]
     if table.singles is not None:
         # Singles that were not observed show only through the whole cost of their matches.

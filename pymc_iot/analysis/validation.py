@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pymc_iot.analysis.draws import INTERVAL, affordable
+from pymc_iot.analysis.draws import INTERVAL, affordable, at_most
 from pymc_iot.atomic import PathLike
 from pymc_iot.batch.many import sample_many
 from pymc_iot.errors import InputError
@@ -21,8 +21,12 @@ from pymc_iot.gravity.regression import ppml_mean
 from pymc_iot.inference.options import count
 from pymc_iot.model.build import FOLD, build_model, check_terms, specify
 from pymc_iot.model.costs.base import Cost
+from pymc_iot.model.known_sums import TOTALS
+from pymc_iot.model.partial import with_sums
 from pymc_iot.model.specification import Specification
+from pymc_iot.model.table import Table
 from pymc_iot.results.convergence import convergence
+from pymc_iot.results.filling import affordable_draws, filled
 from pymc_iot.results.fit import Fit
 from pymc_iot.results.storage import load
 
@@ -30,8 +34,11 @@ LARGEST = 0.05
 LEVELS = np.array([INTERVAL[0], 0.5, INTERVAL[1]])
 
 
-def _ppml(spec: Specification, shown: np.ndarray) -> np.ndarray:
-    """Its Poisson bounds and its mean, with effects for each stratum and report."""
+def _ppml(spec: Specification, shown: np.ndarray, fold: Table) -> np.ndarray:
+    """Its Poisson bounds and its mean, with effects for each stratum and report.
+
+    The mean is scaled to any sums that the `fold` was given.
+    """
     table = spec.table
     facts = {x: y for term in spec.terms for x, y in term.covariate_tables(table).items()}
     covariates = [np.broadcast_to(table.align(x), shown.shape) for x in facts.values()]
@@ -40,6 +47,8 @@ def _ppml(spec: Specification, shown: np.ndarray) -> np.ndarray:
     mean = ppml_mean(table.counted.reshape(layers), shown.reshape(layers), stack).reshape(
         shown.shape
     )
+    if not table.sources:
+        (mean,) = with_sums(fold, mean[None], mean.copy(), np.ones(mean.shape))
     # SciPy has no quantiles for a huge mean, where the normal is exact enough.
     bounds = [
         np.where(
@@ -83,6 +92,22 @@ def _scores(
     return frame.sort_index(level="cells", sort_remaining=False)
 
 
+def _known_parts(flows: Any, choices: Mapping[str, Any]) -> dict[str, Any]:
+    """The totals that the reader kept with the flows, where no others were given."""
+    kept = getattr(flows, "coords", {})
+    return {
+        x: kept[x].reset_coords(drop=True) for x in TOTALS if x in kept and choices.get(x) is None
+    }
+
+
+def _bounds_outside(table: Table, shown: np.ndarray) -> dict[str, Any]:
+    """A pair that is hidden for the test was not suppressed, so it has no bounds."""
+    if table.partial is None or not table.partial.has_range.any():
+        return {"bounds": None}
+    ends = table.partial.lower, table.partial.upper
+    return {"bounds": tuple(table.flows.copy(data=x).where(shown) for x in ends)}
+
+
 def cross_validate(
     flows: Any,
     cost: Cost,
@@ -98,6 +123,9 @@ def cross_validate(
     median of what would have been recorded, as in `harmonise`. PPML is the Poisson regression on
     the cost's covariates, if it has any, with an effect for each origin and destination. The naive
     baseline knows no cost: it is least squares of log(1 + flow) on origins and destinations.
+
+    Known totals and blocks are given to every fold, and PPML is scaled to them. Only published
+    cells are scored, so where small ones were suppressed, coverage is that of the larger flows.
 
     Parameters
     ----------
@@ -146,13 +174,14 @@ def cross_validate(
     check_terms(spec, choices.get("priors"))
     if spec.anchor is not None:
         choices["anchor"] = spec.anchor
+    choices |= _known_parts(flows, choices)
     builders = {
         f"fold{k + 1}": partial(
             build_model,
             table.flows.where(fold != k).assign_attrs({FOLD: k + 1}),
             cost,
             *arguments,
-            **choices,
+            **choices | _bounds_outside(table, fold != k),
         )
         for k in range(folds)
     }
@@ -167,12 +196,15 @@ def cross_validate(
             if fits.loc[name, "status"] == "failed":
                 raise InputError(f"Fold {k + 1} could not be fitted. {fits.loc[name, 'error']}")
             fit = affordable(Fit(idata := load(str(fits.loc[name, "path"]))), 40_000_000)
+            fit = at_most(fit, affordable_draws(fit.table) or fit.count)
             r_hat.append(convergence(idata, fit.hidden).table["r_hat"].max())
             hidden = table.observed & (fold == k)
-            found["pymc_iot"][:, hidden] = np.quantile(
-                fit.replicate(rng)[:, hidden], LEVELS, axis=0
+            draws = fit.replicate(rng) if table.sources else filled(fit, rng)
+            levels = np.quantile(draws[:, hidden], LEVELS, axis=0)
+            found["pymc_iot"][:, hidden] = (
+                levels.round() if table.partial and table.is_counts else levels
             )
-            found["PPML"][:, hidden] = _ppml(spec, table.observed & ~hidden)[:, hidden]
+            found["PPML"][:, hidden] = _ppml(spec, table.observed & ~hidden, fit.table)[:, hidden]
             found["naive"][:, hidden] = _naive(spec, table.observed & ~hidden)[:, hidden]
     scored = table.observed & (fold >= 0)
     frame = _scores(

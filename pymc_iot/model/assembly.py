@@ -20,16 +20,20 @@ from pymc_iot.model.margins import MARGINS, Flows
 from pymc_iot.model.noise.adaptive import Adaptive
 from pymc_iot.model.noise.standard import Poisson
 from pymc_iot.model.offsets import PairOffset
+from pymc_iot.model.parameter import Parameter, named
+from pymc_iot.model.partial_likelihood import observe_ranges, observe_sums
 from pymc_iot.model.priors import is_improper
 from pymc_iot.model.quasi import choice, factors
 from pymc_iot.model.quasi.coordinates import Held, reference_of
 from pymc_iot.model.quasi.likelihood import NAME, QuasiLikelihood, fixed_values
 from pymc_iot.model.quasi.linearised import CostOfParameters
+from pymc_iot.model.quasi.statistics import KNOWN_TOTAL
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.solvers import Sinkhorn
 from pymc_iot.model.specification import Specification
+from pymc_iot.model.strata import on_strata
 from pymc_iot.model.table import data
-from pymc_iot.model.transport import Transport, WithLog
+from pymc_iot.model.transport import SMALLEST, Transport, WithLog
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
@@ -85,6 +89,10 @@ class Assembly:
         if spec.anchor is not None:
             with scope.part("reports"):
                 coverage = sources.log_coverage(scope, spec.reporters, spec.anchor)
+                if not spec.is_anchored:
+                    label = "the log of the share of the known sums that the anchor report counts"
+                    prior = named("Normal", sigma=1.5)
+                    coverage += scope.make(Parameter("anchor_level", prior, label))
         with scope.part("solver"):
             epsilon = spec.solver.smoothing(None if summed else others, scope)
         net = None if others is None else others.net(table)
@@ -113,6 +121,7 @@ class Assembly:
             "fitted": fitted.value,
         }
         self._observe(flows, fitted, net)
+        self._observe_partial(flows, fitted)
 
     def _offsets(self) -> list[str]:
         """The kinds of `PairOffset`. With the default noise, a pair's errors last over strata."""
@@ -137,6 +146,7 @@ class Assembly:
             or table.sources
             or table.drift
             or table.attributes
+            or table.partial
             or scope.pooled
             or scope.replacements.keys() & {*factors.EFFECTS, "total", "intercept"}
             or any(
@@ -203,6 +213,24 @@ class Assembly:
         noise.add_diagnostics(fitted, self.noise_values, scope)
         if not scope.decided["quasi"]:
             self.margins.observe(noise, self.noise_values, scope)
+
+    def _observe_partial(self, flows: Flows, fitted: WithLog) -> None:
+        """Add the ranges and the sums of blank cells."""
+        noise, table, values = self.spec.noise, self.spec.table, self.noise_values
+        if (partial := table.partial) is None:
+            return
+        mean, unexplained = flows.expected.value, data(0.0)
+        if CONDITIONED in self.quantities:  # Pair effects that were integrated out are noise here.
+            mean, width = flows.inputs[factors.MEAN_TABLE], self.model["pair_width"]
+            unexplained = pt.expm1((on_strata(width, table) if table.drift else width) ** 2)
+            fitted = WithLog(mean, pt.log(mean + SMALLEST))
+        if partial.has_range.any():
+            observe_ranges(noise, table, partial, fitted.log, values)
+        if partial.names and table.sources:
+            observe_sums(noise, table, partial, mean, data(KNOWN_TOTAL**2))
+        elif partial.names:
+            own = noise.overdispersion(table, mean, **values)
+            observe_sums(noise, table, partial, mean, own + (1 + own) * unexplained)
 
     def log_likelihood(self, held: Held, stored_total: Variable | None) -> Variable:
         """Of each scored cell of a saved fit, laid out as ``flow`` is.

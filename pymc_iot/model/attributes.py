@@ -33,6 +33,8 @@ AXES = {"origin": -1, "destination": -2}
 """What is summed over to get each place's total."""
 COEFFICIENT_SPREAD = 2.0
 """The prior's spread for the change in log flow that one standard deviation brings."""
+LEAST_PASSING = 0.05
+"""Totals are held no closer than this, so a smaller spread could not be seen, or sampled."""
 
 
 def _as_frame(given: Any, name: str, table: Table) -> pd.DataFrame:
@@ -108,7 +110,8 @@ def own_log_density(own: Variable, spreads: Variable) -> Variable:
 def _pooled_logp(effects: Variable, inputs: Inputs) -> Variable:
     free = effects.size - effects.size // effects.shape[-1]
     constant = free.astype("float64") * np.log(2 * np.pi) / 2
-    return own_log_density(effects - inputs["mean"], inputs["spreads"]) - constant
+    logp = own_log_density(effects - inputs["mean"], inputs["spreads"]) - constant
+    return pt.full_like(effects, logp / effects.size)  # The transform needs it by element.
 
 
 def _pooled_draw(inputs: Inputs, size: Variable) -> Variable:
@@ -205,18 +208,14 @@ class Attributes:
         from pymc_iot.backend.distributions import add_variable
 
         table = scope.table
-        kinds = [("spread", 0.5, "for good"), ("passing_spread", 0.1, "in one stratum")]
-        spreads = [
-            scope.make(
-                Parameter(
-                    f"{dim}_{name}",
-                    named("LogNormal", mu=np.log(median), sigma=1.0),
-                    f"how far {dim}s stray from their attributes{f', {when}' * bool(table.strata)}",
-                    role="spread",
-                )
-            )
-            for name, median, when in kinds[: 1 + bool(table.strata)]
+        what = f"how far {dim}s stray from their attributes"
+        lasting = named("LogNormal", mu=np.log(0.5), sigma=1.0)
+        passing = named("TruncatedNormal", mu=0, sigma=0.3, lower=LEAST_PASSING)
+        parameters = [
+            Parameter(f"{dim}_spread", lasting, what, role="spread"),
+            Parameter(f"{dim}_passing_spread", passing, f"{what}, in one stratum", role="spread"),
         ]
+        spreads = list(map(scope.make, parameters[: 1 + bool(table.strata)]))
         inputs = {"mean": self.explained(table, dim), "spreads": pt.stack(spreads)}
 
         def prior(scope: Scope, name: str, dims: Dims) -> Variable:
@@ -227,7 +226,6 @@ class Attributes:
                 _pooled_logp,
                 dims,
                 label="ZeroSumNormal",
-                joint=True,
                 default_transform=pm.distributions.transforms.ZeroSumTransform([-1]),
             )
 

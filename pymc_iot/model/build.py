@@ -25,6 +25,7 @@ from pymc_iot.model.noise.adaptive import Adaptive
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.noise.gaussian import Gaussian
 from pymc_iot.model.parameter import positive_or_none
+from pymc_iot.model.partial import CARRIED, Partial, suspected_threshold
 from pymc_iot.model.periods import in_order
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.singles import existing_types, singles_of
@@ -41,7 +42,7 @@ FOLD = "cross_validation_fold"
 CLOSED_FROM = 30
 """In counts: a total that is usually larger does not fall to zero by chance."""
 _TAKEN_NAMES = re.compile(
-    "cell|chain|cost|covariates?|draw|edge|flow|offset|pair|place|plan|settings|.*/.*"
+    "cell|chain|cost|covariates?|draw|edge|flow|offset|pair|place|plan|settings|sum|bound|partition|.*/.*"
 )
 
 
@@ -52,6 +53,7 @@ def _default_noise(table: Table, solver: Solver) -> Noise:
         table.is_counts
         or table.sources
         or table.singles is not None
+        or table.partial is not None
         or not np.allclose(np.nansum(table.values, axis=(-2, -1)), 1, atol=1e-3)
     ):
         return Adaptive()
@@ -92,6 +94,8 @@ def _closed(table: Table) -> np.ndarray:
     """
     flows = table.counted.max(axis=0) if table.sources else table.counted
     closed, names = np.zeros(flows.shape, bool), []
+    if not table.positive.size:
+        return closed
     step = max(table.resolution, table.positive.min() * (not table.is_counts))
     for axis, places in ((-1, table.origins), (-2, table.destinations)):
         totals = flows.sum(axis, keepdims=True)
@@ -155,6 +159,11 @@ def _check_combination(spec: Specification) -> None:
             "and the Sinkhorn solver, with no unmatched agents and no drift. Years can be plain "
             "strata, and the attributes may vary by them."
         )
+    if table.partial and spec.noise.on_shares:
+        raise InputError(
+            "Gaussian noise scales the table to sum to 1, so bounds, totals and blocks have no "
+            "meaning for it. Use the default noise and the Sinkhorn solver."
+        )
     MARGINS[spec.margins].check(table, spec.solver)
 
 
@@ -175,6 +184,8 @@ def _explain(spec: Specification, scope: Scope) -> None:
                 FitWarning,
                 stacklevel=3,
             )
+    if not table.flows.attrs.get(FOLD) and (threshold := suspected_threshold(table)):
+        warnings.warn(threshold, FitWarning, stacklevel=3)
     for doubt in doubts(spec, scope):
         if doubt.is_fault:
             warnings.warn(doubt.message, FitWarning, stacklevel=3)
@@ -191,7 +202,7 @@ def _explain(spec: Specification, scope: Scope) -> None:
             )
         else:
             logger.info("Taking the report %s to be counted at the %s.", report, side)
-    if spec.anchor is not None:
+    if spec.is_anchored:
         logger.info("The level of the true flows is that of the report %s.", spec.anchor)
     for dim, labels, axis in (("from", table.origins, -1), ("to", table.destinations, -2)):
         side = "origin" if axis == -1 else "destination"
@@ -224,6 +235,10 @@ def specify(
     penalty: float | None = None,
     drift: str | None = None,
     unmatched: Any = None,
+    bounds: Any = None,
+    outflows: Any = None,
+    inflows: Any = None,
+    blocks: Any = None,
     push: Any = None,
     pull: Any = None,
     constrained: str | None = None,
@@ -234,9 +249,13 @@ def specify(
     _check_kind(solver, Solver, "solver", "Exact() or Sinkhorn()")
     flows = labelled(flows, "flows")
     check_room(flows.size, 1)
+    kept = {name: flows[name].reset_coords(drop=True) for name in CARRIED if name in flows.coords}
+    flows = flows.drop_vars(kept)
     flows = flows if unmatched is None else existing_types(flows, unmatched)
     diagonal = _usual_diagonal(flows, unmatched) if diagonal is None else diagonal
     table = _arranged(flows, cost, diagonal, drift)
+    table.partial = Partial.given(table, kept, bounds, outflows, inflows, blocks)
+    table.check_something_moved()
     if unmatched is not None:
         if margins not in (None, "free", "unmatched"):
             raise InputError(
@@ -287,6 +306,10 @@ def build_model(
     penalty: float | None = None,
     drift: str | None = None,
     unmatched: Any = None,
+    bounds: Any = None,
+    outflows: Any = None,
+    inflows: Any = None,
+    blocks: Any = None,
     push: Any = None,
     pull: Any = None,
     constrained: str | None = None,
@@ -337,6 +360,17 @@ def build_model(
         if there are any. The matches are then ``sqrt(single_i * single_j) * exp(-cost_ij)``, as in
         Choo and Siow (2006), so the joint surplus is ``-2 * cost``, and covariates may be constant
         or one-sided. A built-in cost that holds no constant gains one, ``cost_level``.
+    bounds : pair of numbers or of tables, optional
+        The range, ends included, in which every blank cell lies, such as ``(0, 9)`` where small
+        cells were suppressed. In a table of bounds, NaN is no bound. Ranges that `read_flows` kept
+        are used too.
+    outflows, inflows : pandas.Series, optional
+        Known totals of some places or all, labelled by any strata and then the place. Filled tables
+        add up to them. By default, those that ``read_flows(totals=True)`` kept.
+    blocks : pair, or list of pairs, optional
+        Each place's group as a Series, and a table of the flows between groups. The flows may then
+        be wholly blank. A coarse table that lacks a stratum is summed over it, and None keeps the
+        places as they are. To group a stratum's labels, give ``{"age": group_of_age}``.
     push, pull : pandas.DataFrame or path, optional
         Attributes of the origins, and of the destinations: a row for each place, or for each
         stratum and place, and a column of numbers for each attribute. Their coefficients, ``push``
@@ -375,6 +409,10 @@ def build_model(
         penalty=penalty,
         drift=drift,
         unmatched=unmatched,
+        bounds=bounds,
+        outflows=outflows,
+        inflows=inflows,
+        blocks=blocks,
         push=push,
         pull=pull,
         constrained=constrained,

@@ -20,7 +20,7 @@ FEW_PAIRS, MANY_PAIRS = 2, 15
 def _on_few_pairs(table: Table, facts: np.ndarray, within: bool) -> np.ndarray:
     """Which covariates leave their usual value, or with `within` change, in only a few pairs."""
     seen = table.seen.reshape(-1, *table.allowed.shape)
-    if table.is_large or (pairs := Pairs(table)).count < MANY_PAIRS:
+    if table.is_large or not seen.any() or (pairs := Pairs(table)).count < MANY_PAIRS:
         return np.zeros(len(facts), bool)
     counts = []
     for values in np.broadcast_to(

@@ -15,9 +15,11 @@ from pymc_iot.model.costs.base import Cost
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.noise.gaussian import Gaussian
 from pymc_iot.model.noise.program import NoiseProgram
+from pymc_iot.model.partial import CARRIED, Partial, with_sums
 from pymc_iot.model.priors import by_label
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.solvers import Exact, Sinkhorn, Solver
+from pymc_iot.model.table import Table
 from pymc_iot.tables.labelled import PLACE_DIMS
 from pymc_iot.tables.messages import listing
 
@@ -66,7 +68,9 @@ def simulate(
         Parameters to set instead of drawing them, such as ``{"beta": [0.8], "total": 1e5}``.
     random_seed : int or numpy.random.Generator, optional
     **options
-        Other arguments of `build_model`.
+        Other arguments of `build_model`. The table is brought to any ``outflows``, ``inflows`` and
+        ``blocks``, so its cells need not be whole. Cells within any ``bounds`` are left blank, as
+        an office would suppress them, and ``complete`` then has the table before that.
 
     Returns
     -------
@@ -85,8 +89,16 @@ def simulate(
     if solver is None:
         solver = Exact() if getattr(noise, "on_shares", False) else Sinkhorn()
     priors = options.pop("priors", None)
-    spec = specify(_blank_table(cost, places), cost, solver, noise, **options)
+    known = {name: options.pop(name, None) for name in ("outflows", "inflows", "blocks")}
+    bounds, like = options.pop("bounds", None), _blank_table(cost, places)
+    spec = specify(like.drop_vars(CARRIED, errors="ignore"), cost, solver, noise, **options)
     table, scope = spec.table, Scope(spec.table, priors, {"quasi": False})
+    if noise.on_shares and any(x is not None for x in (bounds, *known.values())):
+        raise InputError("Bounds, totals and blocks need counts or amounts. Give noise=Poisson().")
+    unseen = Table(table.flows * np.nan, spec.diagonal, table.drift, ~table.present)
+    unseen.partial = Partial.given(unseen, {}, None, **known)
+    if unseen.partial is not None and table.sources:
+        raise InputError("Reports cannot be simulated to given sums. Leave those out.")
     check_terms(spec, priors)
     assembly = Assembly(spec, scope)
     model = assembly.model
@@ -123,7 +135,11 @@ def simulate(
     if noise.on_shares:
         flow, truth["expected"] = flow / flow.sum(axis=(-2, -1), keepdims=True), truth["plan"]
     else:
+        with_sums(unseen, flow[None], mean, np.ones(mean.shape))
         flow = np.where(table.present, flow, np.nan)
+    if ranges := Partial.given(unseen, {}, bounds, None, None, None):
+        is_hidden = ranges.has_range & (ranges.lower <= flow) & (flow <= ranges.upper)
+        truth["complete"], flow = flow, np.where(is_hidden, np.nan, flow)
     truth["flow"] = flow
     variables = {
         name: (dims.get(name, table.flows.dims[-np.ndim(x) :]), x) for name, x in truth.items()

@@ -18,6 +18,7 @@ from pymc_iot.model.attributes import Attributes
 from pymc_iot.model.costs.base import Cost, CostSum
 from pymc_iot.model.lazy import pm
 from pymc_iot.model.noise.base import Noise
+from pymc_iot.model.partial import Partial
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.singles import Singles
 from pymc_iot.model.solvers import Solver
@@ -46,6 +47,11 @@ class Specification:
     def terms(self) -> list[Cost]:
         return self.cost.summands()
 
+    @property
+    def is_anchored(self) -> bool:
+        """Whether the true flows' level is one report's. Known sums set it otherwise."""
+        return self.anchor is not None and not (self.table.partial and self.table.partial.names)
+
     def record(self, scope: Scope) -> None:
         """Put the table and the choices into the model, so that any sampler's result has them."""
         model, table, flows = pm.modelcontext(None), self.table, self.table.flows
@@ -61,6 +67,8 @@ class Specification:
             table.singles.record(table)
         if table.attributes is not None:
             table.attributes.record()
+        if table.partial is not None:
+            table.partial.record(table)
         terms = [component.record(term) for term in self.terms]
         settings = {
             "cost": terms[0] if len(terms) == 1 else {"kind": "CostSum", "terms": terms},
@@ -104,7 +112,7 @@ class Specification:
         ]
         flows = flows.assign_attrs(settings["table"])
         table = Table(flows, settings["diagonal"], settings["drift"], absent)
-        table.singles = Singles.restore(stored)
+        table.singles, table.partial = Singles.restore(stored), Partial.restore(stored, table)
         table.attributes = Attributes.restore(stored, settings.get("constrained"))
         if stored["format_version"].values[0] < 3 and np.unique(table.positive).size < 3:
             # Such a table was sampled as measured amounts.

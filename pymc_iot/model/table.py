@@ -19,10 +19,12 @@ if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
     from pymc_iot.model.attributes import Attributes
+    from pymc_iot.model.partial import Partial
     from pymc_iot.model.singles import Singles
 
 
 FEWEST_FOR_PRODUCTS = 1600
+FEWEST_FOR_UNIT = 10
 
 
 def data(values: Any, dtype: str = "float64") -> Variable:
@@ -89,6 +91,8 @@ class Table:
         what is left beside origin and destination effects.
     attributes : Attributes or None
         Of the places. With them the effects are not centred, since they have a meaning.
+    partial : Partial or None
+        What is known of the blank cells.
     separated : list
         Zero flows that the quasi-likelihood's regression sets aside, since a covariate explains
         them fully: each a mask, and whether that holds only beside pair effects.
@@ -96,6 +100,7 @@ class Table:
 
     singles: Singles | None = None
     attributes: Attributes | None = None
+    partial: Partial | None = None
     separated: Sequence[tuple[np.ndarray, bool]] = ()
 
     def __init__(
@@ -132,7 +137,6 @@ class Table:
         self.counted = np.where(self.observed, self.values, 0.0)
         self.usable = self.allowed & ~np.asarray(absent, bool)
         self.present = np.broadcast_to(self.usable, self.seen.shape)
-        self._check_something_moved()
         self._kept: dict[Any, Any] = {}
 
     def _check_values(self) -> None:
@@ -143,15 +147,15 @@ class Table:
             "Flows must be finite and not negative; use NaN for a cell that was not observed.",
         )
 
-    def _check_something_moved(self) -> None:
-        totals = self.counted.sum(axis=(-2, -1))
+    def check_something_moved(self) -> None:
+        totals = self.roughly.sum(axis=(-2, -1))
         if self.sources:
             for report, total in zip(self.sources, totals, strict=True):
                 if not total.any():
                     raise InputError(f"The report {report} holds no flow. Leave it out.")
             totals = totals.sum(axis=0)
         # Along a drift, a stratum that was not observed at all is filled in from its neighbours.
-        skipped = ~self.seen.any(axis=(-2, -1)) & bool(self.drift and totals.any())
+        skipped = ~self.informed.any(axis=(-2, -1)) & bool(self.drift and totals.any())
         for index in np.argwhere((totals == 0) & ~skipped):
             labels = (
                 f"{d} {self.flows[d].values[i]}" for d, i in zip(self.strata, index, strict=True)
@@ -193,12 +197,22 @@ class Table:
     @property
     def constrained(self) -> str | None:
         """The one side whose effects are free, or "neither", if not both sides' are."""
-        return self.attributes and self.attributes.constrained
+        return self.attributes.constrained if self.attributes else None
 
     @property
     def informed(self) -> np.ndarray:
-        """The cells of which anything was observed."""
-        return self.seen
+        """The cells that were seen, or are known to lie in a range or to be part of a sum."""
+        if self.partial is None:
+            return self.seen
+        ranged = self.partial.has_range
+        return self.seen | self.partial.in_sums | (ranged.any(axis=0) if self.sources else ranged)
+
+    @property
+    def roughly(self) -> np.ndarray:
+        """`counted`, with a rough size for the other `informed` cells. It only centres priors."""
+        if self.partial is None or self.sources:
+            return self.counted
+        return self.counted + self.partial.rough(self)
 
     @property
     def regressed(self) -> np.ndarray:
@@ -213,16 +227,25 @@ class Table:
     @cached_property
     def typical(self) -> float:
         """The median of the flows that are not zero."""
-        return float(np.median(self.positive))
+        flows = self.positive if self.positive.size else self.roughly[self.roughly > 0]
+        return float(np.median(flows))
+
+    @property
+    def _published(self) -> np.ndarray:
+        """The numbers that show the table's unit: its cells or, if too few differ, any sums too."""
+        if self.partial is None or np.unique(self.positive).size > FEWEST_FOR_UNIT:
+            return self.positive
+        sums = np.concatenate([self.partial.sums.round(6), self.partial.lower.ravel()])
+        return np.concatenate([self.positive, sums[sums > 0]])
 
     @cached_property
     def resolution(self) -> float:
         """What one count is worth: 1 for counts, and next to nothing for measured amounts."""
-        return resolution(self.positive)
+        return resolution(self._published)
 
     @cached_property
     def is_counts(self) -> bool:
-        return not (self.positive % 1).any()
+        return not (self._published % 1).any()
 
     @cached_property
     def pair_names(self) -> np.ndarray:
@@ -317,10 +340,13 @@ class Table:
             )
         return np.where(used, array.values, array.values.mean(where=used))
 
-    def by_place(self, values: pd.Series, dim: str, what: str) -> np.ndarray:
+    def by_place(
+        self, values: pd.Series, dim: str, what: str, only_known: bool = False
+    ) -> np.ndarray:
         """Values by label, with shape (strata..., origins or destinations), and NaN for none.
 
-        The index has the place, and any strata under their names.
+        The index has the place, and any strata under their names. With `only_known`, a label that
+        the table lacks is refused.
         """
         index = values.index.to_frame(index=False)
         strata = [x for x in self.strata if x in index]
@@ -333,6 +359,12 @@ class Table:
         if keys.has_duplicates:
             raise InputError(f"{what} has {', '.join(keys[keys.duplicated()][0])} twice. Keep one.")
         labels = [self.flows[x].values.astype(str) for x in (*strata, dim)]
+        for name, own, given in zip((*strata, dim), labels, keys.levels, strict=True):
+            if only_known and len(unknown := given.difference(pd.Index(own))):
+                raise InputError(
+                    f"{what} has the {name} {listing(unknown)}, which the flows lack. They have "
+                    f"{listing(own, 12)}."
+                )
         found = pd.Series(values.to_numpy(float, na_value=np.nan), keys)
         array = xr.DataArray(
             found.reindex(pd.MultiIndex.from_product(labels)).values.reshape(

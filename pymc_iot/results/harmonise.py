@@ -5,7 +5,8 @@ import xarray as xr
 
 from pymc_iot.errors import InputError
 from pymc_iot.model.table import Table
-from pymc_iot.results.fit import Fit, Result, joined
+from pymc_iot.results.filling import affordable_draws, filled
+from pymc_iot.results.fit import Fit, Result
 from pymc_iot.results.tables import tables_of
 
 MOST_VALUES = 20_000_000
@@ -17,7 +18,8 @@ def harmonise(idata: Result, prob: float = 0.9, random_seed: int | None = 0) -> 
 
     With several reports, each cell is the true flow that they share, at the level of the anchor
     report. With one, observed cells stay as they are, and each gap gets the posterior predictive
-    distribution of what would have been recorded there.
+    distribution of what would have been recorded there. Each keeps to any bounds, and the means add
+    up to any known totals and blocks. Medians do not add up.
 
     Parameters
     ----------
@@ -43,20 +45,25 @@ def harmonise(idata: Result, prob: float = 0.9, random_seed: int | None = 0) -> 
     if not 0 < prob < 1:
         raise InputError(f"prob must lie between 0 and 1, not {prob}.")
     whole = Fit(idata)
-    fit = Fit(whole, max_draws=max(400, MOST_VALUES // whole.table.values.size))
+    most = affordable_draws(whole.table) or max(400, MOST_VALUES // whole.table.values.size)
+    fit, rng = Fit(whole, max_draws=most), np.random.default_rng(random_seed)
     table, probabilities = fit.table, [0.5, (1 - prob) / 2, (1 + prob) / 2]
 
     def summaries(draws: np.ndarray) -> list[np.ndarray]:
-        return [draws.mean(axis=0), *np.quantile(draws, probabilities, 0, overwrite_input=True)]
+        mean, levels = (
+            draws.mean(axis=0),
+            np.quantile(draws, probabilities, 0, overwrite_input=True),
+        )
+        is_scaled_count = table.partial and table.is_counts and not table.sources
+        return [mean, *(levels.round() if is_scaled_count else levels)]
 
     if table.sources:
-        expected = joined((x for (x,) in fit.batches("expected")), fit.count)
-        return _labelled(table, summaries(expected), table.observed.sum(axis=0), prob)
+        return _labelled(table, summaries(filled(fit, rng)), table.observed.sum(axis=0), prob)
     arrays, gaps = (
         [table.counted.copy() for _ in range(4)],
         np.flatnonzero(table.present & ~table.seen),
     )
-    for cells, draws in tables_of(fit).recorded(gaps, np.random.default_rng(random_seed)):
+    for cells, draws in tables_of(fit).recorded(gaps, rng):
         for array, values in zip(arrays, summaries(draws), strict=True):
             array.flat[cells] = values
     return _labelled(table, arrays, table.observed, prob)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_iot.gravity.blocks import Rows, margins_of, row_blocks
 from pymc_iot.model.costs.linear import WeightedSum
+from pymc_iot.results.filling import filled
 from pymc_iot.results.fit import Fit, Result
 
 WINDOW_PLACES = 150
@@ -29,6 +30,8 @@ class Tables:
 
     def total_misfit(self) -> float | None:
         """The fitted total over the observed one, if that is too far from 1."""
+        if not self.table.counted.any():
+            return None
         ratio = self._fitted_total() / self.table.counted.sum()
         return None if 1 / MOST_TOTAL_ERROR <= ratio <= MOST_TOTAL_ERROR else float(ratio)
 
@@ -42,7 +45,7 @@ class Tables:
         self, cells: np.ndarray, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some at a time, these flat positions and draws of what would be recorded there."""
-        yield cells, self.fit.replicate(rng).reshape(self.fit.count, -1)[:, cells]
+        yield cells, filled(self.fit, rng).reshape(self.fit.count, -1)[:, cells]
 
     def undetermined(self) -> dict[str, np.ndarray]:
         """Coefficients that the whole table cannot determine, where `view` could not tell."""
@@ -161,7 +164,8 @@ class Window(Fit):
 
 def tables_of(fit: Fit) -> Tables:
     spec, table = fit.spec, fit.spec.table
-    plain = not (table.sources or table.drift or table.attributes or spec.strata == "pooled")
+    plain = not (table.sources or table.drift or table.attributes or table.partial)
+    plain = plain and spec.strata != "pooled"
     linear = all(isinstance(term, WeightedSum) for term in spec.terms)
     is_factored = table.is_large and plain and linear and "intercept" in fit.draws
     return Factored(fit) if is_factored else Tables(fit)

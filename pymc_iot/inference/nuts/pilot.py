@@ -51,7 +51,10 @@ def lifted(density: NativeFunction, x: np.ndarray, level: float = np.inf) -> np.
 
 
 def _worth_whitening(space: Space) -> bool:
+    # A table that is seen through its sums has few observations, but each step computes it all.
+    tables = [x for x in space.model.data_vars if x.name.endswith("sum_of_cell")]
     cells = sum(np.size(x) for x in find_observations(space.model).values())
+    cells += sum(x.get_value(borrow=True)[0].size for x in tables)
     return space.size**2 <= WHITENING_PER_CELL * cells and not is_rugged(space.model)
 
 

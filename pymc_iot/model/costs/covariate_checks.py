@@ -76,7 +76,7 @@ class Checks:
 
     @cached_property
     def _own(self) -> np.ndarray:
-        return self._residuals(self.table.seen)[:, self.table.seen]
+        return self._residuals(self.table.informed)[:, self.table.informed]
 
     def _only_rounding(self, k: int) -> bool:
         """Whether what the margins leave of a covariate is the rounding of its last digit."""
@@ -140,7 +140,8 @@ class Checks:
             return []
         table = self.table
         positive = table.counted.any(axis=0) if table.sources else table.counted > 0
-        if (positive == table.seen).all():
+        positive = positive | (table.informed & ~table.seen)
+        if (positive == table.informed).all():
             return []
         residuals = self._residuals(positive)
         if not len(null := _null_directions(residuals[:, positive].T)):
@@ -153,8 +154,10 @@ class Checks:
     def _active(self, positive: np.ndarray) -> np.ndarray:
         """The seen cells, less those of a place with no flow at all, which its margin explains."""
         if self.table.singles is not None:
-            return self.table.seen
-        return self.table.seen & positive.any(-1, keepdims=True) & positive.any(-2, keepdims=True)
+            return self.table.informed
+        return (
+            self.table.informed & positive.any(-1, keepdims=True) & positive.any(-2, keepdims=True)
+        )
 
     def _idle(self, active: np.ndarray) -> Doubt | None:
         null = _null_directions(self._residuals(active)[:, active].T)

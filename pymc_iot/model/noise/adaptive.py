@@ -40,6 +40,7 @@ class Adaptive(Noise):
 
     meaning: ClassVar = "skewed errors whose spread depends on the size of the flow"
     quasi: ClassVar[Quasi] = "where possible"
+    is_negative_binomial: ClassVar = True
 
     def parameters(self, table: Table) -> list[Parameter]:
         # These are one prior, since alpha is 1 / sigma**2: the unit decides only the name.
@@ -62,7 +63,9 @@ class Adaptive(Noise):
         size, slope = self.parameters(scope.table)
         if not scope.decided["quasi"]:
             # Nothing else then holds the largest cells, and a negative slope would write them off.
-            slope = replace(slope, prior=named("HalfNormal", sigma=0.25), link="log")
+            # Sums of flows have nearly the variance of quasi-Poisson counts, whose slope is 1.
+            spread = 0.5 if scope.table.partial and scope.table.partial.names else 0.25
+            slope = replace(slope, prior=named("HalfNormal", sigma=spread), link="log")
         return [size, slope]
 
     def distribution(self, table: Table, mean: Variable, **values: Variable) -> Variable:
@@ -85,6 +88,12 @@ class Adaptive(Noise):
         smaller = pt.switch(counts > 0, pt.betainc(alpha, counts, chance), 0.0)
         return (smaller + pt.betainc(alpha, counts + 1, chance)) / 2
 
+    def overdispersion(self, table: Table, mean: Variable, **values: Any) -> Variable:
+        return 1 / shape(table, mean, **values)
+
+    def step(self, table: Table) -> float:
+        return table.resolution
+
     def log_variance(self, table: Table, **values: Any) -> Variable:
         flows = table.counted + table.resolution / 2
         return data(table.resolution / flows) + 1 / shape(table, data(flows), **values)
@@ -95,7 +104,7 @@ class Adaptive(Noise):
     def size_spread(self, table: Table) -> float:
         """Wide enough not to pull the smallest places' totals towards the others'."""
         sums = (
-            table.counted.sum(k).reshape(-1, n).sum(0)
+            table.roughly.sum(k).reshape(-1, n).sum(0)
             for k, n in zip((-1, -2), table.allowed.shape, strict=True)
         )
         return max(SIZE_SPREAD, *(2.5 * float(np.log(x[x > 0]).std()) for x in sums))

@@ -45,6 +45,8 @@ class Noise(Component):
     """Whether it scores shares, as the paper does. It then allows a plan of zero."""
     quasi: ClassVar[Quasi] = "never"
     """When the quasi-likelihood stands in for that of the cells."""
+    is_negative_binomial: ClassVar[bool] = False
+    """Whether it is one, or a Poisson, in counts of `step`."""
 
     def parameters(self, table: Table) -> Sequence[Parameter]:
         """What the noise learns: a list of `Parameter`. By default nothing."""
@@ -84,6 +86,27 @@ class Noise(Component):
         if self.is_discrete(table):
             return draw
         return pt.switch(draw < data(self.limit(table)), 0.0, draw)
+
+    def overdispersion(self, table: Table, mean: Variable, **values: Any) -> Variable:
+        """The c in a cell's variance ``mean * (step + c * mean)``. Known sums need it."""
+        raise InputError(
+            f"{type(self).__name__} noise does not say how far a sum of cells strays. Use the "
+            "default noise, or give it a method overdispersion(self, table, mean, ...)."
+        )
+
+    def step(self, table: Table) -> float:
+        """The least difference between two recorded flows."""
+        return 1.0 if self.is_discrete(table) else table.resolution
+
+    def on_grid(
+        self, table: Table, lower: np.ndarray, upper: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest flow within these bounds that could be recorded."""
+        if not self.is_discrete(table):
+            return lower, upper
+        step = self.step(table)
+        lower, upper = np.ceil(lower / step - 1e-9) * step, np.floor(upper / step + 1e-9) * step
+        return np.minimum(lower, upper), upper
 
     def log_variance(self, table: Table, **values: Any) -> Variable:
         """Roughly how well each cell measures its log mean. It only guides the sampler."""
@@ -129,7 +152,8 @@ class Noise(Component):
 
     def log_total(self, table: Table) -> Variable:
         """The centre of the prior of each stratum's total."""
-        sums, seen = (x.sum(axis=(-2, -1)) for x in (table.counted, table.observed))
+        known = table.observed if table.sources else table.informed
+        sums, seen = (x.sum(axis=(-2, -1)) for x in (table.roughly, known))
         guess = sums / seen.clip(1) * table.present.sum(axis=(-2, -1))
         guess = guess.max(axis=0) if table.sources else guess
         return data(np.log(np.where(guess > 0, guess, guess.mean())))

@@ -10,8 +10,10 @@ import pytensor.tensor as pt
 from pymc_iot.backend.evaluation import Program
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.table import Table
+from pymc_iot.model.transport import WithLog
 
 SIMULATIONS = 20
+REJECTIONS, NODES = 8, 32
 
 
 class NoiseProgram:
@@ -38,6 +40,13 @@ class NoiseProgram:
         except NotImplementedError:  # PyMC has no distribution function for it.
             return None
 
+    @cached_property
+    def _log_density(self) -> Program:
+        def make(table: Table, flow: Any, mean: Any, **values: Any) -> Any:
+            return self.noise.log_density(table, flow, WithLog(mean, pt.log(mean)), **values)
+
+        return self._program(make, 2)
+
     def _flat(
         self, mean: np.ndarray, values: Mapping[str, np.ndarray], used: Any
     ) -> list[np.ndarray]:
@@ -57,6 +66,38 @@ class NoiseProgram:
         used = self.used if used is None else used
         (flows,) = self._recorded(*self._flat(mean, values, used), rng=rng)
         return np.where(used, flows.reshape(mean.shape), 0.0)
+
+    def truncate(
+        self,
+        draws: np.ndarray,
+        mean: np.ndarray,
+        values: Mapping[str, np.ndarray],
+        lower: np.ndarray,
+        upper: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        """Draw again, in place and from the noise within the bounds, what lies outside them.
+
+        Where rejection fails, the range is far in a tail, and the draw is among evenly spaced
+        values in it. Those are all its counts, if it has no more than `NODES`.
+        """
+        flat, ends = draws.reshape(-1), self.noise.on_grid(self.table, lower, upper)
+        lower, upper = (np.broadcast_to(x, draws.shape).ravel() for x in ends)
+        given, cells = self._flat(mean, values, self.used), np.arange(flat.size)
+        for attempt in range(1 + REJECTIONS):
+            if attempt:
+                (flat[cells],) = self._recorded(*(x[cells] for x in given), rng=rng)
+            if not (
+                cells := cells[(flat[cells] < lower[cells]) | (flat[cells] > upper[cells])]
+            ).size:
+                return
+        step, low = self.noise.step(self.table), lower[cells, None]
+        width = np.where(np.isinf(upper[cells, None]), low, upper[cells, None] - low)
+        nodes = low + np.ceil(width / step / (NODES - 1)).clip(1) * step * np.arange(NODES)
+        (logp,) = self._log_density(nodes.ravel(), *(np.repeat(x[cells], NODES) for x in given))
+        logp = np.nan_to_num(logp, nan=-1e300, neginf=-1e300).reshape(nodes.shape)
+        logp = np.where(nodes <= low + width, logp + rng.gumbel(size=nodes.shape), -np.inf)
+        flat[cells] = np.take_along_axis(nodes, logp.argmax(axis=1)[:, None], 1)[:, 0]
 
     def share_below(
         self, mean: np.ndarray, values: Mapping[str, np.ndarray], rng: np.random.Generator

@@ -34,9 +34,13 @@ class Poisson(Noise):
     """
 
     meaning: ClassVar = "counts that vary by chance alone"
+    is_negative_binomial: ClassVar = True
 
     def distribution(self, table: Table, mean: Variable) -> Variable:
         return pm.Poisson.dist(mean)
+
+    def overdispersion(self, table: Table, mean: Variable, **values: Any) -> Variable:
+        return pt.zeros(())
 
     def recorded(self, table: Table, mean: Variable, **values: Any) -> Variable:
         return self.distribution(table, mean).astype("float64")  # The flows need not be whole.
@@ -79,6 +83,7 @@ class NegativeBinomial(Noise):
 
     alpha: float | None = None
     meaning: ClassVar = "counts that vary more than chance alone"
+    is_negative_binomial: ClassVar = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alpha", positive_or_none(self.alpha, "alpha"))
@@ -89,6 +94,9 @@ class NegativeBinomial(Noise):
 
     def distribution(self, table: Table, mean: Variable, alpha: Variable) -> Variable:
         return pm.NegativeBinomial.dist(mu=mean, alpha=alpha)
+
+    def overdispersion(self, table: Table, mean: Variable, **values: Any) -> Variable:
+        return 1 / values["alpha"]
 
     def log_density(self, table: Table, flow: Variable, mean: WithLog, **values: Any) -> Variable:
         from pymc_iot.ops.counts import negative_binomial_logp
@@ -134,6 +142,9 @@ class LogNormal(Noise):
 
     def distribution(self, table: Table, mean: Variable, sigma: Variable) -> Variable:
         return pm.LogNormal.dist(pt.log(mean) - sigma**2 / 2, sigma)
+
+    def overdispersion(self, table: Table, mean: Variable, **values: Any) -> Variable:
+        return pt.expm1(values["sigma"] ** 2)
 
     def log_variance(self, table: Table, **values: Any) -> Variable:
         return values["sigma"] ** 2 + data(2.0 * (table.counted == 0))

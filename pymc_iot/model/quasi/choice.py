@@ -13,6 +13,9 @@ from pymc_iot.model.scope import Scope
 from pymc_iot.model.table import Table
 
 MOST_PARAMETERS = 500
+MOST_CENSORED, MOST_SUMMED = 0.05, 0.5
+"""The shares of cells that may be known only by a range, or by sums. The regression sees neither,
+and cells with a range are no random sample."""
 
 
 def _spare_cells(table: Table) -> int:
@@ -26,6 +29,12 @@ def obstacle(
     """Why the quasi-likelihood will not do for a cost with this many parameters, if it will not."""
     if table.sources:
         return "the table has several reports"
+    if (partial := table.partial) is not None:
+        cells = table.present & table.seen.any(axis=(-2, -1), keepdims=True)
+        if (partial.has_range & cells).sum() > MOST_CENSORED * cells.sum():
+            return "many cells are known only to lie in a range"
+        if (partial.in_sums & cells).sum() >= MOST_SUMMED * cells.sum():
+            return "most cells are known only by their sums"
     if table.singles is not None and any(term.is_per_pair for term in terms):
         return "the cost has pair effects, and agents may stay unmatched"
     if table.constrained and any(term.is_per_pair for term in terms):

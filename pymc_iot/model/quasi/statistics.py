@@ -34,7 +34,8 @@ LOOSEST_TOTAL = 0.4
 """The largest coefficient of variation that a place's total is given, whatever the noise."""
 KNOWN_TOTAL = 0.03
 """The same where totals are taken as known: by QuasiPoisson, since PPML conditions on them, and
-along a drift, where errors persist and a total's change is known far better than its level."""
+along a drift or with attributes by stratum, where errors persist and a total's change is known far
+better than its level."""
 SEPARATED_MEAN = 1e-3
 """In counts, for a zero that a covariate explains fully."""
 VANISHED = 0.1
@@ -283,6 +284,7 @@ class Statistics:
         table, mean = self.table, self.mean * self.seen
         variance, smallest = self._variance(mean), table.positive.min()
         is_known = table.drift or self.totals_known or (table.constrained and not table.has_gaps)
+        is_known = is_known or (table.attributes and table.strata)
         loosest = KNOWN_TOTAL if is_known else LOOSEST_TOTAL
 
         def precision(axis: Any, cells: np.ndarray | bool = True) -> np.ndarray:

@@ -1,0 +1,147 @@
+"""The likelihood of ranges and of sums, as the variables ``flow_ranges`` and ``flow_sums``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_iot.model.lazy import pm, pt
+from pymc_iot.model.likelihood import LOG_MEAN, NOISE, CellLikelihood, Inputs
+from pymc_iot.model.noise.base import Noise
+from pymc_iot.model.partial import Partial
+from pymc_iot.model.table import Table, data
+from pymc_iot.model.transport import SMALLEST, WithLog
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
+
+MOST_TERMS = 32
+"""The chance of a range with more counts than this comes from the distribution function."""
+LEAST_OVERDISPERSION = 1e-10
+SUM_MEAN, SUM_SHAPE = "the mean of each sum", "the shape of each sum"
+
+
+def _picked(values: Variable, cells: np.ndarray) -> Variable:
+    if not values.ndim:
+        return values
+    return pt.broadcast_to(values, cells.shape).ravel()[data(np.flatnonzero(cells), "int64")]
+
+
+class RangeLikelihood(CellLikelihood):
+    """Censored cells: each is observed as 1, for lying in its range, with the chance of that."""
+
+    def __init__(self, noise: Noise, table: Table, partial: Partial) -> None:
+        super().__init__(noise, table)
+        self.cells = partial.has_range
+        self.lower, self.upper = noise.on_grid(
+            table, partial.lower[self.cells], partial.upper[self.cells]
+        )
+
+    def draw(self, inputs: Inputs, size: Variable) -> Variable:
+        flows = super().draw(inputs, size)
+        return ((flows >= data(self.lower)) & (flows <= data(self.upper))).astype("float64")
+
+    def _by_terms(self, mean: WithLog, values: Inputs) -> Variable:
+        """A negative binomial's sum of ``P(k + 1) = P(k) m (1 + k c) / ((1 + m c) (k + 1))``."""
+        noise, table, step = self.noise, self.table, self.noise.step(self.table)
+        first, widths = self.lower / step, np.round((self.upper - self.lower) / step)
+        spread = noise.overdispersion(table, mean.value, **values) + LEAST_OVERDISPERSION
+        counts = mean.value / data(step)
+        if first.any():
+            logp = noise.log_density(table, data(self.lower), mean, **values)
+            logp += data(np.log(step) * (first > 0))
+        else:
+            logp = -pt.log1p(counts * spread) / spread
+        odds, later = counts / (1 + counts * spread), pt.ones(())
+        start, width = (data(x if np.ptp(x) else x[0]) for x in (first, widths))
+        for k in reversed(range(int(widths.max()))):
+            later = 1 + later * odds * (1 + (start + k) * spread) * ((k < width) / (start + k + 1))
+        return logp + pt.log(later)
+
+    def _by_distribution(self, mean: WithLog, values: Inputs) -> Variable:
+        noise, table, step = self.noise, self.table, self.noise.step(self.table)
+        chance, floors = data(np.isinf(self.upper)), []
+        for sign, ends, used in (
+            (1, self.upper, self.upper < np.inf),
+            (-1, self.lower, self.lower > 0),
+        ):
+            if not used.any():
+                continue
+            end = np.where(used, ends, table.typical)
+            logp = noise.log_density(table, data(end), mean, **values) + data(
+                np.log(step) * (end > 0)
+            )
+            own = pt.exp(logp) / 2 * data(noise.is_discrete(table) | (end == 0))
+            chance += data(used) * (
+                sign * noise.share_below(table, data(end), mean.value, **values) + own
+            )
+            floors.append(logp - data(1e30 * ~used + 15 * (not noise.is_discrete(table))))
+        # Far in a tail the difference is lost to rounding, and the nearer end has most of it.
+        return pt.stack([pt.log(pt.maximum(chance, SMALLEST)), *floors]).max(axis=0)
+
+    def __call__(self, observed: Variable, inputs: Inputs) -> Variable:
+        widest = (self.upper - self.lower).max() / self.noise.step(self.table)
+        is_short = self.noise.is_negative_binomial and widest < MOST_TERMS
+        logp = (self._by_terms if is_short else self._by_distribution)(*self._given(inputs))
+        return pt.switch(pt.isnan(logp) | pt.neq(observed, 1), -np.inf, logp)
+
+
+class SumLikelihood(CellLikelihood):
+    """Each sum is negative binomial, with the mean and the variance of its cells' sum.
+
+    Sums that share cells are taken as independent, which is a composite likelihood (Varin, Reid and
+    Firth, 2011). Those that follow from the others would fit exactly and shrink the noise, so the
+    density's normalising constant is taken out again for that share of them.
+    """
+
+    def __init__(self, noise: Noise, table: Table, partial: Partial) -> None:
+        super().__init__(noise, table)
+        self.step, overlaps = noise.step(table), (partial.members @ partial.members.T).toarray()
+        self.redundant = 1 - np.linalg.matrix_rank(overlaps, hermitian=True) / len(overlaps)
+
+    def draw(self, inputs: Inputs, size: Variable) -> Variable:
+        shape, step = inputs[SUM_SHAPE], data(self.step)
+        rate = pm.Gamma.dist(shape, 1.0, size=size) * inputs[SUM_MEAN] / (step * shape)
+        return step * pm.Poisson.dist(pt.minimum(rate, 1e18))
+
+    def __call__(self, observed: Variable, inputs: Inputs) -> Variable:
+        from pymc_iot.ops.counts import negative_binomial_logp
+
+        shape, step = inputs[SUM_SHAPE], data(self.step)
+        logp = negative_binomial_logp(observed / step, pt.log(inputs[SUM_MEAN] / step), shape)
+        logp += data(self.redundant / 2) * pt.log(step / (observed + step) + 1 / shape)
+        return pt.switch(pt.isnan(logp), -np.inf, logp - pt.log(step) * (observed > 0))
+
+
+def observe_ranges(
+    noise: Noise, table: Table, partial: Partial, log_mean: Variable, values: Mapping[str, Variable]
+) -> None:
+    """`log_mean` is that of every cell of the data."""
+    likelihood = RangeLikelihood(noise, table, partial)
+    inputs = {LOG_MEAN: log_mean} | {NOISE + name: x for name, x in values.items()}
+    count = int(likelihood.cells.sum())
+    pm.modelcontext(None).add_coord("ranged_cell", length=count)
+    likelihood.observe(
+        "flow_ranges",
+        {name: _picked(x, likelihood.cells) for name, x in inputs.items()},
+        observed=np.ones(count),
+        dims=("ranged_cell",),
+    )
+
+
+def observe_sums(
+    noise: Noise, table: Table, partial: Partial, mean: Variable, overdispersion: Variable
+) -> None:
+    """Given each true flow's mean m, and the c in its variance ``m (h + c m)``."""
+    sum_of, cell = (data(x, "int64") for x in partial.members.nonzero())
+    mean, overdispersion = (_picked(x, partial.in_sums) for x in (mean, overdispersion))
+    zeros = data(np.zeros(len(partial.sums)))
+    total = zeros[sum_of].inc(mean[cell]) + 1e-100
+    variance = zeros[sum_of].inc((mean**2 * overdispersion)[cell])
+    shape = 1 / (variance / total**2 + LEAST_OVERDISPERSION)
+    pm.modelcontext(None).add_coord("sum", partial.names)
+    SumLikelihood(noise, table, partial).observe(
+        "flow_sums", {SUM_MEAN: total, SUM_SHAPE: shape}, observed=partial.sums, dims=("sum",)
+    )
