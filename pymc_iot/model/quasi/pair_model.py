@@ -29,9 +29,10 @@ SAMPLED_EFFECTS = 12_000
 """The spreads are learned from about this many effects."""
 STAYERS_SPREAD = 3.0
 WIDEST = 2.0
-BENDS = (0.0, 0.5, 0.85)
+BENDS = (0.0, 0.5, 0.85, 0.98)
 """The level and the spread are lines in the log size that bend at these quantiles of it, so that
-the many small flows do not speak for the large ones."""
+the many small flows do not speak for the large ones. The last few pairs hold most of the flow, and
+the regression overshoots there."""
 AUXILIARY = {
     "ties": (1.0, 0.3),
     "level": (0.0, 1.0),
