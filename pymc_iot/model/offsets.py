@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pymc_iot.gravity.blocks import ratio
-from pymc_iot.gravity.pairs import Pairs
+from pymc_iot.gravity.effects import without_effects
+from pymc_iot.model.conditional import Evidence, both_ways, normal
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
 USUAL_VARIANCE = 0.03
+SWEEPS = 8
 SPREADS = {
     "mutual": ("mutual_spread", 0.3, "how far a pair's two directions stray together, for good"),
     "lasting": ("lasting_spread", 0.3, "how far each direction strays besides, for good"),
@@ -38,8 +41,7 @@ class PairOffset:
     no new fact. ``pair`` is each stratum's own, and all reports share it. Those three are part of
     the true flow. ``corridor`` is each report's lasting error on a pair.
 
-    Each effect is sampled in units of its approximate posterior given those before it, which
-    changes no distribution and frees it from the noise and the margins.
+    Each is sampled as `conditional.normal` is, which frees it from the noise and the margins.
     """
 
     scope: Scope
@@ -59,6 +61,10 @@ class PairOffset:
             )
             self.made = self.scope.table.spread_pairs(self._effects(baseline))
         return self.made
+
+    @cached_property
+    def _spreads(self) -> dict[str, Variable]:
+        return {kind: self._spread(kind) for kind in self.kinds}
 
     def _spread(self, kind: str) -> Variable:
         name, median, label = SPREADS[kind]
@@ -80,31 +86,38 @@ class PairOffset:
             positions if isinstance(cells, np.ndarray) else data(positions, "int64")
         ]
 
-    def _normal(
-        self, name: str, dims: Dims, spread: Any, weight: Variable, total: Variable
-    ) -> Variable:
-        """Normal(0, spread). The data's precisions, and weighted residuals, have these sums."""
-        width = (spread**-2 + weight) ** -0.5
-        prior = named("Normal", mu=-width * total, sigma=spread / width)
-        standard = self.scope.make(
-            Parameter(f"{name}_standardised", prior, "", dims, role="member")
-        )
-        return width * (width * total + standard)
+    @cached_property
+    def _weights(self) -> Variable:
+        """How well each cell measures its log mean, with shape (reports, strata, pairs)."""
+        table = self.scope.table
+        variance = self.noise.log_variance(table, **self.noise_values)
+        return self._by_pair(data(table.observed) / variance)
 
-    def _lasting(self, residual: Variable, weight: Variable, spreads: dict[str, Any]) -> Variable:
-        """From each report's lasting residual and its precision, with shape (reports, pairs)."""
-        table, pairs = self.scope.table, Pairs(self.scope.table)
-        total, weight = (weight * residual).sum(axis=0), weight.sum(axis=0)
-        cells = np.flatnonzero(table.allowed)
-        ends, exists = data(np.searchsorted(cells, pairs.cells), "int64"), data(pairs.exists)
-        pm.modelcontext(None).add_coord("both_ways", range(pairs.count))
-        share = 1 / (1 + weight * spreads["lasting"] ** 2)
-        sums = (((x * share)[ends] * exists).sum(axis=1) for x in (weight, total))
-        mutual = self._normal("mutual", ("both_ways",), spreads["mutual"], *sums)
-        mutual = mutual[data(pairs.position(cells), "int64")]
-        return mutual + self._normal(
-            "lasting", ("pair",), spreads["lasting"], weight, total - weight * mutual
-        )
+    @cached_property
+    def _logs(self) -> np.ndarray:
+        table = self.scope.table
+        return np.log(table.counted + (self.noise.limit(table) or table.resolution) / 2)
+
+    def evidence(self, net: Variable | None) -> Evidence:
+        """What the reports say of each pair's lasting cost, beyond the other terms' `net`."""
+        table, shape = self.scope.table, self.scope.table.allowed.shape
+        rough = table.observed / (1 / (table.counted / table.resolution + 0.5) + USUAL_VARIANCE)
+        logs, rough = (x.reshape(len(table.sources), -1, *shape) for x in (self._logs, rough))
+        costs = np.zeros(logs.shape)
+        # A report's margins are its own, and show better once the pairs' costs are known.
+        for _ in range(SWEEPS):
+            common = without_effects(
+                ratio((rough * costs).sum((0, 1)), rough.sum((0, 1))), table.allowed
+            )
+            for at in np.ndindex(logs.shape[:2]):
+                costs[at] = common - without_effects(logs[at] + common, rough[at] > 0)
+        costs = data(ratio((rough * costs).sum(axis=1), rough.sum(axis=1))[:, table.allowed])
+        pooled = self._weights.sum(axis=1)
+        weights = pooled / (1 + pooled * self._spreads["corridor"][:, None] ** 2)
+        if net is not None:
+            net = net.mean(axis=tuple(range(net.ndim - 2)))
+            costs -= net.ravel()[data(np.flatnonzero(table.allowed), "int64")]
+        return Evidence(weights.sum(axis=0), (weights * costs).sum(axis=0))
 
     def _effects(self, baseline: Variable | None) -> Variable:
         scope, table = self.scope, self.scope.table
@@ -122,37 +135,38 @@ class PairOffset:
             scope.walks.append(Walk(effect, step, ahead=ahead))
         return effect
 
+    def _lasting(self, evidence: Evidence) -> Variable:
+        scope, table, spreads = self.scope, self.scope.table, self._spreads
+        if "pair" in self.kinds:
+            strata = data(table.seen.size / table.allowed.size)
+            evidence = evidence.blurred(spreads["pair"] ** 2 / strata)
+        if (own := spreads.get("lasting")) is None:
+            return both_ways(scope, spreads["mutual"], evidence)
+        mutual = both_ways(scope, spreads["mutual"], evidence.blurred(own**2))
+        return mutual + normal(scope, "lasting", ("pair",), own, evidence.less(mutual))
+
     def _sum(self, baseline: Variable | None, dims: Dims) -> Variable:
-        table, spreads = self.scope.table, {kind: self._spread(kind) for kind in self.kinds}
-        known = table.observed & (baseline is not None)
-        residual = data(np.log(table.counted + (self.noise.limit(table) or table.resolution) / 2))
-        residual -= sum(x for x in (baseline, self.coverage) if x is not None)
-        residual = self._by_pair(residual)
-        # A rough precision serves the sums over strata, and keeps the graph quick to compile.
-        rough = self._by_pair(
-            known / (1 / (table.counted / table.resolution + 0.5) + USUAL_VARIANCE)
-        )
-        pooled = data(rough.sum(axis=1))
-        mean = (data(ratio(rough, rough.sum(axis=1, keepdims=True))) * residual).sum(axis=1)
-        self._ahead = lasting = pt.zeros(())
+        scope, table, spreads = self.scope, self.scope.table, self._spreads
+        residual = data(self._logs) - sum(x for x in (baseline, self.coverage) if x is not None)
+        weights = self._weights if baseline is not None else 0 * self._weights
+        cells = Evidence(weights, weights * self._by_pair(residual))
+        pooled, lasting = cells.summed(1), pt.zeros(())
         bias_spread = spreads["corridor"][:, None] if "corridor" in self.kinds else 0.0
-        if "lasting" in self.kinds:
-            self._ahead = lasting = self._lasting(
-                mean, pooled / (1 + pooled * bias_spread**2), spreads
-            )
+        if "mutual" in self.kinds:
+            lasting = self._lasting(pooled.blurred(bias_spread**2).summed(0))
+        self._ahead = lasting
         if "corridor" in self.kinds:
             own, label = ("report", "pair"), "a report's lasting log error on a corridor"
-            bias = self._normal("corridor", own, bias_spread, pooled, pooled * (mean - lasting))
-            bias = self.scope.derive("corridor_bias", bias, own, label, "detail")
-            residual = residual - bias[:, None]
+            bias = normal(scope, "corridor", own, bias_spread, pooled.less(lasting))
+            bias = scope.derive("corridor_bias", bias, own, label, "detail")
+            cells = cells.less(bias[:, None])
             self.bias = pt.expand_dims(
                 table.spread_pairs(bias), tuple(range(1, 1 + len(table.strata)))
             )
         if "pair" not in self.kinds:
             return lasting
-        weight = self._by_pair(data(known) / self.noise.log_variance(table, **self.noise_values))
-        sums = [x.sum(axis=0) for x in (weight, weight * (residual - lasting))]
+        sums = list(cells.less(lasting).summed(0))
         if len(table.strata) != 1:
             shape = data([*table.seen.shape[:-2], table.allowed.sum()], "int64")
             sums = [x.reshape(shape, ndim=len(dims)) if table.strata else x[0] for x in sums]
-        return lasting + self._normal("pair", dims, spreads["pair"], *sums)
+        return lasting + normal(scope, "pair", dims, spreads["pair"], Evidence(*sums))

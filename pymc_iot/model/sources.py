@@ -11,8 +11,11 @@ import numpy as np
 from pymc_iot.errors import InputError
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.parameter import Parameter, named
+from pymc_iot.model.periods import spacing
 from pymc_iot.model.scope import Scope
+from pymc_iot.model.strata import step_size
 from pymc_iot.model.table import Table, data
+from pymc_iot.model.walk import Walk
 from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
@@ -66,6 +69,24 @@ def _reflection(members: np.ndarray) -> np.ndarray:
     return np.eye(mirror.size) - np.outer(mirror, mirror) / mirror.max()
 
 
+def _coverage_drift(scope: Scope, counts_by_place: np.ndarray) -> Variable:
+    """A random walk in each place's log coverage, about its mean: (drift, reports, places)."""
+    table, gaps = scope.table, spacing(scope.table)
+    step = scope.make(step_size("coverage_step", "a place's log coverage", ("report",)))[:, None]
+    # The walk's principal axes are informed apart, and its mean is left to `coverage`.
+    moves = np.tri(len(gaps) + 1, len(gaps), -1) * np.sqrt(gaps)
+    axes, sizes, _ = np.linalg.svd(moves - moves.mean(axis=0), full_matrices=False)
+    pm.modelcontext(None).add_coord("coverage_axis", range(len(gaps)))
+    dims, half = ("coverage_axis", "report", "place"), pt.sqrt(step)
+    prior = named("Normal", sigma=pt.maximum(half, 1e-6))
+    shocks = scope.make(Parameter("coverage_shock", prior, "", dims, role="member"))
+    path = pt.tensordot(data(axes * sizes), half * data(counts_by_place) * shocks, 1)
+    dims, label = (str(table.drift), *dims[1:]), "how far log coverage lies from its mean"
+    path = scope.derive("coverage_drift", path, dims, label, "detail")
+    scope.walks.append(Walk(path, step * data(counts_by_place)))
+    return path
+
+
 def log_coverage(scope: Scope, sides: Mapping[str, str | None], anchor: str) -> Variable:
     """The log of the share of each true flow that each report counts, shaped to broadcast."""
     model, table = pm.modelcontext(None), scope.table
@@ -101,9 +122,16 @@ def log_coverage(scope: Scope, sides: Mapping[str, str | None], anchor: str) -> 
         Parameter("coverage_weights", by_reporter(table.counted), label, dims, role="detail")
     )
     effect -= (effect * (weights / weights.sum(1, keepdims=True))).sum(1, keepdims=True)
-    log_share = log_share + effect * data([bool(sides[r]) for r in table.sources])[:, None]
+    counts_by_place = np.array([[bool(sides[report])] for report in table.sources])
+    log_share = log_share + effect * data(counts_by_place)
     scope.derive("coverage", pt.exp(log_share), dims, "the share of the true flow recorded", "raw")
 
     reporter += len(position) * np.arange(len(table.sources))[:, None, None]
+    # Fits of format 2 have one coverage for all periods.
+    if table.drift and scope.decide("coverage drifts", lambda: scope.stored is None):
+        log_share = log_share + _coverage_drift(scope, counts_by_place)
+        starts = len(table.sources) * len(position) * np.arange(len(spacing(table)) + 1)
+        by_cell = log_share.ravel()[data(reporter[:, None] + starts[:, None, None], "int64")]
+        return pt.expand_dims(by_cell, tuple(range(2, 1 + len(table.strata))))
     by_cell = log_share.ravel()[data(reporter, "int64")]
     return pt.expand_dims(by_cell, tuple(range(1, 1 + len(table.strata))))

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from pymc_iot.gravity.blocks import margins, ratio
+from pymc_iot.gravity.effects import without_effects
 from pymc_iot.gravity.pairs import Pairs
 from pymc_iot.gravity.scaling import proportional_fit
+from pymc_iot.model.conditional import Evidence, centred_pairs, normal
 from pymc_iot.model.costs.base import Cost, CostGraph
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
@@ -18,7 +20,7 @@ from pymc_iot.model.periods import spacing
 from pymc_iot.model.quasi.pair_model import STAYERS_SPREAD, lasting_weights, pinned_share
 from pymc_iot.model.quasi.similarity import unlikeness
 from pymc_iot.model.scope import Scope
-from pymc_iot.model.strata import on_strata, step_size
+from pymc_iot.model.strata import cost_parameter, on_strata, step_size
 from pymc_iot.model.table import Table, data
 from pymc_iot.model.walk import Walk
 
@@ -34,6 +36,12 @@ CONDITIONED = "pair_conditioned"
 SCORE = "pair_score"
 """The stored log marginal density of each pair, over the number of its cells that were seen."""
 _PERSISTENCE = "pair_persistence"
+_SIMILARITY = Parameter(
+    "similarity",
+    named("HalfNormal", sigma=0.5),
+    "how far similar places have similar ties",
+    role="spread",
+)
 _STORED = ("pair_centre", "pair_width", "pair_prior_width", "pair_volatility", "pair_anchor")
 
 
@@ -137,8 +145,7 @@ class PairEffects(Cost):
         own *= pt.switch(data(table.stayers.ravel()[cells], "bool"), STAYERS_SPREAD / scale, 1.0)
 
         rows, columns = _patterns(table)
-        label, prior = "how far similar places have similar ties", named("HalfNormal", sigma=0.5)
-        similarity = scope.make(Parameter("similarity", prior, label, role="spread"))
+        similarity = scope.make(_SIMILARITY)
         patterns = {
             "origin_pattern": range(rows.shape[1]),
             "destination_pattern": range(columns.shape[1]),
@@ -146,6 +153,41 @@ class PairEffects(Cost):
         weights = scope.make(Parameter("pair_ties", named("Normal"), "", patterns, role="member"))
         ties = pt.dot(pt.dot(data(rows), weights), data(columns.T)).ravel()[data(cells, "int64")]
         return pm.Deterministic(name, own + similarity * ties, dims=dims)
+
+    def _prior_given(self, evidence: Evidence, scope: Scope, name: str, dims: Dims) -> Variable:
+        """The same distribution as `_prior`, in coordinates that follow the evidence."""
+        table, model = scope.table, pm.modelcontext(None)
+        scale, *reciprocity = (model[x.name + scope.suffix] for x in self.spreads(scope, False))
+        alike, similarity = reciprocity[0] if reciprocity else 0.5, scope.make(_SIMILARITY)
+        # The ties are turned so that the flows inform each independently of the others.
+        ties = np.einsum("ik,jl->klij", *_patterns(table)).reshape(-1, *table.allowed.shape)
+        shown = without_effects(ties, table.allowed)[:, table.allowed]
+        turn = np.linalg.eigh(shown @ shown.T)[1].T
+        shown, ties = turn @ shown, turn @ ties[:, table.allowed]
+        cells = np.flatnonzero(table.allowed)
+        reverse = np.searchsorted(cells, Pairs(table).reverse.ravel()[cells])
+        sizes, both_ways = ((shown * x).sum(axis=1) for x in (shown, shown[:, reverse]))
+        mean = evidence.precision.mean()
+        variance = scale**2 * (1 + alike * data(both_ways / sizes.clip(1e-9))) + 1 / mean
+        estimate = evidence.total / (evidence.precision + 1e-3 * mean)
+        sums = Evidence(data(sizes) / variance, pt.dot(data(shown), estimate) / variance)
+        model.add_coord("tie_pattern", range(len(ties)))
+        weights = normal(scope, "pair_ties", ("tie_pattern",), similarity, sums)
+
+        left = evidence.less(pt.dot(weights, data(shown)))
+        own = centred_pairs(scope, scale * pt.sqrt(alike), scale * pt.sqrt(1 - alike), left)
+        stays = data(table.stayers[table.allowed], "bool")
+        own *= pt.switch(stays, STAYERS_SPREAD / scale, 1.0)
+        return pm.Deterministic(name, own + pt.dot(weights, data(ties)), dims=dims)
+
+    def guided(self, scope: Scope, evidence: Evidence) -> dict[str, Variable]:
+        """As `make_variables`, where the reports' lasting errors leave each pair in some doubt."""
+        (parameter,) = self.parameters(scope.table)
+        # A user's prior may allow a negative reciprocity, which no shared effect gives.
+        is_plain = not (self.symmetric or scope.suffix or "reciprocity" in scope.replacements)
+        if scope.decide("guided", lambda: scope.stored is None and is_plain):
+            parameter = replace(parameter, prior=Hierarchical(partial(self._prior_given, evidence)))
+        return {parameter.name: cost_parameter(scope, parameter)}
 
     def parameters(self, table: Table) -> list[Parameter]:
         cells = np.unique(self._shared_cell(table)[table.allowed])

@@ -1,8 +1,8 @@
 """The quasi-likelihood of a table with unmatched agents.
 
 It rests on one Poisson regression of the matches and the singles. The cost's factor is normal about
-its estimate, with a sandwich covariance. The singles' factor is normal given the cost, so it says
-nothing more about the cost. Arrays have strata on their first axis.
+its estimate, with a sandwich covariance. The singles' factor is the density of the numbers
+available, given the cost. Arrays have strata on their first axis.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg, stats
 
+from pymc_iot.gravity.blocks import margins
 from pymc_iot.gravity.effects import in_cells, normal_matrix
 from pymc_iot.gravity.regression import Unmatched, fit_poisson
 from pymc_iot.model.lazy import pt
@@ -62,11 +63,23 @@ class UnmatchedStatistics:
         self.means = flat(fit.weights, singles)
         self.seen = flat(seen, self.unmatched.seen)
         rest = (1 - self.means * (of_effects + (self.slopes**2).sum(axis=0))).clip(1e-6)
+        self.volume_slopes = self._volume_slopes(self.means * of_effects)
         residuals = flat(fit.residuals(np.s_[..., :, :]), single_residuals)
         self.errors = residuals / np.sqrt(rest)
         moved = (residuals / rest - residuals)[:, : table.allowed.size][seen.reshape(len(seen), -1)]
         means = fit.weights[seen]
         self.left_out_means = (means - moved).clip(means / 10, means * 10)
+
+    def _volume_slopes(self, leverages: np.ndarray) -> np.ndarray:
+        """Of log det `curvature` in each cell's cost, with the numbers available held.
+
+        Those numbers are the data, so this is the Jacobian of the change from them to the singles.
+        Without it, a prior on the singles would pull on the cost.
+        """
+        weights, size = self.fit.weights, self.table.allowed.size
+        cells = leverages[:, :size].reshape(weights.shape)
+        effects = self.inverse @ (margins(cells) + 2 * leverages[:, size:])[..., None]
+        return weights * in_cells(effects[..., 0], self.fit.origins) - cells
 
     def _cost_factor(self, change: Variable) -> Variable | float:
         """Any cost is judged by its projection on the tangent at the estimate."""
@@ -95,7 +108,7 @@ class UnmatchedStatistics:
         whitening = np.linalg.cholesky(precision).mT
         moved = effects.reshape(pull.shape) - data(self.fit.effects)
         gaps = data(whitening) * moved[:, None] - data(whitening @ self.inverse) * pull[:, None]
-        return -(gaps.sum(axis=-1) ** 2).sum() / 2
+        return -(gaps.sum(axis=-1) ** 2).sum() / 2 - (data(self.volume_slopes) * change).sum()
 
     def log_density(self, inputs: Inputs) -> Variable:
         """The three factors, with the constant of `factors.log_density`."""
