@@ -3,6 +3,8 @@
 import logging
 import shlex
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from pathlib import Path
 
@@ -38,6 +40,19 @@ def _as_fit(args: Namespace, *given: object, folder: Path | None = None) -> Name
     return found
 
 
+@contextmanager
+def _without_choices() -> Iterator[None]:
+    """The demo's user chose no model, so can do nothing about what is decided for one."""
+    model = logging.getLogger("pymc_iot.model")
+    level = model.level
+    model.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        model.setLevel(level)
+
+
+@_without_choices()
 def run(args: Namespace) -> int:
     """Run ``pymc-iot fit`` on the files that ship with the package, and then on simulated ones."""
     from pymc_iot.cli import simulated_map

@@ -84,6 +84,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            # It is about PyTensor's C backend, which no command uses.
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             return int(args.run(args))
     except BrokenPipeError:
         # The reader, such as `head`, has seen enough; stop Python complaining as it flushes.

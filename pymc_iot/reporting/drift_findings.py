@@ -38,7 +38,7 @@ class Change(NamedTuple):
 
     name: str
     parameter: str
-    index: tuple[int, ...]
+    position: tuple[int, ...]
     """Its position among the parameter's elements, in any one period."""
     ends: np.ndarray
     """Its mean in the first period and in the last."""
@@ -50,7 +50,7 @@ class Change(NamedTuple):
 class Changes(NamedTuple):
     clearest: list[Change]
     clear: int
-    count: int
+    total: int
     paths: list[np.ndarray]
     """For the first few, draws with shape (draws, drift)."""
 
@@ -114,8 +114,8 @@ def _clearest(study: Study, x: Change, first: str, last: str) -> str:
         )
         flows = study.view.table.flows
         if (
-            flows.ndim == 1 + len(x.index)
-            and np.isfinite(own := flows.values[[0, -1], *x.index]).all()
+            flows.ndim == 1 + len(x.position)
+            and np.isfinite(own := flows.values[[0, -1]][:, *x.position]).all()
         ):
             text += " The table has {} in {first} and {} in {last}.".format(
                 *map(words.recorded, own), first=first, last=last
@@ -123,7 +123,7 @@ def _clearest(study: Study, x: Change, first: str, last: str) -> str:
         return text
     if x.parameter in study.coefficients:
         array = study.posterior[x.parameter]
-        step = step_of(study, x.parameter, str(array[array.dims[-1]].values[x.index[-1]]))
+        step = step_of(study, x.parameter, str(array[array.dims[-1]].values[x.position[-1]]))
         before, after = map(words.number, np.exp(np.clip(-step.size * x.ends, -700, 700)))
         return words.sentence(
             f"{step.subject} {before} times the flow in {first}, and {after} times in {last}: "
@@ -138,11 +138,11 @@ def sentence(study: Study) -> str:
     found, labels = changes(study), study.table.flows[study.table.drift].values
     span, first = f"From {labels[0]} to {labels[-1]}", found.clearest[0]
     if not found.clear:
-        return f"{span}, no cost clearly changed, of the {found.count:,} that could."
-    tally = f"{found.clear:,} of {found.count:,} moves clearly became easier or harder"
+        return f"{span}, no cost clearly changed, of the {found.total:,} that could."
+    tally = f"{found.clear:,} of {found.total:,} moves clearly became easier or harder"
     if first.parameter != NET:
         which = words.listed([x.name for x in found.clearest[: found.clear]], 4)
-        tally = f"{found.clear:,} of {found.count:,} costs clearly changed: {which}"
+        tally = f"{found.clear:,} of {found.total:,} costs clearly changed: {which}"
     return f"{span}, {tally}. {_clearest(study, first, labels[0], labels[-1])}"
 
 
@@ -194,4 +194,4 @@ def paths(study: Study) -> Iterator[Block]:
         [x.name, words.estimate(*x.change.tolist()), verdicts[x.is_clear]] for x in found.clearest
     ]
     headers = ["Cost", "Change, first to last", "Verdict"]
-    yield Listing(headers, rows, "lrl", 6, "changes in cost", found.count)
+    yield Listing(headers, rows, "lrl", 6, "changes in cost", found.total)

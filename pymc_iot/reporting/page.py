@@ -46,7 +46,7 @@ def headline(idata: xr.DataTree | Study) -> str:
         lines += [f"- {step.findings}", *[f"  What to do: {step.remedy}"] * bool(step.remedy)]
         lines += [f"    {step.command}"] * bool(step.command)
     if trust.command:
-        lines += ["The command with these changes:", f"    {trust.command}"]
+        lines += ["The command to run first:", f"    {trust.command}"]
     lines += [f"- {limit}" for limit in trust.limits]
     # A command is printed as it must be typed.
     return "\n".join(x if x.startswith("    ") else x.translate(_ASCII) for x in lines)

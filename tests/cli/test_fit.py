@@ -28,7 +28,8 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_demo_finds_something_twice_and_keeps_its_files(folder, capsys):
     assert main(["demo", "--no-progress"]) == 0
-    printed = capsys.readouterr().out
+    printed, logged = capsys.readouterr()
+    assert not any(x in logged for x in ("warning", "not read", "likelihood"))
     assert "The reports count differently" in printed and "twice the distance" in printed
     page = (folder / "out/report.html").read_text("utf-8")
     assert (

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 
 import pytest
 
@@ -46,6 +47,18 @@ def test_bad_input_changes_nothing(flags, message, tmp_path, monkeypatch, capsys
     assert main(["report", "posterior.nc", *flags]) == 2
     assert message in capsys.readouterr().err
     assert [x.read_text() for x in tmp_path.iterdir()] == ["origin,destination,flow"]
+
+
+def test_only_warnings_that_a_user_can_act_on_are_printed(monkeypatch, capsys):
+    def run(_):
+        warnings.warn("PyTensor could not link to a BLAS installation.", stacklevel=1)
+        warnings.warn("A cell is odd.", stacklevel=1)
+        return 0
+
+    monkeypatch.setattr("pymc_iot.cli.report.run", run)
+    with warnings.catch_warnings(action="always"):
+        assert main(["report", "posterior.nc"]) == 0
+    assert capsys.readouterr().err == "warning: A cell is odd.\n"
 
 
 def test_a_missing_file_is_refused_before_pymc_is_imported(tmp_path):

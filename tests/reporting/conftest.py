@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
@@ -47,3 +48,12 @@ def cut():
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(idata.attrs))} | groups)
 
     return make
+
+
+@pytest.fixture(scope="session")
+def panel_fit(counts, unsampled):
+    """A drift, with more pairs than a page writes out. Its draws are the prior's."""
+    places = [f"P{k}" for k in range(22)]
+    distance = pd.DataFrame(np.random.default_rng(0).random((22, 22)), places, places)
+    cost = iot.LinearCost({"distance": distance})
+    return unsampled(iot.build_model(counts(places, year=[2020, 2021]), cost, drift="year"), 60)

@@ -8,11 +8,16 @@ from xml.etree import ElementTree
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 
 import pymc_iot as iot
 from pymc_iot.reporting import words
+from pymc_iot.reporting.blocks import WRITTEN_ROWS, Listing
+from pymc_iot.reporting.explorer.bundle import table_scripts
+from pymc_iot.reporting.page import _template
+from pymc_iot.reporting.trust import Trust
 from pymc_iot.tables import write_csv
 from pymc_iot.tables.writing import guard
 
@@ -25,6 +30,7 @@ NAMES = [
     "A_place_with_a_very_long_name_" * 2,
 ]
 NOTE = "<img src=x onerror=alert(1)> {{ 1 + 1 }}"
+PHONE = {"width": 390, "has_touch": True, "is_mobile": True}
 
 
 @pytest.fixture(scope="module")
@@ -52,13 +58,14 @@ def awkward_fit(six_flows, six_borders, unfitted):
 
 
 @pytest.fixture(scope="module")
-def pages(demo_fit, awkward_fit, tmp_path_factory):
+def pages(demo_fit, awkward_fit, panel_fit, tmp_path_factory):
     folder = tmp_path_factory.mktemp("pages")
     europe = iot.example_path("six_countries_coordinates.csv")
     plane = {name: (k, k * k % 5) for k, name in enumerate(NAMES)}
     return {
         "demo": iot.report(demo_fit, folder / "demo.html", europe),
         "awkward": iot.report(awkward_fit, folder / "awkward.html", plane),
+        "panel": iot.report(panel_fit, folder / "panel.html", what_if={}),
     }
 
 
@@ -97,7 +104,6 @@ def downloaded(page, within):
 
 def tip_over(page, mark, across=0.5, down=0.5):
     mark.scroll_into_view_if_needed()
-    page.wait_for_timeout(100)  # Scrolling hides the tip.
     box = mark.bounding_box()
     page.mouse.move(box["x"] + across * box["width"], box["y"] + down * box["height"], steps=2)
     page.wait_for_timeout(200)  # Plotly answers the pointer at intervals.
@@ -105,7 +111,7 @@ def tip_over(page, mark, across=0.5, down=0.5):
     return page.locator("#tip").inner_text()
 
 
-@pytest.mark.parametrize("width", [1280, 360])
+@pytest.mark.parametrize("width", [1280, 390])
 @pytest.mark.parametrize("name", ["demo", "awkward"])
 def test_the_page_is_whole_offline_and_fits_the_screen(visit, name, width):
     page = visit(name, width)
@@ -234,15 +240,131 @@ def test_costs_that_were_not_learned_are_grey(visit):
     assert page.locator("#pairs tbody tr:not(.doubtful)").count() == 0
 
 
+def tap(page, mark, across=0.5, down=0.5, aside=0):
+    """The numbers that are still shown a moment after a tap."""
+    mark.scroll_into_view_if_needed()
+    box = mark.bounding_box()
+    page.touchscreen.tap(box["x"] + across * box["width"] + aside, box["y"] + down * box["height"])
+    page.wait_for_timeout(300)
+    assert page.locator("#tip").is_visible()
+    shown = page.locator("#tip").bounding_box()
+    assert shown["x"] >= 0 and shown["x"] + shown["width"] <= 390 and 0 <= shown["y"] < 900
+    return page.locator("#tip").inner_text()
+
+
 def test_a_tap_gives_the_numbers(visit):
-    page = visit("demo", 360, has_touch=True, is_mobile=True)
-    heat = page.locator("#heat .hm image")
-    heat.scroll_into_view_if_needed()
-    page.wait_for_timeout(100)
-    box = heat.bounding_box()
-    page.touchscreen.tap(box["x"] + box["width"] * 1.5 / 6, box["y"] + box["height"] * 5.5 / 6)
-    page.wait_for_selector("#tip")
-    assert page.locator("#tip").inner_text().startswith("PL → DE")
+    page = visit("demo", **PHONE)
+    assert tap(page, page.locator("#heat .hm image"), 1.5 / 6, 5.5 / 6).startswith("PL → DE")
+    arrows, places = (page.locator("#map .trace:has(.point)").nth(k) for k in (0, 1))
+    assert "Observed: 136,927" in tap(page, arrows.locator(".point").last, aside=5)
+    box = places.locator(".point").nth(2).bounding_box()
+    page.touchscreen.tap(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+    assert page.get_by_role("combobox", name="Place").input_value() == "DK"
+
+
+def named_download(within, button="Download CSV"):
+    with within.page.expect_download() as waiting:
+        within.get_by_role("button", name=button).first.tap()
+    frame = pd.read_csv(waiting.value.path(), encoding="utf-8-sig")
+    return waiting.value.suggested_filename, frame
+
+
+def test_a_pair_is_found_in_any_notation_year_and_view(visit, panel_fit):
+    page, flows = visit("panel", **PHONE), panel_fit["constant_data"]["flow_table"]
+    pairs = page.locator("#pairs")
+
+    def first_row():
+        return pairs.locator("tbody tr").first.locator("td").all_inner_texts()[:4]
+
+    def wanted(year):
+        return ["P2", "P1", str(year), f"{flows.loc[year, 'P2', 'P1'].item():.0f}"]
+
+    # P20 and P12 match too, but come later.
+    for query in ("P2 → P1", "p2->p1", "P2 to P1"):
+        pairs.locator("input").fill(query)
+        assert first_row() == wanted(2021)
+    pairs.locator("input").fill("P21 <-> P20")
+    assert pairs.locator("tbody tr").count() == 2
+    pairs.locator("input").fill("P2 → P1 (2020)")
+    assert first_row() == wanted(2020)
+    page.get_by_role("combobox", name="year").select_option("2021")
+    assert first_row() == wanted(2021)
+    page.get_by_role("radio", name="Residuals").tap()
+    settled(page)
+    assert first_row()[:3] == wanted(2021)[:3]
+
+    name, part = named_download(pairs)
+    assert name == f"residuals_2021_{len(part)}_of_462_rows.csv"
+    name, whole = named_download(pairs, "Download every pair and year")
+    assert name == "residuals.csv" and len(whole) == 2 * 462
+    assert whole["Observed"].sum() == flows.sum() - np.trace(flows.sum("year"))
+
+    table = page.locator("#forecast .listing")
+    assert table.locator(".sideways").is_visible()
+    name, forecast = named_download(table)
+    assert name == "forecast.csv" and len(forecast) == 462 > WRITTEN_ROWS
+    last = forecast.iloc[-1]
+    table.locator("input").fill(last["Move"])
+    assert table.locator("td").first.inner_text() == last["Move"]
+    draws = iot.forecast(panel_fit, 3).loc[:, :, 2024, *last["Move"].split(" → ")]
+    assert last["Forecast for 2024 upper"] == pytest.approx(draws.quantile(0.95).item(), rel=0.06)
+
+
+def test_a_table_with_no_room_for_every_row_says_so(visit, pages, monkeypatch, tmp_path):
+    monkeypatch.setattr("pymc_iot.reporting.blocks.MOST_PACKED", 10)
+    rows = [[f"A → B{k}", str(k)] for k in range(500)]
+    blocks = [Listing(["Move", "Flow"], rows, "lr", name="flows", elsewhere="iot.harmonise")]
+    html = _template().render(
+        title="",
+        subtitle="",
+        trust=Trust("sound", "", "", {}, []),
+        sections=[("a", "A", blocks)],
+        scripts=table_scripts(),
+    )
+    (path := tmp_path / "cut.html").write_text(html, "utf-8")
+    monkeypatch.setitem(pages, "cut", path)
+    section = visit("cut", **PHONE).locator("#a")
+    section.locator("input").fill("A → B499")
+    assert "0 of the first 400 rows" in section.inner_text()
+    assert "only the first 400 of 500 rows. iot.harmonise gives" in section.inner_text()
+    section.locator("input").fill("")
+    assert named_download(section)[0] == "flows_400_of_500_rows.csv"
+
+
+def other_kind(kind, counts):
+    """A quick fit, the arguments of its report, a section, and a row to look up there."""
+    rng, places = np.random.default_rng(0), list("ABCDEFGHIJ")
+    quick = {"method": "laplace", "progressbar": False, "random_seed": 1}
+    if kind == "couples":
+        left = pd.DataFrame(rng.normal(size=(400, 3)), columns=["his_a", "his_b", "his_c"])
+        right = (left + 2 * rng.normal(size=left.shape)).rename(columns=lambda x: f"her{x[3:]}")
+        return iot.sample(iot.build_matching(left, right), 100, **quick), {}, "findings", "his_c"
+    facts = {"distance": pd.DataFrame(rng.random((10, 10)), places, places)}
+    flows = (counts(places) * np.exp(3 - 2 * facts["distance"].to_numpy())).round()
+    choices, arguments, found = {"diagonal": "include"}, {}, ("explore", "J → A")
+    if kind == "singles":
+        choices["unmatched"] = (pd.Series(900, places), pd.Series(700, places))
+    else:
+        arguments = {"equilibrium": {"substitution": 5, "close": [("A", "B")], "max_draws": 50}}
+        found = ("equilibrium", "J")
+    model = iot.build_model(flows, iot.LinearCost(facts), **choices)
+    return iot.sample(model, 100, **quick), arguments, *found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["singles", "couples", "equilibrium"])
+def test_other_kinds_of_report_work_on_a_phone(kind, visit, pages, counts, tmp_path, monkeypatch):
+    idata, arguments, section, query = other_kind(kind, counts)
+    monkeypatch.setitem(pages, kind, iot.report(idata, tmp_path / "report.html", **arguments))
+    page = visit(kind, **PHONE)
+    within = page.locator(f"#{section}")
+    within.locator("input[type=search]").first.fill(query)
+    assert within.locator("td").first.inner_text() == query.split()[0]
+    assert len(named_download(within)[1]) >= 1
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    assert "We used pymc_iot" in page.locator("#methods").inner_text()
+    if kind != "couples":
+        assert tap(page, page.locator("#heat .hm image").first, 0.05, 0.95).startswith("J → A")
 
 
 def test_no_other_script_can_run(browser, pages):
