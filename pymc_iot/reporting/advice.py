@@ -49,9 +49,16 @@ CLUSTER = Advice(
     '`noise=iot.QuasiPoisson(cluster="place")`',
 )
 PAIR_EFFECTS = Advice(
-    "Fit again with an effect for each pair, for the ties that the cost leaves out.",
+    "If you need single flows, fit again with an effect for each pair, for the ties that the cost "
+    "leaves out. Keep this fit for covariates that never change within a pair.",
     {"--pair-effects": ""},
     "add `iot.PairEffects()` to the cost",
+)
+NO_PAIR_EFFECTS = Advice(
+    "For the effects of covariates that never change within a pair, use a fit without pair "
+    "effects. Keep this fit for single flows.",
+    {"--pair-effects": None},
+    "leave `iot.PairEffects()` out of the cost",
 )
 DISTANCE = Advice(
     "No setting will give these costs from this table. It can more easily show one number, such "
@@ -120,6 +127,8 @@ def _without(parts: list[str], flag: str) -> list[str]:
     while k < len(parts):
         if parts[k] == flag == "--scales":
             k += len(list(takewhile(lambda x: "=" in x and x[0] != "-", parts[k + 1 :])))
+        elif parts[k] == flag == "--pair-effects":
+            k += parts[k + 1 : k + 2] in (["directed"], ["symmetric"])
         elif parts[k] == flag:
             k += flag not in _SWITCHES
         elif parts[k].partition("=")[0] != flag:

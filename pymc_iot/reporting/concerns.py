@@ -161,7 +161,7 @@ def _for_totals(study: Study) -> Advice:
         is_default = advice.regression_is_possible(study, required=False)
         return advice.DEFAULT_NOISE if is_default else advice.MATCH_TOTALS
     if study.table.sources:
-        return Advice("No fit can match reports that disagree. Only closer counts would help.")
+        return Advice("No setting is known to mend this. Reports that agree more closely would.")
     return Advice("To say how much a place sent or received, quote the table itself.")
 
 
@@ -214,10 +214,12 @@ def covariates(study: Study) -> list[Concern] | None:
 
 
 def _for_learning(study: Study, of_covariates: bool) -> Advice:
+    if of_covariates and study.has_pair_effects and any(not x.is_fault for x in study.doubts):
+        return advice.NO_PAIR_EFFECTS
     if of_covariates:
         return Advice(
-            "No setting will help. That takes more places or periods, among which the covariates "
-            "differ."
+            "No setting will help. It would take more places or periods, among which the "
+            "covariates differ."
         )
     if not study.spec.solver.entropic:
         return advice.DEFAULT_MODEL

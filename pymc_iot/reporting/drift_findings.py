@@ -89,7 +89,10 @@ def _find_changes(study: Study) -> Changes:
     order = np.argsort(-scores, kind="stable")[: min(count, MOST_ROWS)]
     ends = paths[:, [0, -1]].mean(axis=0).T
     changes = np.column_stack([moves.mean(axis=0), *np.quantile(moves, INTERVAL, axis=0)])
-    clearest = [Change(names[k], *owners[k], ends[k], changes[k], is_clear[k]) for k in order]
+    clearest = [
+        Change(names[k], owners[k][0], owners[k][1], ends[k], changes[k], is_clear[k])
+        for k in order
+    ]
     plotted = [paths[..., k].copy() for k in order[:MOST_PLOTS]]
     return Changes(clearest, int(is_clear.sum()), count, plotted)
 
@@ -105,6 +108,10 @@ def _in_flow(change: np.ndarray, step: float = 1.0) -> tuple[str, str]:
     return words.estimate(*np.exp(np.clip(-step * change[[0, 2, 1]], -700, 700)).tolist())
 
 
+def _ends(flows: xr.DataArray, position: tuple[int, ...]) -> np.ndarray:
+    return np.array([flows.values[k][position] for k in (0, -1)])
+
+
 def _clearest(study: Study, x: Change, first: str, last: str) -> str:
     if x.parameter == NET:
         times, interval = _in_flow(x.change)
@@ -113,10 +120,7 @@ def _clearest(study: Study, x: Change, first: str, last: str) -> str:
             f"times the flow that it did ({interval})."
         )
         flows = study.view.table.flows
-        if (
-            flows.ndim == 1 + len(x.position)
-            and np.isfinite(own := flows.values[[0, -1]][:, *x.position]).all()
-        ):
+        if flows.ndim == 1 + len(x.position) and np.isfinite(own := _ends(flows, x.position)).all():
             text += " The table has {} in {first} and {} in {last}.".format(
                 *map(words.recorded, own), first=first, last=last
             )

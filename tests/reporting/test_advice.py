@@ -39,12 +39,12 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-def follow(run, command, complaint):
+def follow(run, command, complaint, further=""):
     """What is printed by the first command that is offered after the complaint."""
     before = run(command)
     assert complaint in before
     lines = before[before.index(complaint) :].splitlines()
-    after = run(next(x for x in lines if x.startswith("    pymc-iot ")))
+    after = run(next(x for x in lines if x.startswith("    pymc-iot ")) + further)
     assert complaint not in after
     return after
 
@@ -86,7 +86,11 @@ def test_neighbours_that_err_alike_are_clustered(run):
 def test_ties_that_hold_both_ways_get_pair_effects(run):
     ties = np.triu(np.random.default_rng(0).normal(0, 0.6, (25, 25)))
     rewrite_flows(lambda a, b, _: np.exp(ties + ties.T)[a, b])
-    follow(run, LAPLACE, "errs the same way in both directions")
+    after = follow(run, LAPLACE, "errs the same way in both directions")
+    # They leave the covariates less sure, and the way back is the first fit.
+    back = after.partition("says little about costs")[2].splitlines()[2]
+    assert shlex.split(back)[:-2] == shlex.split(LAPLACE)
+    assert "says little about costs" not in run(back)
 
 
 @pytest.mark.slow
@@ -150,13 +154,15 @@ def test_a_graph_that_misses_the_totals_becomes_a_poisson_regression(run, public
 @pytest.mark.slow
 def test_a_rough_likelihood_of_couples_is_made_exact(run):
     rng = np.random.default_rng(0)
-    rare = np.arange(150) == 0
-    his = rng.normal(size=150)
-    traits = {"his_a": his, "her_a": his + 2 * rng.normal(size=150)}
+    rare = np.arange(60) == 0
+    his = rng.normal(size=60)
+    traits = {"his_a": his, "her_a": his + 2 * rng.normal(size=60)}
     traits |= {"his_b": rare * 1, "her_b": rare * 1}
     pd.DataFrame(traits).to_csv("couples.csv", index=False)
     command = f"pymc-iot match couples.csv --left his_* --right her_* {QUIET}"
-    follow(run, f"{command} --likelihood normal", "Their intervals are rough")
+    # The complaint is about the likelihood, so a token run of the slow one shows that it has gone.
+    brief = " --draws 10 --tune 10 --chains 1 --max-treedepth 3"
+    follow(run, f"{command} --likelihood normal", "Their intervals are rough", brief)
 
 
 def test_a_closed_place_is_named_until_its_flows_are_left_blank(counts, unsampled):
