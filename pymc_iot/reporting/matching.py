@@ -219,7 +219,7 @@ def trust(study: Study) -> Trust:
     settings, checks = _settings(study), {}
     if settings["likelihood"] == "normal":
         exact = Advice(
-            "Group or leave out those traits, or fit with the exact likelihood, which is far slower.",
+            "Group or leave out those traits, or use the exact likelihood, which is far slower.",
             {"--likelihood": "exact"},
             '`likelihood="exact"`',
         )
