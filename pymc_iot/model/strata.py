@@ -125,25 +125,13 @@ def cost_parameter(scope: Scope, parameter: Parameter) -> Variable:
 
 
 def _walk_draw(inputs: Inputs, size: Variable, *, zero_sum: bool) -> Variable:
-    shocks = pm.Normal.dist(0, inputs["spreads"], size=size)
-    path = inputs["centre"] + pt.cumsum(shocks, axis=0)
-    if "reversion" in inputs:
-        path = path[2:].inc(-inputs["reversion"] * pt.cumsum(shocks[1:-1], axis=0))
+    path = inputs["centre"] + pt.cumsum(pm.Normal.dist(0, inputs["spreads"], size=size), axis=0)
     return path - path.mean(axis=-1, keepdims=True) if zero_sum else path
 
 
-def _surprises(path: Variable, reversion: Variable, count: int) -> Variable:
-    """The shocks e of a path whose `count` steps are ``e[t] - reversion * e[t - 1]``."""
-    lags = np.subtract(*np.indices((count, count)))
-    weights = reversion ** data(lags.clip(0)) * data(lags >= 0)
-    return pt.tensordot(weights, path[1:] - path[:-1], 1)
-
-
-def _walk_logp(path: Variable, inputs: Inputs, *, zero_sum: bool, count: int) -> Variable:
-    spreads, steps = inputs["spreads"], path[1:] - path[:-1]
-    if "reversion" in inputs:
-        steps = _surprises(path, inputs["reversion"], count)
-    steps = pt.concatenate([path[:1] - inputs["centre"], steps]) / spreads
+def _walk_logp(path: Variable, inputs: Inputs, *, zero_sum: bool) -> Variable:
+    spreads = inputs["spreads"]
+    steps = pt.concatenate([path[:1] - inputs["centre"], path[1:] - path[:-1]]) / spreads
     free = 1 - 1 / path.shape[-1].astype("float64") if zero_sum else 1.0
     return -(steps**2) / 2 - free * (pt.log(spreads) + np.log(2 * np.pi) / 2)
 
@@ -188,30 +176,17 @@ def wandering(
     steps = pt.exp(_turbulence(scope, f"{own}_turbulence", usual, turbulence))
     spreads = steps * _root_gaps(table, 1)
     spreads = pt.concatenate([data([spread]), spreads]).dimshuffle(0, *"x" * (len(dims) - 1))
-    inputs, count = {"centre": centre, "spreads": spreads}, len(spacing(table))
-    # Fits of format 2 have a level that never reverts.
-    if not zero_sum and scope.decide("reverts", lambda: scope.stored is None):
-        label = f"the share of a surprise in {what} that is gone a period later"
-        reversion = Parameter(f"{own}_reversion", named("Uniform"), label, role="spread")
-        inputs["reversion"] = scope.make(reversion)
     transform = pm.distributions.transforms.ZeroSumTransform([-1]) if zero_sum else None
     if {"corridor", "lasting"} & set(scope.decided.get("offsets", ())):
-        transform = Cosines(count + 1, zero_sum)
+        transform = Cosines(len(spacing(table)) + 1, zero_sum)
     variable = add_variable(
         name,
-        inputs,
+        {"centre": centre, "spreads": spreads},
         partial(_walk_draw, zero_sum=zero_sum),
-        partial(_walk_logp, zero_sum=zero_sum, count=count),
+        partial(_walk_logp, zero_sum=zero_sum),
         dims,
         label="RandomWalk",
         default_transform=transform,
     )
-    ahead = None
-    if (share := inputs.get("reversion")) is not None:
-        # What was expected of each period moves on first, and the level then strays from it.
-        expected = variable[1:] - _surprises(variable, share, count)
-        following = share * expected[-1] + (1 - share) * variable[-1]
-        scope.walks.append(Walk(expected, data(0.0), ahead=following))
-        ahead = expected[-1]
-    scope.walks.append(Walk(variable, steps[-1], zero_sum=zero_sum, ahead=ahead, spreads=spreads))
+    scope.walks.append(Walk(variable, steps[-1], zero_sum=zero_sum, spreads=spreads))
     return variable

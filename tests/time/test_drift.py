@@ -9,11 +9,10 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import pymc_iot as iot
-from pymc_iot.backend.distributions import carried_by
 from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.cli.main import main
 from pymc_iot.model import strata
-from pymc_iot.model.table import Table, data
+from pymc_iot.model.table import Table
 
 YEARS = np.array([2010, 2011, 2012, 2015, 2016, 2017, 2018])
 DECAY = 1.0 + 0.08 * (YEARS - 2010)
@@ -71,32 +70,6 @@ def test_the_margins_priors_are_the_normals_that_they_say(panel):
     covariance = 0.5**2 * 0.8 ** abs(np.subtract(*np.indices((6, 6))))
     law = stats.multivariate_normal(np.full(6, np.log(0.05)), covariance)
     assert found == pytest.approx(law.logpdf(spells))
-
-
-def test_part_of_a_surprise_in_the_level_is_gone_a_period_later(counts, unsampled):
-    priors = {"intercept_reversion": 0.6, "intercept_turbulence": np.log(0.1)}
-    model = iot.build_model(counts(year=range(4)), iot.PairEffects(), drift="year", priors=priors)
-    law, inputs = carried_by(model["intercept"])
-    path = np.array([4.0, 4.3, 3.9, 4.1])
-    (found,) = evaluate([law(data(path), inputs | {"centre": data(4.0)}).sum()])
-    steps = stats.multivariate_normal(
-        cov=0.01 * (mixing := np.eye(3) - 0.6 * np.eye(3, k=-1)) @ mixing.T
-    )
-    assert found == pytest.approx(stats.norm.logpdf(0, 0, 1.5) + steps.logpdf(np.diff(path)))
-
-    # With nothing else moving, a forecast's total is exponential smoothing, at every horizon.
-    still = {f"{x}_turbulence": -20 for x in ("intercept", "origin", "destination")}
-    still |= {"intercept_reversion": 0.6, "f_step": 1e-9}
-    options = {"noise": iot.Poisson(), "drift": "year", "priors": still}
-    idata = unsampled(iot.build_model(counts(year=range(4)), iot.ToeplitzCost(), **options))
-    idata["posterior/intercept"] = 0 * idata.posterior["intercept"] + path + 12
-    smooth = pd.Series(path).ewm(alpha=0.4, adjust=False).mean().iloc[-1]
-    totals = iot.forecast(idata, 3).sum(("origin", "destination"))
-    idata["posterior/intercept"] = 0 * idata.posterior["intercept"] + path[-1] + 12
-    ratios = totals / iot.forecast(idata, 3).sum(("origin", "destination"))
-    np.testing.assert_allclose(
-        np.log(ratios).median(("chain", "draw")), smooth - path[-1], atol=1e-3
-    )
 
 
 @pytest.mark.slow
