@@ -6,9 +6,9 @@ draws, NumPy is as fast and starts at once.
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ from pytensor.tensor.shape import Reshape
 from pytensor.tensor.subtensor import IncSubtensor, unflatten_index_variables
 
 from pymc_iot.backend.caching import safe_caches
-from pymc_iot.backend.kernel_op import KernelOp
+from pymc_iot.backend.kernel_op import FEWEST_FOR_KERNEL, KernelOp
 
 BATCH_VALUES = 2_000_000
 """The size that a batch's largest intermediate array is kept near."""
@@ -85,18 +85,22 @@ def _raise_slices(op: IncSubtensor, values: list[Any], batch: tuple[int, ...]) -
 
 
 def _run_blockwise(node: Apply, values: list[Any], rng: Any) -> list[Any]:
-    if isinstance(node.op.core_op, KernelOp) and node.op.core_op.broadcasts:
+    depth = node.op.batch_ndim(node)
+    is_small = math.prod(values[0].shape[depth:]) < FEWEST_FOR_KERNEL
+    if isinstance(node.op.core_op, KernelOp) and node.op.core_op.broadcasts and is_small:
         return list(node.op.core_op.reference(*values))
     if isinstance(node.op.core_op, Dot):
         return [np.matmul(*values)]
     if isinstance(node.op.core_op, ViewOp):
         return values
-    depth = node.op.batch_ndim(node)
     batch = np.broadcast_shapes(*(x.shape[:depth] for x in values))
     if isinstance(node.op.core_op, IncSubtensor) and all(x.size == 1 for x in values[2:]):
         return [_raise_slices(node.op.core_op, values, batch)]
-    if isinstance(node.op.core_op, Reshape) and values[1].size == values[1].shape[-1]:
-        return [values[0].reshape(*values[0].shape[:depth], *values[1].ravel())]
+    if isinstance(node.op.core_op, Reshape) and all(batch):
+        shape = values[1][(0,) * depth]
+        if (values[1] == shape).all():
+            found = values[0].reshape(*values[0].shape[:depth], *shape)
+            return [np.broadcast_to(found, batch + found.shape[depth:])]
     if isinstance(node.op.core_op, OpFromGraph) and rng is None:
         # PyTensor leaves such Ops, like logsumexp, to a loop over the batch.
         inner = inner_program(node.op.core_op)
@@ -107,8 +111,14 @@ def _run_blockwise(node: Apply, values: list[Any], rng: Any) -> list[Any]:
             return [np.broadcast_to(x, batch + x.shape[depth:]) for x in whole]
     if isinstance(op := node.op.core_op, KernelOp) and all(batch):
         rows = [_each_draw(x, batch) for x in values]
-        columns = zip(*map(op.fastest, *rows), strict=True)
-        return [np.reshape(parts, batch + np.shape(parts[0])) for parts in columns]
+        whole = []
+        for k, results in enumerate(map(op.fastest, *rows)):
+            whole = whole or [
+                np.empty((len(rows[0]), *np.shape(x)), np.asarray(x).dtype) for x in results
+            ]
+            for array, result in zip(whole, results, strict=True):
+                array[k] = result
+        return [x.reshape(batch + x.shape[1:]) for x in whole]
     core = node.op._create_dummy_core_node(node.inputs)
     values = [np.broadcast_to(x, batch + x.shape[depth:]) for x in values]
     results = [
@@ -221,10 +231,12 @@ def evaluate_batches(
     outputs: Sequence[Variable],
     draws: Mapping[Variable, np.ndarray],
     fixed: Mapping[Variable, Any] | None = None,
+    mapper: Callable[..., Iterator[Any]] = map,
 ) -> Iterator[list[np.ndarray]]:
     """Like `evaluate`, for values with a leading axis of draws, a batch of draws at a time.
 
-    `fixed` cuts the graph at further variables, whose one value serves every draw.
+    `fixed` cuts the graph at further variables, whose one value serves every draw. `mapper` runs
+    the batches.
     """
     if not (count := len(next(iter(draws.values())))):
         return
@@ -242,25 +254,51 @@ def evaluate_batches(
             yield [np.asarray(result)[None] for result in results]
         return
     starts = [0, *range(1, count, max(1, BATCH_VALUES // program.largest))]
-    for start, stop in pairwise([*starts, count]):
+
+    def run(start: int, stop: int) -> list[np.ndarray]:
         batch = (values[start:stop] for values in given.values())
         results = program(*batch, *fixed.values()) if start else first
-        yield [
+        return [
             np.broadcast_to(result, (stop - start, *result.shape[result.ndim - x.ndim :]))
             for x, result in zip(outputs, map(np.asarray, results), strict=True)
         ]
 
+    yield from mapper(run, starts, [*starts[1:], count])
+
+
+def _is_thread_safe(outputs: Sequence[Variable]) -> bool:
+    """Whether every step is NumPy's or a kernel, which keep no state between calls."""
+    ops = (getattr(x.op, "core_op", x.op) for x in toposort(outputs))
+    homes = (
+        "pytensor.tensor.",
+        "pytensor.raise_op",
+        "pytensor.compile.ops",
+        "pymc.",
+        "pymc_iot.backend.",
+    )
+    return all(
+        type(op).kernel is not None
+        if isinstance(op, KernelOp)
+        else type(op).__module__.startswith(homes)
+        for op in ops
+    )
+
 
 def evaluate_draws(
-    outputs: Sequence[Variable], draws: Mapping[Variable, np.ndarray]
+    outputs: Sequence[Variable], draws: Mapping[Variable, np.ndarray], threads: int = 1
 ) -> list[np.ndarray]:
-    """All the batches of `evaluate_batches`, joined."""
+    """All the batches of `evaluate_batches`, joined.
+
+    It uses one thread if the graph has a loop, a linear program or another library's Op.
+    """
     count = len(next(iter(draws.values())))
     joined: list[np.ndarray] = []
     start = 0
-    for batch in evaluate_batches(outputs, draws) if outputs else ():
-        joined = joined or [np.empty((count, *x.shape[1:]), x.dtype) for x in batch]
-        for whole, part in zip(joined, batch, strict=True):
-            whole[start : start + len(part)] = part
-        start += len(batch[0])
+    with ThreadPoolExecutor(threads) as pool:
+        mapper = pool.map if threads > 1 and _is_thread_safe(outputs) else map
+        for batch in evaluate_batches(outputs, draws, None, mapper) if outputs else ():
+            joined = joined or [np.empty((count, *x.shape[1:]), x.dtype) for x in batch]
+            for whole, part in zip(joined, batch, strict=True):
+                whole[start : start + len(part)] = part
+            start += len(batch[0])
     return joined

@@ -21,6 +21,9 @@ from pytensor.tensor.blockwise import Blockwise
 from pymc_iot.backend.linking import by_symbol
 from pymc_iot.errors import InputError
 
+FEWEST_FOR_KERNEL = 1000
+"""Where NumPy can do its work, fewer values are not worth compiling a kernel for."""
+
 
 def _dimensions(side: str) -> list[list[str]]:
     return [re.findall(r"\w+", group) for group in re.findall(r"\((.*?)\)", side)]

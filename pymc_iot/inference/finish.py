@@ -61,11 +61,14 @@ def assemble(
     }
     if potentials := prior_potentials(space.model):
         attrs["potentials"] = listing([x.name for x in potentials])
-    idata = groups.first_groups(space, kept)
+    idata = groups.first_groups(space, kept, extras, schedule.cores)
     idata["posterior"].attrs = attrs
     later = {"observed_data and constant_data": lambda: groups.data_groups(space.model)}
+    if extras and "log_prior" not in idata.children:
+        later["log_prior and log_likelihood"] = lambda: groups.over_draws(
+            space, groups.density_graphs(space, kept), kept
+        )
     if extras:
-        later["log_prior and log_likelihood"] = lambda: groups.density_groups(space, kept)
         later["prior"] = lambda: prior_groups(space, rng)
         if attrs["method"] == "metropolis" and run.warmup.positions.size:
             later["warmup"] = lambda: groups.draw_groups(space, run.warmup, "warmup_")

@@ -23,6 +23,9 @@ from pymc_iot.inference.space import Space
 MOST_STORED = 20_000_000
 """The most numbers kept in a group that can be computed again."""
 
+type Graphs = Mapping[str, Mapping[str, Variable]]
+"""The variables of some groups, by name."""
+
 
 @contextmanager
 def optional(what: str) -> Iterator[None]:
@@ -62,12 +65,18 @@ def dataset(
     )
 
 
-def _over_draws(space: Space, outputs: Mapping[str, Variable], draws: Draws) -> xr.Dataset:
+def over_draws(
+    space: Space, groups: Graphs, draws: Draws, threads: int = 1
+) -> dict[str, xr.Dataset]:
+    """Each group's values. They are computed together, since they share most of the work."""
     shape = draws.positions.shape[:2]
     given = space.unpack(draws.positions.reshape(-1, space.size))
-    values = evaluate_draws(stable(list(outputs.values())), given)
-    arrays = {name: x.reshape(shape + x.shape[1:]) for name, x in zip(outputs, values, strict=True)}
-    return dataset(space.model, arrays, SAMPLE_DIMS)
+    graphs = stable([x for outputs in groups.values() for x in outputs.values()])
+    values = (x.reshape(shape + x.shape[1:]) for x in evaluate_draws(graphs, given, threads))
+    return {
+        group: dataset(space.model, dict(zip(outputs, values, strict=False)), SAMPLE_DIMS)
+        for group, outputs in groups.items()
+    }
 
 
 def _by_name(variables: Sequence[Variable], graphs: Sequence[Variable]) -> dict[str, Variable]:
@@ -87,20 +96,29 @@ def values_per_draw(space: Space) -> int:
     return space.size
 
 
-def draw_groups(space: Space, draws: Draws, prefix: str = "") -> dict[str, xr.Dataset]:
-    posterior = _over_draws(space, recorded(space), draws)
-    stats = dataset(space.model, draws.stats, SAMPLE_DIMS)
-    return {f"{prefix}posterior": posterior, f"{prefix}sample_stats": stats}
+def draw_groups(
+    space: Space, draws: Draws, prefix: str = "", others: Graphs | None = None, threads: int = 1
+) -> dict[str, xr.Dataset]:
+    found = over_draws(
+        space, {f"{prefix}posterior": recorded(space), **(others or {})}, draws, threads
+    )
+    return found | {f"{prefix}sample_stats": dataset(space.model, draws.stats, SAMPLE_DIMS)}
 
 
-def first_groups(space: Space, draws: Draws) -> xr.DataTree:
-    """The posterior and the statistics, with as little left out as a failure allows."""
+def first_groups(space: Space, draws: Draws, extras: bool, threads: int) -> xr.DataTree:
+    """The posterior and the statistics, with as little left out as a failure allows.
+
+    With `extras`, the `density_graphs` too, if nothing fails.
+    """
+    with suppress(Exception, KeyboardInterrupt):  # What fails is tried again, and reported.
+        others = density_graphs(space, draws) if extras else {}
+        return xr.DataTree.from_dict(draw_groups(space, draws, "", others, threads))
     with optional("The deterministic variables"):
         return xr.DataTree.from_dict(draw_groups(space, draws))
     free, stats = space.free, dataset(space.model, draws.stats, SAMPLE_DIMS)
     with optional("The free variables on their own scales"):
-        posterior = _over_draws(space, _by_name(free, space.express(free)), draws)
-        return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
+        found = over_draws(space, {"posterior": _by_name(free, space.express(free))}, draws)
+        return xr.DataTree.from_dict(found | {"sample_stats": stats})
     raw = {
         str(x.name): ((*SAMPLE_DIMS, *(f"{x.name}_dim_{k}" for k in range(x.ndim))), values)
         for x, values in space.unpack(draws.positions).items()
@@ -118,11 +136,12 @@ def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
     return {name: dataset(model, arrays) for name, arrays in found.items() if arrays}
 
 
-def density_groups(space: Space, draws: Draws) -> dict[str, xr.Dataset]:
+def density_graphs(space: Space, draws: Draws) -> Graphs:
     """Each free variable's log prior and, unless it is too large, each cell's log-likelihood."""
-    prior, likelihood = space.log_terms(jacobian=False)
-    outputs = {"log_prior": _by_name(space.free, [term.sum() for term in prior])}
     cells = sum(np.size(x) for x in find_observations(space.model).values())
-    if 0 < cells * draws.positions[..., 0].size <= MOST_STORED:
+    is_kept = 0 < cells * draws.positions[..., 0].size <= MOST_STORED
+    prior, likelihood = space.log_terms(jacobian=False, observed=is_kept)
+    outputs = {"log_prior": _by_name(space.free, [term.sum() for term in prior])}
+    if is_kept:
         outputs["log_likelihood"] = _by_name(space.observed, likelihood)
-    return {name: _over_draws(space, graphs, draws) for name, graphs in outputs.items()}
+    return outputs

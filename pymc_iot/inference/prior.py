@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.backends.arviz import find_observations
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -16,7 +17,8 @@ from pymc_iot.inference.nuts.sampler import run_nuts, why_no_gradient
 from pymc_iot.inference.run import Schedule
 from pymc_iot.inference.space import Space
 
-PRIOR_DRAWS = 2000
+PRIOR_DRAWS, FEWER_DRAWS = 2000, 500
+MOST_CELLS = 10_000_000
 
 
 def prior_potentials(model: pm.Model) -> list[Variable]:
@@ -53,6 +55,9 @@ def prior_groups(space: Space, rng: np.random.Generator) -> dict[str, xr.Dataset
     if not set(model.observed_RVs).isdisjoint(ancestors(model.free_RVs + prior_potentials(model))):
         return {}
     count = int(np.clip(MOST_STORED // space.size, 200, PRIOR_DRAWS))
+    # The shares and the total take a whole table for each draw.
+    cells = sum(np.size(x) for x in find_observations(model).values())
+    count = min(count, max(FEWER_DRAWS, MOST_CELLS // max(cells, 1)))
     variables = space.free + space.deterministics
     try:
         drawn = draw_forward(variables, count, rng, drawn=_under_potentials(model, count, rng))

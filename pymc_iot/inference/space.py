@@ -129,10 +129,12 @@ class Space:
             graphs, rvs_to_values=self._values, rvs_to_transforms=self._transforms
         )
 
-    def log_terms(self, jacobian: bool) -> tuple[list[Variable], list[Variable]]:
-        """The elementwise log-densities of the free variables, and of the observed ones."""
+    def log_terms(
+        self, jacobian: bool, observed: bool = True
+    ) -> tuple[list[Variable], list[Variable]]:
+        """The elementwise log-densities of the free variables, and of any `observed` ones."""
         terms = transformed_conditional_logp(
-            rvs=self.free + self.observed,
+            rvs=self.free + self.observed * observed,
             rvs_to_values=self._values,
             rvs_to_transforms=self._transforms,
             jacobian=jacobian,

@@ -78,14 +78,11 @@ def _gravity(table: Table, a: Variable, b: Variable, cost: Variable, by_products
     plan, log_size = normalise(logits)
     if not by_products:
         return _Gravity(logits, plan, log_size, [plan.sum(axis) for _, _, axis in SIDES])
-    least, top_a, top_b = map(
-        pytensor.gradient.disconnected_grad,
-        (cost.min(axis=(-2, -1), keepdims=True), *(x.max(axis=-1, keepdims=True) for x in (a, b))),
-    )
-    kernel, rows, columns = pt.exp(least - cost), pt.exp(a - top_a), pt.exp(b - top_b)
+    top_a, top_b = (pytensor.gradient.disconnected_grad(x.max(-1, keepdims=True)) for x in (a, b))
+    (kernel, log_scale), rows, columns = normalise(-cost), pt.exp(a - top_a), pt.exp(b - top_b)
     sums = rows * pt.matvec(kernel, columns), columns * pt.vecmat(rows, kernel)
     size = sums[0].sum(axis=-1, keepdims=True)
-    log_size = (pt.log(size) + top_a + top_b - least[..., 0])[..., 0]
+    log_size = (pt.log(size) + top_a + top_b)[..., 0] + log_scale
     return _Gravity(logits, plan, log_size, [x / size for x in sums])
 
 

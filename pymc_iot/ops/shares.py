@@ -6,7 +6,7 @@ import numpy as np
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Variable
 
-from pymc_iot.backend.kernel_op import KernelOp
+from pymc_iot.backend.kernel_op import FEWEST_FOR_KERNEL, KernelOp
 from pymc_iot.kernels.common import Floats
 from pymc_iot.kernels.shares import normalised
 
@@ -30,8 +30,7 @@ class Normalise(KernelOp):
         return self.formula(np, logits)
 
     def fastest(self, *values: Any) -> Any:
-        """A small table is not worth compiling the kernel for."""
-        return (self.reference if values[0].size < 1000 else normalised)(*values)
+        return (self.reference if values[0].size < FEWEST_FOR_KERNEL else normalised)(*values)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         shares, (by_share, by_log_sum) = outputs[0], cotangents

@@ -45,7 +45,7 @@ def test_a_failure_after_sampling_costs_only_its_own_part(monkeypatch):
     whole = iot.sample(normal(), **SHORT)
     with normal() as model:
         pm.Deterministic("broken", Assert("too large")(model["x"], model["x"] < 0.2))
-    monkeypatch.setattr(results, "density_groups", lambda *_: 1 / 0)
+    monkeypatch.setattr(results, "density_graphs", lambda *_: 1 / 0)
     with pytest.warns(iot.FitWarning, match="The draws are kept") as caught:
         idata = iot.sample(model, **SHORT)
     assert ["too large" in str(x.message) for x in caught] == [True, False, True]

@@ -88,6 +88,8 @@ def _orthogonalised(statistics: Statistics, inputs: Inputs, spread: float) -> tu
     regression's own cost would need, as in Cox and Reid (1987), "Parameter orthogonality and
     approximate conditional inference".
     """
+    from pymc_iot.ops.shares import normalise
+
     table, cost, point = statistics.table, statistics.cost, statistics.fit.point
     weights, origins = statistics.mean * statistics.seen, len(table.origins)
     log_kernel, effect_slopes, slopes = statistics.orthogonalised
@@ -116,8 +118,13 @@ def _orthogonalised(statistics: Statistics, inputs: Inputs, spread: float) -> tu
         sizes.append(pt.exp(_by_stratum(effects, 1) - shift))
         follow.append(pt.exp(shift))
     level = pt.exp(inputs[LEVEL].ravel())[:, None]
-    change = pt.exp(along(-slopes * statistics.seen.any(axis=0)))
+    change = along(-slopes * statistics.seen.any(axis=0))
     change = pt.specify_broadcastable(change, 0) if slopes.shape[1] == 1 else change
+    if table.suits_products:  # This exponential is several times the faster.
+        change, log_scale = normalise(change)
+        level *= pt.exp(log_scale)[:, None]
+    else:
+        change = pt.exp(change)
 
     def sums(axis: int, cells: np.ndarray) -> Variable:
         def scaled_sums(values: Variable, rows: Variable, columns: Variable) -> Variable:
