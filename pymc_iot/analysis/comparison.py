@@ -87,6 +87,8 @@ def _left_out(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray
 def _loo(fit: Fit) -> "ELPDData":
     from arviz_stats.utils import ELPDDataLOO
 
+    if not fit.table.observed.any():
+        raise InputError("No cell of this table was observed, so none can be left out.")
     fit = scoring_draws(fit, MOST_VALUES)
     batches = log_likelihood_batches(fit)
     values = next(batches) if _is_stored(fit) else joined(batches, fit.count)

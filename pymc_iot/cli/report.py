@@ -12,7 +12,12 @@ from pymc_iot.cli.equilibrium import (
     with_set_all,
 )
 from pymc_iot.cli.predict import posterior_path
-from pymc_iot.cli.what_if_arguments import add_what_if_arguments, what_if_flags, with_files
+from pymc_iot.cli.what_if_arguments import (
+    add_what_if_arguments,
+    what_if_files,
+    what_if_flags,
+    with_files,
+)
 from pymc_iot.errors import InputError
 
 
@@ -38,7 +43,7 @@ def _paths(args: Namespace) -> tuple[Path, Path]:
     output = Path(args.output) if args.output else source.with_name("report.html")
     output = output / "report.html" if output.is_dir() else output
     if output.exists():
-        names = (source, args.coordinates, args.covariates, args.margins)
+        names = (source, args.coordinates, *what_if_files(args))
         inputs = [Path(name) for name in names if name]
         if any(path.exists() and output.samefile(path) for path in inputs):
             raise InputError(f"{output} is an input of this command. Name another file with -o.")

@@ -27,7 +27,6 @@ from pymc_iot.model.quasi import choice, factors
 from pymc_iot.model.quasi.coordinates import Held, reference_of
 from pymc_iot.model.quasi.likelihood import NAME, QuasiLikelihood, fixed_values
 from pymc_iot.model.quasi.linearised import CostOfParameters
-from pymc_iot.model.quasi.statistics import KNOWN_TOTAL
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.solvers import Sinkhorn
 from pymc_iot.model.specification import Specification
@@ -226,11 +225,10 @@ class Assembly:
             fitted = WithLog(mean, pt.log(mean + SMALLEST))
         if partial.has_range.any():
             observe_ranges(noise, table, partial, fitted.log, values)
-        if partial.names and table.sources:
-            observe_sums(noise, table, partial, mean, data(KNOWN_TOTAL**2))
-        elif partial.names:
-            own = noise.overdispersion(table, mean, **values)
-            observe_sums(noise, table, partial, mean, own + (1 + own) * unexplained)
+        if partial.names:
+            observe_sums(
+                noise, table, partial, mean, values, unexplained, self.scope.decided["quasi"]
+            )
 
     def log_likelihood(self, held: Held, stored_total: Variable | None) -> Variable:
         """Of each scored cell of a saved fit, laid out as ``flow`` is.

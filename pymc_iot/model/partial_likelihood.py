@@ -11,6 +11,7 @@ from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.likelihood import LOG_MEAN, NOISE, CellLikelihood, Inputs
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.partial import Partial
+from pymc_iot.model.quasi.statistics import KNOWN_TOTAL
 from pymc_iot.model.table import Table, data
 from pymc_iot.model.transport import SMALLEST, WithLog
 
@@ -132,11 +133,26 @@ def observe_ranges(
 
 
 def observe_sums(
-    noise: Noise, table: Table, partial: Partial, mean: Variable, overdispersion: Variable
+    noise: Noise,
+    table: Table,
+    partial: Partial,
+    mean: Variable,
+    values: Mapping[str, Variable],
+    unexplained: Variable,
+    is_quasi: bool,
 ) -> None:
-    """Given each true flow's mean m, and the c in its variance ``m (h + c m)``."""
+    """`mean` is that of each true flow, and `unexplained` its squared coefficient of variation."""
     sum_of, cell = (data(x, "int64") for x in partial.members.nonzero())
-    mean, overdispersion = (_picked(x, partial.in_sums) for x in (mean, overdispersion))
+    mean, overdispersion = (_picked(x, partial.in_sums) for x in (mean, unexplained))
+    if table.sources:  # The true flows have no noise, and are held as closely as any known total.
+        overdispersion = data(KNOWN_TOTAL**2)
+    else:
+        own = {name: _picked(x, partial.in_sums) for name, x in values.items()}
+        # The quasi-likelihood's noise can grow with the mean, and would excuse an absurd one.
+        numbers = partial.of_cell[:, partial.in_sums]
+        largest = np.where(numbers < 0, np.inf, partial.sums[numbers]).min(axis=0)
+        size = pt.minimum(mean, data(largest)) if is_quasi else mean
+        overdispersion += (1 + overdispersion) * noise.overdispersion(table, size, **own)
     zeros = data(np.zeros(len(partial.sums)))
     total = zeros[sum_of].inc(mean[cell]) + 1e-100
     variance = zeros[sum_of].inc((mean**2 * overdispersion)[cell])

@@ -43,12 +43,24 @@ def _elements(study: Study) -> Iterator[tuple[str, np.ndarray, str, bool]]:
                 yield label, draws[:, *index, k], str(verdicts[*index, k]), is_dummy
 
 
+def _of_places(study: Study) -> Iterator[tuple[str, np.ndarray, str, bool]]:
+    """The same for ``push`` and ``pull``, whose sign is always the regression's."""
+    attributes = study.table.attributes
+    for name, values in attributes.values.items() if attributes else ():
+        verdicts = study.identifiability["verdict"]
+        for k, label in enumerate(values[values.dims[0]].values):
+            draws, is_dummy = study.fit.values(name)[:, k], bool(np.isin(values[k], (0, 1)).all())
+            yield f"{name}: {label}", -draws, verdicts.get(f"{name}[{label}]", FIXED), is_dummy
+
+
 def _estimates(study: Study, sign: str, interval: bool, percent: bool) -> Column:
     column: Column = {}
-    for name, draws, verdict, is_dummy in _elements(study):
+    elements = [(*x, sign) for x in _elements(study)]
+    elements += [(*x, "regression") for x in _of_places(study)]
+    for name, draws, verdict, is_dummy, own_sign in elements:
         if (name, "estimate") in column:
             raise InputError(f"Two terms of its cost have a covariate {name}. Rename one.")
-        shown = draws if sign == "cost" else 0 - draws
+        shown = draws if own_sign == "cost" else 0 - draws
         found, varies = {"estimate": shown.mean()}, np.ptp(draws) > 0
         if varies and interval:
             found |= zip(ENDS, np.quantile(shown, INTERVAL), strict=True)
@@ -100,7 +112,8 @@ def coefficients(
         Results of sampling models from `build_model`, by the heading of each one's column.
     sign : {"cost", "regression"}, default "cost"
         "cost" gives ``beta``, which is positive where a covariate lowers the flow. "regression"
-        gives ``-beta``, as a Poisson regression of the flows would.
+        gives ``-beta``, as a Poisson regression of the flows would. Either way, ``push`` and
+        ``pull`` are positive where an attribute raises the flow.
     interval : bool, default False
         Give the 90% interval in place of the standard deviation.
     percent : bool, default False

@@ -12,7 +12,7 @@ from scipy import stats
 from pymc_iot.analysis.sensitivity import SENSITIVE
 from pymc_iot.model.noise.adaptive import Adaptive
 from pymc_iot.model.noise.standard import Poisson
-from pymc_iot.reporting import advice, totals, words
+from pymc_iot.reporting import advice, partial_findings, totals, words
 from pymc_iot.reporting.advice import NO_ADVICE, Advice
 from pymc_iot.reporting.resemblance import BOTH_WAYS, cells_in_range, comparisons
 from pymc_iot.reporting.study import FIXED, FROM_DATA, LEARNED, UNCHECKED, Study
@@ -110,7 +110,9 @@ def _resting_on_noise(study: Study) -> tuple[Topic, ...]:
     return ("ranges",) if study.is_quasi else ("ranges", "intervals")
 
 
-def coverage(study: Study) -> list[Concern]:
+def coverage(study: Study) -> list[Concern] | None:
+    if not study.has_fair_cells:
+        return None
     within, cells = cells_in_range(study)
     too_few = within < LEAST_COVERAGE * cells and stats.binom.cdf(within, cells, 0.9) < SURPRISE
     covered = (
@@ -137,7 +139,29 @@ def coverage(study: Study) -> list[Concern]:
     return [Concern(f"{covered}, so the intervals here are too narrow.", _for_noise(study), True)]
 
 
-def resemblance(study: Study) -> list[Concern]:
+def suppression(study: Study) -> list[Concern] | None:
+    if (found := partial_findings.suppression(study)) is None:
+        return None
+    remedy = Advice("Published totals for each place would hold the filled flows to the truth.")
+    return [
+        Concern(f"Simulated tables differ from yours in {name}.", remedy, spoils=("ranges",))
+        for name in np.array(found.names)[found.is_off]
+    ]
+
+
+def blocks(study: Study) -> list[Concern] | None:
+    if (found := partial_findings.known_sums(study)) is None:
+        return None
+    within, count = int(found.within.sum()), len(found.names)
+    if within >= LEAST_COVERAGE * count or stats.binom.cdf(within, count, 0.9) >= SURPRISE:
+        return []
+    finding = f"Only {within:,} of the {count:,} blocks lie where the model expects 90% of them."
+    return [Concern(finding, _for_noise(study), spoils=("ranges", "intervals"))]
+
+
+def resemblance(study: Study) -> list[Concern] | None:
+    if not study.has_fair_cells:
+        return None
     table = study.table
     could_pair = (
         isinstance(study.spec.noise, Adaptive)
@@ -160,12 +184,19 @@ def _for_totals(study: Study) -> Advice:
     if not study.is_quasi and advice.regression_is_possible(study, required=True):
         is_default = advice.regression_is_possible(study, required=False)
         return advice.DEFAULT_NOISE if is_default else advice.MATCH_TOTALS
+    if study.table.constrained:
+        return Advice(
+            "The attributes do not explain every place's size. To fit the totals, let each place "
+            "keep an effect of its own.",
+            {"--constrained": None},
+            "leave out `constrained=`",
+        )
     if study.table.sources:
         return Advice("No setting is known to mend this. Reports that agree more closely would.")
     return Advice("To say how much a place sent or received, quote the table itself.")
 
 
-def total(study: Study) -> list[Concern]:
+def total(study: Study) -> list[Concern] | None:
     """Noise in proportion to the flow can fit the many small flows and overshoot the few large."""
     if (ratio := tables_of(study.fit).total_misfit()) is not None:
         finding = (
@@ -174,6 +205,8 @@ def total(study: Study) -> list[Concern]:
             "any what-if."
         )
         return [Concern(finding, _for_totals(study), fatal=True)]
+    if not study.has_fair_cells:
+        return None
     found = totals.agreement(study)
     if abs(found.ratio - 1) <= MOST_TOTAL_MISS and found.least_close >= LEAST_CLOSE_PLACES:
         return []
@@ -214,6 +247,8 @@ def covariates(study: Study) -> list[Concern] | None:
 
 
 def _for_learning(study: Study, of_covariates: bool) -> Advice:
+    if not study.table.seen.any():
+        return Advice("No setting will help. It would take some cells, or flows between regions.")
     if of_covariates and study.has_pair_effects and any(not x.is_fault for x in study.doubts):
         return advice.NO_PAIR_EFFECTS
     if of_covariates:
@@ -305,6 +340,8 @@ OF_NOISE: dict[str, Check] = {
 OF_MODEL: dict[str, Check] = {
     "Fitted totals match the table's": total,
     "Simulated tables resemble the real one": resemblance,
+    "Simulated tables lose as much to suppression": suppression,
+    "Known blocks lie in the ranges that the model expects": blocks,
     "Hidden flows are predicted well": hidden_pairs,
     "Neighbouring pairs give separate evidence": dependence,
     "Each covariate varies enough to be judged": covariates,

@@ -16,7 +16,7 @@ from pymc_iot.reporting.blocks import MOST_ROWS, Block, Cell, Listing, Text, hea
 from pymc_iot.reporting.study import FIXED, FROM_DATA, LEARNED, Study
 
 TIMES = "\N{MULTIPLICATION SIGN}"
-_LOGGED = re.compile(r"(?:log|ln)[_ (]+(.+?)\)?", re.IGNORECASE)
+LOGGED = re.compile(r"(?:log|ln)[_ (]+(.+?)\)?", re.IGNORECASE)
 
 
 def as_rows(estimates: xr.Dataset) -> pd.DataFrame:
@@ -42,16 +42,16 @@ def _value(row: Any) -> tuple[str, str]:
     return words.estimate(row.mean, row.lower, row.upper)
 
 
-def _factor(row: Any, step: float = 1.0) -> tuple[float, float, float]:
+def factor_of(row: Any, step: float = 1.0) -> tuple[float, float, float]:
     """What a cost in log flow multiplies the flow by, and the interval of that."""
     mean, upper, lower = np.exp(
         np.clip(-step * np.array([row.mean, row.lower, row.upper]), -700, 700)
     )
-    return mean, lower, upper
+    return mean, min(lower, upper), max(lower, upper)
 
 
 def _multiple(row: Any, step: float = 1.0) -> tuple[str, str]:
-    middle, interval = words.estimate(*_factor(row, step))
+    middle, interval = words.estimate(*factor_of(row, step))
     return TIMES + middle, interval
 
 
@@ -81,19 +81,24 @@ class Step(NamedTuple):
     """Whether pair effects leave only its changes within a pair to judge it by."""
 
 
+def round_step(values: np.ndarray) -> float:
+    """The power of ten that is nearest to their spread."""
+    return 10.0 ** round(math.log10(values.std() or 1.0))
+
+
 def step_of(study: Study, parameter: str, covariate: str) -> Step:
     labels = study.posterior[study.posterior[parameter].dims[-1]].values.tolist()
     stack: Any = study.declared[parameter].covariates
     values = stack[labels.index(covariate)][..., study.table.allowed]
     layers = values.reshape(-1, values.shape[-1])
     is_within = study.has_pair_effects and bool(np.ptp(layers, axis=0).any())
-    size, name = 10.0 ** round(math.log10(values.std() or 1.0)), f"“{covariate}”"
+    size, name = round_step(values), f"“{covariate}”"
     short, state = f"{words.number(size, 1)} more", f"is higher by {words.number(size, 1)}"
     subject = f"pairs where {name} {state} have"
     if np.isin(values, (0, 1)).all():
         size, short, state = 1.0, "1 rather than 0", "is 1 rather than 0"
         subject = f"pairs where {name} {state} have"
-    elif logged := _LOGGED.fullmatch(covariate):
+    elif logged := LOGGED.fullmatch(covariate):
         # The name cannot show the logarithm's base, so the sentence says what it assumes.
         assumed = f"(if {name} is a natural logarithm)"
         size, short, name, state = (
@@ -108,7 +113,7 @@ def step_of(study: Study, parameter: str, covariate: str) -> Step:
     return Step(size, subject, short, is_within)
 
 
-def _more_or_less(mean: float, lower: float, upper: float) -> str:
+def more_or_less(mean: float, lower: float, upper: float) -> str:
     if 0.05 < mean < 1 and upper < 1:
         less = words.estimate(*(100 * (1 - x) for x in (mean, upper, lower)), unit="%")
         return "{} less flow ({})".format(*less)
@@ -138,8 +143,8 @@ def _effect_sentence(study: Study, parameter: str, row: Any, with_example: bool)
         return f"Higher “{row.name}” goes with a {'higher' if row.mean > 0 else 'lower'} cost."
     step = step_of(study, parameter, row.label)
     stratum = row.name.removeprefix(row.label).strip(" ()")
-    factor = _factor(row, step.size)
-    found = f"{f'in {stratum}, ' * bool(stratum)}{step.subject} {_more_or_less(*factor)}"
+    factor = factor_of(row, step.size)
+    found = f"{f'in {stratum}, ' * bool(stratum)}{step.subject} {more_or_less(*factor)}"
     sentence = words.sentence(found + _roughly(row))
     if step.is_within:
         across = words.listed(f"“{x}”" for x in study.table.strata)
@@ -321,7 +326,7 @@ def pair_sentence(study: Study) -> str:
     start = f"Allowing for the sizes of the places, the easiest move appears to be {low}"
     if not study.spec.solver.entropic:
         return f"{start}. The hardest is {high}.{_left_aside(rows, 'moves')}"
-    more, less = (words.estimate(*_factor(x)) for x in ends)
+    more, less = (words.estimate(*factor_of(x)) for x in ends)
     return (
         f"{start}: it carries {more[0]} times the flow ({more[1]}) that it would at an average "
         f"cost. The hardest is {high}: {less[0]} times ({less[1]}).{_left_aside(rows, 'moves')}"

@@ -7,6 +7,7 @@ from pymc_iot.reporting import (
     drift_findings,
     flow_findings,
     forecasts,
+    place_findings,
     source_findings,
     truth_findings,
     unmatched_findings,
@@ -42,6 +43,7 @@ def _sentences(study: Study) -> Iterator[str]:
     if study.table.sources:
         yield from source_findings.sentences(study)
     yield from cost_findings.parameter_sentences(study)
+    yield from place_findings.sentences(study)
     if study.table.drift:
         yield drift_findings.sentence(study)
         yield forecasts.sentence(study)
@@ -122,6 +124,7 @@ def evidence(study: Study, positions: Positions | None) -> Iterator[Block]:
     yield _pictures(study, positions)
     yield from unmatched_findings.section(study)
     yield from cost_findings.effects(study)
+    yield from place_findings.section(study)
     if study.table.drift:
         yield from drift_findings.paths(study)
     if study.table.singles is None:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_iot.analysis.identifiability import row_names
 from pymc_iot.formats import SAMPLE_DIMS
-from pymc_iot.reporting import words
+from pymc_iot.reporting import partial_findings, words
 from pymc_iot.reporting.blocks import DOUBTFUL, MOST_ROWS, Block, Cell, Listing, Text, heading, note
 from pymc_iot.reporting.study import FROM_DATA, UNCHECKED, Study, median_and_interval
 
@@ -23,15 +23,18 @@ def gap_sentence(study: Study) -> str:
         f"{count:,} of {table.present.sum():,} flows {'was' if count == 1 else 'were'} not observed"
         f"{' in any report' if table.sources else ''}. The model fills them in from the others"
     )
+    if known := partial_findings.known(table):
+        sentence = sentence.removesuffix(" from the others") + f", keeping to {known}"
     if study.harmonised is None:
         return f"{sentence}."
     cells = study.harmonised.transpose(*table.plan_dims)
     sizes = np.where(gaps, np.nan_to_num(cells["median"].values), -1)
     index = np.unravel_index(sizes.argmax(), sizes.shape)
     estimate = words.with_interval(*(cells[x].values[index] for x in ("median", "lower", "upper")))
-    return (
-        f"{sentence}: the largest is {words.cell(cells['median'], map(int, index))}, at {estimate}."
-    )
+    largest = f"the largest is {words.cell(cells['median'], map(int, index))}, at {estimate}"
+    if table.partial and not table.partial.names:
+        largest = f"together they come to about {words.number(cells['mean'].values[gaps].sum(), 2)}"
+    return f"{sentence}: {largest}."
 
 
 def harmonised(study: Study, cells: xr.Dataset) -> Iterator[Block]:
@@ -63,8 +66,8 @@ def harmonised(study: Study, cells: xr.Dataset) -> Iterator[Block]:
         elsewhere="iot.harmonise",
     )
     yield note(
-        "Estimates are medians, so they do not add up to the total. The whole table is "
-        "harmonised.csv, which pymc-iot fit writes, or iot.harmonise in Python."
+        "Estimates are medians, so they do not add up to the total. The whole table, with means "
+        "that do, is harmonised.csv, which pymc-iot fit writes, or iot.harmonise in Python."
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from pymc_iot.reporting import words
+from pymc_iot.reporting import partial_findings, words
 from pymc_iot.reporting.blocks import Block, Cell, Listing, Pictures, Text, heading, picture
 from pymc_iot.reporting.resemblance import cells_in_range, comparisons
 from pymc_iot.reporting.study import Study
@@ -96,6 +96,17 @@ def _hidden_pairs(study: Study) -> Iterator[Block]:
 
 
 def goodness_of_fit(study: Study) -> Iterator[Block]:
+    yield from partial_findings.section(study)
+    if not study.has_fair_cells:
+        if study.table.counted.any():
+            yield Text(
+                "Flows were published only if they were large, so near that limit they lie above "
+                "the fit even if it is right.",
+                "note",
+            )
+            yield _pictures(study)
+        yield from _hidden_pairs(study)
+        return
     yield Text(_overview(study))
     if study.window_note:
         yield Text(f"This section covers {study.window_note}.", "note")

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_iot import __version__
 from pymc_iot.backend.evaluation import evaluate, is_known
-from pymc_iot.reporting import provenance, words
+from pymc_iot.reporting import partial_findings, place_findings, provenance, words
 from pymc_iot.reporting.blocks import Block, Bullets, Text, note
 from pymc_iot.reporting.study import Study
 
@@ -82,6 +82,8 @@ def _model(study: Study) -> Iterator[str]:
     else:
         yield "Expected flows were the exact optimal transport plan for the cost."
     yield from _cost(study)
+    yield from place_findings.method(study)
+    yield from partial_findings.method(study)
     if table.stayers.any():
         kept = (table.stayers & table.allowed).any()
         yield f"Flows from a place to itself were {'included' if kept else 'left out'}."
@@ -92,10 +94,8 @@ def _model(study: Study) -> Iterator[str]:
         how = "partially pooled across" if is_pooled else "the same for all"
         yield f"The cost's parameters were {how} values of {others}."
     if table.sources:
-        yield (
-            "Each report recorded an unknown share of the true flows, and "
-            f"“{spec.anchor}” was assumed complete on average."
-        )
+        anchor = f", and “{spec.anchor}” was assumed complete on average" * spec.is_anchored
+        yield f"Each report recorded an unknown share of the true flows{anchor}."
 
 
 def _errors(study: Study) -> str:

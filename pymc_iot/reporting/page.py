@@ -92,9 +92,11 @@ def _render(
         warning = [Text("This fit failed its checks. What follows is provisional.", "warning")]
     if simulated := "truth" in study.idata.children:
         warning += [Text("These flows are simulated, so their true costs are known.", "warning")]
-    found = [*findings(study, answer), Text(str(totals.agreement(study)))]
+    found = list(findings(study, answer))
+    if study.has_fair_cells:
+        found += [Text(str(totals.agreement(study))), totals.pictures(study)]
     sections = [
-        ("findings", "Findings", [*warning, *found, totals.pictures(study)]),
+        ("findings", "Findings", [*warning, *found]),
         ("explore", "Explore", [explorer(study, positions, is_geographic(coordinates), answer)]),
         ("what_if", "What if", list(what_if_findings(answer))),
         ("equilibrium", "Who gains and who loses", gains and [*warning, *gains]),

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_iot.model.component import Component
-from pymc_iot.reporting import words
+from pymc_iot.reporting import partial_findings, words
 from pymc_iot.reporting.blocks import Block, Bullets, Facts, Text, heading, note
 from pymc_iot.reporting.study import Study
 
@@ -43,6 +43,8 @@ def _table_facts(study: Study) -> Iterator[tuple[str, str]]:
             + (f", {zeros:,} of them zero" if zeros else "")
             + (f"; {gaps:,} more not observed" if gaps else ""),
         )
+    if known := partial_findings.known(table):
+        yield "Known of the blank cells", known
     if (table.stayers & table.allowed).any():
         yield "Stayers", "kept in the model"
     elif stayed := np.nansum(table.values[..., ~table.allowed]):

@@ -18,6 +18,7 @@ from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.model.costs.base import Doubt
 from pymc_iot.model.doubts import doubts
 from pymc_iot.model.parameter import Parameter
+from pymc_iot.model.quasi.choice import MOST_CENSORED
 from pymc_iot.model.specification import Specification
 from pymc_iot.model.table import Table
 from pymc_iot.results.convergence import Convergence, convergence
@@ -143,6 +144,13 @@ class Study:
     def view(self) -> Fit:
         """The fit or, on a large table, the window in which it is shown cell by cell."""
         return in_view(self.fit)
+
+    @property
+    def has_fair_cells(self) -> bool:
+        """Whether there are published cells to check the fit on, not chosen for their size."""
+        table = self.table
+        ranged = table.partial.has_range.sum() if table.partial else 0
+        return table.counted.any() and ranged <= MOST_CENSORED * (ranged + table.observed.sum())
 
     @property
     def window_note(self) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 
-from pymc_iot.reporting import words
+from pymc_iot.reporting import place_findings, words
 from pymc_iot.reporting.blocks import DOUBTFUL
 from pymc_iot.reporting.concerns import Topic
 from pymc_iot.reporting.cost_findings import latest_effects, moves
@@ -24,6 +24,9 @@ def _of_covariates(study: Study) -> Iterator[Use]:
             is_doubted = (parameter, row.label) in study.doubted
             kind = row.verdict if row.verdict in (LEARNED, PARTLY_LEARNED) else ""
             groups.setdefault("" if is_doubted else str(kind), []).append(str(row.label))
+    for name, row in place_findings.rows(study):
+        kind = row.verdict if row.verdict in (LEARNED, PARTLY_LEARNED) else ""
+        groups.setdefault(str(kind), []).append(f"{row.label} ({name})")
     if LEARNED in groups:
         yield True, _effects(groups[LEARNED])
     if PARTLY_LEARNED in groups:
@@ -53,7 +56,8 @@ def uses(study: Study, spoiled: Collection[Topic]) -> Iterator[Use]:
     table = study.table
     if table.sources:
         yield True, "how the reports differ from each other"
-        yield True, f"the harmonised flows, if “{study.spec.anchor}” is complete on average"
+        proviso = f", if “{study.spec.anchor}” is complete on average" * study.spec.is_anchored
+        yield True, f"the harmonised flows{proviso}"
     yield from _of_covariates(study)
     if len(study.spec.terms) > 1 or not study.coefficients:
         if table.singles is None:
@@ -65,7 +69,12 @@ def uses(study: Study, spoiled: Collection[Topic]) -> Iterator[Use]:
         yield False, "the places' shares of all moves that are shown in grey"
     if "intervals" in spoiled:
         yield False, "the intervals of costs and effects, which may be too narrow"
-    if "totals" in spoiled:
+    if (
+        not table.seen.any()
+        and not study.identifiability.query("kind == 'net_cost'")["determinable"].any()
+    ):
+        yield False, "the filled flows, whose pattern comes from the prior"
+    elif "totals" in spoiled:
         yield False, "the fitted flows and totals, or the sizes of changes in a what-if"
     elif "ranges" in spoiled:
         yield True, "the fitted totals"

@@ -13,6 +13,8 @@ from statsmodels.api import families
 import pymc_iot as iot
 from pymc_iot.backend.distributions import carried_by
 from pymc_iot.backend.evaluation import evaluate
+from pymc_iot.reporting import place_findings
+from pymc_iot.reporting.study import Study
 
 DRAWS = ("chain", "draw")
 QUICK = {"method": "laplace", "chains": 1, "random_seed": 1, "progressbar": False, "extras": False}
@@ -105,6 +107,19 @@ def test_intervals_rest_on_places_and_leave_the_cost_alone(tmp_path):
     assert spreads[1] == pytest.approx(spreads[0], rel=0.2)
     iot.save(idata, tmp_path / "posterior.nc")
     assert iot.identifiability(iot.load(tmp_path)).loc["pull[wage]", "verdict"] == "learned"
+
+
+@pytest.mark.filterwarnings("ignore::pymc_iot.errors.FitWarning")
+def test_the_table_and_the_report_give_pull_with_its_own_sign():
+    flows, cost, wages = country()
+    idata = iot.sample(iot.build_model(flows, cost, pull=wages, constrained="origin"), **QUICK)
+    pull = float(idata.posterior["pull"].mean())
+    for sign in ("cost", "regression"):
+        table = iot.coefficients(idata, sign=sign)
+        assert table.loc[("pull: wage", "estimate")].item() == pytest.approx(pull)
+    (sentence,) = place_findings.sentences(Study(idata))
+    low, high = np.exp(idata.posterior["pull"].quantile([0.05, 0.95]).values)
+    assert f"attracts {np.exp(pull):.1f} times the flow ({low:.1f} to {high:.1f})" in sentence
 
 
 def test_faulty_attributes_are_named():

@@ -1,5 +1,7 @@
 """Filled tables keep to what is known, with any cost and any kind of table."""
 
+import html
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -81,7 +83,7 @@ def from_blocks(region):
     model = iot.build_model(
         region.flows * np.nan, region.cost, blocks=blocks, **region.totals(region.flows)
     )
-    return iot.sample(model, **SHORT)
+    return iot.sample(model, **SHORT | {"chains": 2})
 
 
 def test_blocks_and_totals_recover_the_cost_and_cover_the_cells(region, from_blocks):
@@ -92,20 +94,30 @@ def test_blocks_and_totals_recover_the_cost_and_cover_the_cells(region, from_blo
     assert covered.sum() > stats.binom.ppf(0.001, 132, 0.9)
 
 
-def test_totals_alone_do_not_determine_a_cost(region):
+def page_of(idata, folder):
+    return html.unescape(iot.report(idata, folder / "report.html", what_if={}).read_text("utf-8"))
+
+
+def test_a_blank_table_is_checked_by_its_blocks(from_blocks, tmp_path):
+    page = page_of(from_blocks, tmp_path)
+    assert "keeping to 40 known sums" in page and "Block w → x" in page
+    assert "Known blocks lie in the ranges" in page and "Recorded flows lie" not in page
+
+
+def test_totals_alone_do_not_determine_a_cost(region, tmp_path):
     model = iot.build_model(region.flows * np.nan, region.cost, **region.totals(region.flows))
-    verdicts = iot.identifiability(iot.sample(model, **SHORT))
+    verdicts = iot.identifiability(idata := iot.sample(model, **SHORT))
     assert not verdicts.loc["beta[distance]", "determinable"]
     assert verdicts.loc["p[A]", "determinable"]
-    assert any("Totals alone do not determine a cost" in x for x in verdicts.attrs["cautions"])
+    assert "Totals alone do not determine a cost" in page_of(idata, tmp_path)
 
 
-def test_bounds_recover_the_cost_and_say_what_the_hidden_sum_rests_on(region):
+def test_bounds_recover_the_cost_and_say_what_the_hidden_sum_rests_on(region, tmp_path):
     model = iot.build_model(region.flows.where(region.flows >= 10), region.cost, bounds=(0, 9))
-    verdicts = iot.identifiability(idata := iot.sample(model, **SHORT))
-    beta = idata.posterior["beta"]
+    beta = (idata := iot.sample(model, **SHORT)).posterior["beta"]
     assert abs(beta.mean() - 1.5) < 3 * beta.std() < 0.4
-    assert any("shape of the noise" in x for x in verdicts.attrs["cautions"])
+    page = page_of(idata, tmp_path)
+    assert "shape of the noise" in page and "The number of suppressed flows" in page
 
 
 @pytest.mark.slow

@@ -344,6 +344,10 @@ def other_kind(kind, counts):
     choices, arguments, found = {"diagonal": "include"}, {}, ("explore", "J → A")
     if kind == "singles":
         choices["unmatched"] = (pd.Series(900, places), pd.Series(700, places))
+    elif kind == "totals":
+        choices["outflows"], flows = flows.sum("destination"), flows.where(flows % 3 > 0)
+    elif kind == "attributes":
+        choices |= {"pull": np.log(flows.sum("origin")), "constrained": "origin"}
     else:
         arguments = {"equilibrium": {"substitution": 5, "close": [("A", "B")], "max_draws": 50}}
         found = ("equilibrium", "J")
@@ -352,7 +356,7 @@ def other_kind(kind, counts):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["singles", "couples", "equilibrium"])
+@pytest.mark.parametrize("kind", ["singles", "couples", "equilibrium", "totals", "attributes"])
 def test_other_kinds_of_report_work_on_a_phone(kind, visit, pages, counts, tmp_path, monkeypatch):
     idata, arguments, section, query = other_kind(kind, counts)
     monkeypatch.setitem(pages, kind, iot.report(idata, tmp_path / "report.html", **arguments))

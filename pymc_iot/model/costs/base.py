@@ -163,10 +163,6 @@ class Cost(Component):
     def logs_lengths(self) -> bool:
         return False
 
-    def simpler_forms(self) -> list[str]:
-        """Flags to try when the cost is too hard to learn."""
-        return []
-
     def covariate_tables(self, table: Table) -> dict[str, xr.DataArray]:
         """The facts about pairs that a what-if may change."""
         found, labels = {}, {"origin": table.origins, "destination": table.destinations}

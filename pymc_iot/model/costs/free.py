@@ -103,6 +103,3 @@ class GeneralCost(FreeWeights):
 
     def matrix(self, table: Table, f: Variable) -> Variable:
         return table.spread_pairs(f)
-
-    def simpler_forms(self) -> list[str]:
-        return ["`--cost linear`"]

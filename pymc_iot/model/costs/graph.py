@@ -86,10 +86,6 @@ class GraphCost(FreeWeights):
     def logs_lengths(self) -> bool:
         return self.decay == "log"
 
-    def simpler_forms(self) -> list[str]:
-        forms = ["`--symmetric`"] * (not self.symmetric) + ["`--decay log`"] * (self.decay != "log")
-        return [*forms, "`--cost linear` with distance as a covariate"]
-
     def saved_fields(self) -> dict[str, Any]:
         return super().saved_fields() | {"graph": [list(arc) for arc in self.arcs]}
 

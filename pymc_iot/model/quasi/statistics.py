@@ -283,8 +283,8 @@ class Statistics:
     def total_precisions(self) -> TotalPrecisions:
         table, mean = self.table, self.mean * self.seen
         variance, smallest = self._variance(mean), table.positive.min()
-        is_known = table.drift or self.totals_known or (table.constrained and not table.has_gaps)
-        is_known = is_known or (table.attributes and table.strata)
+        persists = table.drift or (table.attributes and table.strata)
+        is_known = persists or self.totals_known or (table.constrained and not table.has_gaps)
         loosest = KNOWN_TOTAL if is_known else LOOSEST_TOTAL
 
         def precision(axis: Any, cells: np.ndarray | bool = True) -> np.ndarray:

@@ -27,6 +27,10 @@ from pymc_iot.model.table import Table, data
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
+OWN_PRIOR = "the singles' own prior"
+"""An input that is there if the user gave one. The default is centred on the data, and has no pull
+on the cost for the Jacobian to offset."""
+
 
 class UnmatchedStatistics:
     """Fits ``log matches = a_i + b_j - cost`` and ``log singles = (2 a, 2 b)``.
@@ -108,7 +112,8 @@ class UnmatchedStatistics:
         whitening = np.linalg.cholesky(precision).mT
         moved = effects.reshape(pull.shape) - data(self.fit.effects)
         gaps = data(whitening) * moved[:, None] - data(whitening @ self.inverse) * pull[:, None]
-        return -(gaps.sum(axis=-1) ** 2).sum() / 2 - (data(self.volume_slopes) * change).sum()
+        logp = -(gaps.sum(axis=-1) ** 2).sum() / 2
+        return logp - (data(self.volume_slopes) * change).sum() if OWN_PRIOR in inputs else logp
 
     def log_density(self, inputs: Inputs) -> Variable:
         """The three factors, with the constant of `factors.log_density`."""

@@ -24,7 +24,7 @@ def largest(table: Table, cells: int) -> Labels:
     """
     labels = _labels(table)
     layers = list(labels)[:-2]
-    flows = table.counted.sum(axis=tuple(range(len(layers))))
+    flows = table.roughly.sum(axis=tuple(range(len(layers))))
     sent, received = flows.sum(axis=1), flows.sum(axis=0)
     if table.same_places:
         sent = received = sent + received
@@ -57,7 +57,7 @@ def what_is_left_out(table: Table, kept: Labels) -> str:
         if kept[dim] != whole[dim]
     ]
     inside = np.ix_(*(table.flows[dim].to_index().isin(kept[dim]) for dim in whole))
-    share = table.counted[inside].sum() / table.counted.sum()
+    share = table.roughly[inside].sum() / table.roughly.sum()
     return (
         f"To keep this file small, this section shows only {words.listed(parts)}, with "
         f"{words.percent(share)} of the observed flow. The fit used the whole table."

@@ -42,10 +42,12 @@ def views(study: Study, answer: Answer) -> list[View]:
     fitted, residual = _estimate("Fitted", cells, "fitted"), Column("Residual", cells["residual"])
     in_range = "Beside a fitted flow is the range in which the model expects 90% of observed ones."
     found = [View("Flows", f"The flows as recorded. {in_range}", [observed, fitted], "flow")]
+    beside = [observed, fitted] * (has_cells := bool(study.table.observed.any()))
+    found *= has_cells
 
     if study.harmonised is not None:
         name = "Harmonised" if study.table.sources else "Gaps filled"
-        columns = [_estimate(name, study.harmonised, "median"), observed, fitted]
+        columns = [_estimate(name, study.harmonised, "median"), *beside]
         note = "One estimate of every flow, observed or not: its median and 90% interval."
         found.append(View(name, note, columns, "flow"))
 
@@ -59,7 +61,7 @@ def views(study: Study, answer: Answer) -> list[View]:
             "Costs",
             f"{purple if study.table.singles is None else PURPLE} "
             "Grey ones were not learned from the data, so do not quote them.",
-            [_estimate("Net cost", costs, "mean"), verdict, observed, fitted],
+            [_estimate("Net cost", costs, "mean"), verdict, *beside],
             "cost",
             determined=from_data(costs),
         )
@@ -68,7 +70,7 @@ def views(study: Study, answer: Answer) -> list[View]:
         "Red pairs hold more flow than the model expects, and blue ones less. Chance puts about "
         f"one in twenty beyond 2 either way. {in_range}"
     )
-    found.append(View("Residuals", note, [residual, observed, fitted], "residual"))
+    found += [View("Residuals", note, [residual, *beside], "residual")] * has_cells
 
     if answer.changes is not None:
         changes = answer.changes.to_xarray()

@@ -89,6 +89,8 @@ def _together(study: Study, what_if: Mapping[str, Any]) -> str:
     if not given or what_if.get("strata") or study.window_note or not _is_quick(study, what_if):
         return ""
     table = study.table
+    if table.attributes or what_if.get("add"):
+        return ""
     touched = np.zeros(table.present.shape, bool)
     for name, new in CostChanges(study.fit, covariates=given).covariates.items():
         touched |= new.values != known_covariate(study.spec.terms, table, name).values
@@ -193,12 +195,8 @@ def what_if_findings(answer: Answer) -> Iterator[Block]:
             total=changes.attrs.get("pairs", 0),
             elsewhere="pymc-iot predict",
         )
-        held = (
-            "Each place's outflow and inflow are held unless the what-if sets them, so flows shift "
-            "between routes."
-        )
+        held = f"Held: {changes.attrs['held']}."
         if matches := changes.attrs.get("matches"):
-            held = "The numbers available are held unless the what-if sets them."
             change = (matches[f"change{end}"] for end in ("", "_lower", "_upper"))
             yield Text(f"The number of matches changes by {words.with_interval(*change)}.")
         yield note(f"The largest changes come first, from {changes.attrs['draws']:,} draws. {held}")
