@@ -13,6 +13,7 @@ from benchmarks.common import public_tables, timed
 from pymc_iot.gravity.blocks import margins
 from pymc_iot.gravity.scaling import proportional_fit
 from pymc_iot.results.convergence import convergence
+from pymc_iot.results.fit import Fit
 
 SHORT = {"draws": 500, "tune": 500, "chains": 2, "random_seed": 1, "progressbar": False}
 NAFTA = ["CAN", "MEX", "USA"]
@@ -99,7 +100,9 @@ def one_ahead(panel: xr.DataArray, position: int, prob: float) -> np.ndarray:
 
 
 def show(found: np.ndarray, prob: float) -> None:
-    for name, (baseline, error, crps, inside) in zip(("alone", "given totals"), found, strict=True):
+    for name, (baseline, error, crps, inside) in zip(
+        ("alone", "given totals"), found, strict=False
+    ):
         print(
             f"  {name:12} baseline {baseline:.1f}, error {error:.1f} ({error / baseline:.3f}), "
             f"CRPS {crps:.1f} ({crps / baseline:.3f}), {prob:.0%} intervals cover {inside:.1%}"
@@ -107,14 +110,38 @@ def show(found: np.ndarray, prob: float) -> None:
 
 
 def states(folder: Path) -> None:
-    found = [one_ahead(public.us_states(folder), position, 0.9) for position in (-3, -2, -1)]
-    print("All three years")
+    found = [one_ahead(public.us_states(folder), position, 0.9) for position in range(-8, 0)]
+    print("All eight years")
     show(np.mean(found, axis=0), 0.9)
 
 
 def world(folder: Path) -> None:
     one_ahead(public.world_panel(folder), -1, 0.95)
     print(f"  peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB")
+
+
+def reports(folder: Path) -> None:
+    """Two reports over six years: convergence, hidden reports, and a forecast."""
+    panel = public.eu12_panel(folder)
+    model = iot.build_model(panel, iot.PairEffects(), drift="year")
+    idata = iot.sample(model, random_seed=1, progressbar=False)
+    found = convergence(idata, Fit(idata).hidden).table
+    print(
+        f"Default sampling: R-hat {found['r_hat'].max():.3f} ({found['r_hat'].idxmax()}), least "
+        f"ESS {found['ess_bulk'].min():.0f} ({found['ess_bulk'].idxmin()})"
+    )
+    corridors = np.random.default_rng(0).random(panel.shape[-2:]) < 0.3
+    for report in panel["report"].values:
+        hidden = panel.notnull() & (panel["report"] == report) & corridors
+        drawn = iot.predict(
+            fit(panel.where(~hidden), iot.PairEffects(), drift="year"), recorded=True
+        )
+        inside = scores(drawn.values, panel.where(hidden).values, panel.values, 0.9)[-1]
+        print(
+            f"  {report} hidden in {int(hidden.any('year').sum())} corridors: {inside:.1%} covered"
+        )
+    drawn = iot.forecast(fit(panel[:, :-1], iot.PairEffects(), drift="year"))
+    show(scores(drawn.values, panel[:, -1].values, panel[:, -2].values, 0.9)[None], 0.9)
 
 
 def ages(folder: Path) -> None:
@@ -131,7 +158,7 @@ def ages(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (policy, states, world, ages)}
+    parts = {part.__name__: part for part in (policy, states, world, reports, ages)}
     parser = public_tables(__doc__)
     parser.add_argument("--only", choices=parts)
     args = parser.parse_args()

@@ -49,3 +49,7 @@ def us_states(folder: Path) -> xr.DataArray:
 
 def world_panel(folder: Path) -> xr.DataArray:
     return _read(folder / "world_panel.csv.gz", [], by="period")[0]
+
+
+def eu12_panel(folder: Path) -> xr.DataArray:
+    return iot.read_flows(folder / "eu12_panel.csv", value=["sender", "receiver"], by="year")

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import xarray as xr
 
 import pymc_iot as iot
-from benchmarks import intervals, public
+from benchmarks import intervals, intervals_of_models, public
 from pymc_iot.backend.distributions import carried_by
 from pymc_iot.backend.forward import draw_forward
 from pymc_iot.model.table import resolution
@@ -35,6 +35,12 @@ def test_intervals_cover_and_are_not_too_wide(kind, places):
     assert covered > 0.9 - 3 * np.sqrt(0.09 / tables)
     assert places < 13 or width < 1.4 * (1 + 3 / np.sqrt(2 * tables))
     assert warned <= 0.1
+
+
+def test_a_drifts_pair_costs_and_their_changes_are_covered():
+    for covered, error, width in intervals_of_models.judged("pair costs", 13, 5).values():
+        assert 0.85 - 3 * error < covered < 0.97 + 3 * error
+        assert width < 1.4
 
 
 def test_smooth_errors_bring_a_warning_that_names_the_remedy():
