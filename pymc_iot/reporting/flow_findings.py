@@ -110,7 +110,7 @@ def shares(study: Study) -> Iterator[Block]:
             f" For {unsettled:,} of the {len(places):,} places these lean on the model's "
             "assumptions, as the last column says. Do not quote those in grey."
         )
-    if complete:
+    if complete or (table.partial and table.partial.names):
         text += (
             " These describe the smooth pattern behind the table, and can differ from its own "
             "shares. To say what happened, quote the table's."

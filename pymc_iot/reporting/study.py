@@ -150,7 +150,8 @@ class Study:
         """Whether there are published cells to check the fit on, not chosen for their size."""
         table = self.table
         ranged = table.partial.has_range.sum() if table.partial else 0
-        return table.counted.any() and ranged <= MOST_CENSORED * (ranged + table.observed.sum())
+        few_hidden = ranged <= MOST_CENSORED * (ranged + table.observed.sum())
+        return bool(table.counted.any() and few_hidden)
 
     @property
     def window_note(self) -> str:

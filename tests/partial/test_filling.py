@@ -122,7 +122,7 @@ def test_bounds_recover_the_cost_and_say_what_the_hidden_sum_rests_on(region, tm
 
 @pytest.mark.slow
 def test_hidden_pairs_get_the_totals_but_not_the_bounds(region):
-    options = {"folds": 3, "workers": 1, "bounds": (0, 9), **SHORT}
+    options = {"folds": 3, "workers": 1, "bounds": (0, 9), **SHORT, "draws": 100, "tune": 150}
     shown = region.flows.where(region.flows >= 10)
     alone, with_totals = (
         iot.cross_validate(shown, region.cost, **options, **x).loc["all"]

@@ -345,7 +345,8 @@ def other_kind(kind, counts):
     if kind == "singles":
         choices["unmatched"] = (pd.Series(900, places), pd.Series(700, places))
     elif kind == "totals":
-        choices["outflows"], flows = flows.sum("destination"), flows.where(flows % 3 > 0)
+        choices |= {"outflows": flows.sum("destination"), "inflows": flows.sum("origin")}
+        flows, quick = flows * np.nan, quick | {"method": "nuts", "tune": 100, "chains": 1}
     elif kind == "attributes":
         choices |= {"pull": np.log(flows.sum("origin")), "constrained": "origin"}
     else:

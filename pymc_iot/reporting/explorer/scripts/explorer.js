@@ -83,7 +83,9 @@ async function explore(root) {
     const readers = columns.map(({ fields }) => fields.map((field) => matrix(field, chosen)));
     const determined = view.determined ? matrix(view.determined, chosen) : () => true;
     // Remote pairs have the most extreme costs and no flow, so a map of costs follows the flows.
-    const byFlow = view.scale === "cost", observed = matrix(data.columns.Observed.fields[0], chosen);
+    // The first view has the flows: as recorded or, if the table is blank, as filled in.
+    const flows = data.columns[data.views[0].columns[0]].fields[0];
+    const byFlow = view.scale === "cost", observed = matrix(flows, chosen);
     return origins.flatMap((origin, row) => destinations.map((destination, column) => {
       const numbers = readers.map((fields) => fields.map((read) => read(row, column))), [[value]] = numbers;
       const size = Math.abs(byFlow ? observed(row, column) : value);

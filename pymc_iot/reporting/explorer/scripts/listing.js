@@ -107,7 +107,7 @@ function listing({ name, columns, rows, shown, show, more = "", total = rows.len
         ...columns.map((column, k) => element("td", { className: side(column) }, ...show(row, k))))));
     const rest = found.length - limit, among = rows.length < total ? "the first " : "";
     count.textContent = query ? `${counted(found.length)} of ${among}${counted(rows.length)} rows` : "";
-    save.textContent = `Download CSV (${found.length < total ? `${counted(found.length)} of ` : ""}${counted(total)} rows)`;
+    save.textContent = `Download CSV (${found.length < total ? `${counted(found.length)} of ` : ""}${counted(total)} row${total === 1 ? "" : "s"})`;
     save.ariaLabel = `${save.textContent}: ${name}`;
     const untouched = more && limit === shown && found === rows && rest <= PAGE_ROWS;
     unfold.textContent = untouched ? more : `Show ${Math.min(rest, PAGE_ROWS)} more of ${counted(found.length)} rows`;
