@@ -1,54 +1,23 @@
 """A what-if's totals for each origin and destination."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from pymc_iot.errors import InputError
+from pymc_iot.model.known_sums import of_totals
 from pymc_iot.model.table import Table
 from pymc_iot.tables.messages import listing
 
 TOLERANCE = 1e-6
 
 
-def _as_series(totals: Any, argument: str, dims: tuple[str, ...]) -> pd.Series:
-    if isinstance(totals, xr.DataArray):
-        series = totals.to_series() if totals.ndim else pd.Series([totals.item()])
-    elif isinstance(totals, Mapping | pd.Series):
-        series = pd.Series(totals)
-    else:
-        raise InputError(f"{argument} must give totals by place, such as {{'DE': 50_000}}.")
-    if series.index.nlevels != len(dims):
-        raise InputError(f"Label each of the {argument} by {' and '.join(dims)}.")
-    if len(dims) > 1 and set(dims[:-1]) <= set(series.index.names):
-        order = [series.index.names.index(dim) for dim in dims[:-1]]
-        series = series.reorder_levels(order + [k for k in range(len(dims)) if k not in order])
-    return series
-
-
 def _on_table(totals: Any, argument: str, dim: str, table: Table) -> np.ndarray:
     """The totals with shape ([strata], places), and NaN where none was given."""
-    dims = (*table.strata, dim)
-    positions = [{str(x): k for k, x in enumerate(table.flows[d].values)} for d in dims]
-    values = np.full([len(x) for x in positions], np.nan)
-    for key, total in () if totals is None else _as_series(totals, argument, dims).items():
-        labels = [str(label) for label in (key if isinstance(key, tuple) else [key])]
-        for name, label, known in zip(dims, labels, positions, strict=True):
-            if label not in known:
-                raise InputError(f"The fit has no {name} {label}. It has {listing(known, 12)}.")
-        index = tuple(known[label] for label, known in zip(labels, positions, strict=True))
-        if not isinstance(total, int | float | np.number) or not 0 <= total < np.inf:
-            raise InputError(
-                f"{argument} has {total!r} for {', '.join(labels)}. Give a number that is not "
-                "negative, or leave the place out to keep its total."
-            )
-        if not np.isnan(values[index]):
-            raise InputError(f"{argument} lists {', '.join(labels)} twice. Keep one.")
-        values[index] = total
-    return values
+    shape = [table.flows.sizes[x] for x in (*table.strata, dim)]
+    if totals is None:
+        return np.full(shape, np.nan)
+    return of_totals(argument, totals, table, refuse_blanks=True).values.reshape(shape)
 
 
 def _filled(given: np.ndarray, held: np.ndarray, total: np.ndarray, where: str) -> np.ndarray:

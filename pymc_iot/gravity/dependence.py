@@ -6,7 +6,7 @@ from scipy import stats
 from pymc_iot.gravity.effects import without_effects
 
 FEWEST_PLACES = 10
-LEAST_CORRELATION, LEAST_SCORE = 0.15, 4.0
+LEAST_CORRELATION, LEAST_SCORE = 0.15, 2.0
 
 
 def _nearest(costs: np.ndarray) -> np.ndarray:

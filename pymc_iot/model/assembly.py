@@ -102,11 +102,13 @@ class Assembly:
             a, b = (table.attributes.explained(table, dim) for dim in AXES)
             net = net - a[..., :, None] - b[..., None, :]
         self.likelihood = self._likelihood(net)
-        made |= {k: self._pair_term(k, net) for k, x in enumerate(spec.terms) if x.is_per_pair}
-        self.terms = [made[k] for k in range(len(spec.terms))]
-
         if kinds := scope.decide("offsets", self._offsets):
             offset = PairOffset(scope, noise, self.noise_values, coverage, kinds)
+        made |= {
+            k: self._pair_term(k, net, offset) for k, x in enumerate(spec.terms) if x.is_per_pair
+        }
+        self.terms = [made[k] for k in range(len(spec.terms))]
+
         cost = others if len(made) == 1 and others else summing.total(self.terms, table)
         self.transport = Transport(table, spec.solver, cost, epsilon, spec.penalty, offset)
         with scope.part("margins"):
@@ -123,18 +125,16 @@ class Assembly:
         self._observe_partial(flows, fitted)
 
     def _offsets(self) -> list[str]:
-        """The kinds of `PairOffset`. With the default noise, a pair's errors last over strata."""
+        """The kinds of `PairOffset`. With the default noise, a pair's errors go together."""
         spec, table = self.spec, self.spec.table
         kinds = ["pair"] * bool(table.sources)
         is_default = type(spec.noise) is Adaptive and spec.margins == "free"
         repeats = table.seen.size > table.allowed.size
-        if (
-            self.scope.stored is not None
-            or self.scope.decided["quasi"]
-            or not (is_default and repeats)
-        ):
+        if self.scope.stored is not None or self.scope.decided["quasi"] or not is_default:
             return kinds
         has_own = any(x.is_per_pair or isinstance(x, GeneralCost) for x in spec.terms)
+        if not repeats:
+            return kinds + ["mutual"] * (table.same_places and not has_own)
         return kinds + ["corridor"] * bool(table.sources) + ["mutual", "lasting"] * (not has_own)
 
     def _is_gravity(self) -> bool:
@@ -182,9 +182,16 @@ class Assembly:
         references = self.likelihood.references
         return self.likelihood.statistics(fixed_values(self.scope.inputs(references), references))
 
-    def _pair_term(self, position: int, net: Variable | None) -> summing.Term:
+    def _pair_term(
+        self, position: int, net: Variable | None, offset: PairOffset | None
+    ) -> summing.Term:
         """Pair effects are sampled or, under the quasi-likelihood, integrated out."""
         term: Any = self.spec.terms[position]
+        if offset is not None and "corridor" in offset.kinds:
+            evidence = offset.evidence(net)
+            with self.scope.part("cost", self.scope.decided["suffixes"][position]):
+                values = term.guided(self.scope, evidence)
+            return summing.Term(term, values, term.make_graph(self.spec.table, values))
         if not self.scope.decided["quasi"]:
             return summing.make_term(
                 term, self.scope, self.scope.decided["suffixes"][position], True

@@ -52,13 +52,14 @@ def _partition(
     for k in np.flatnonzero(np.isinf(flat := values.values.ravel()) | (flat < 0)):
         raise InputError(
             f"In {argument}, the {names[k]} is {flat[k]:g}. Give a number that is not negative, or "
-            "leave it blank."
+            "leave it out."
         )
     of_cell = numbers.expand_dims(others).transpose(*table.plan_dims).values
     return Partition(argument, of_cell, flat, names)
 
 
-def _of_totals(argument: str, given: Any, table: Table) -> Partition:
+def of_totals(argument: str, given: Any, table: Table, refuse_blanks: bool = False) -> Partition:
+    """From ``outflows`` or ``inflows``, as `build_model` and `predict` take them."""
     dim, noun = TOTALS[argument]
     dims = (*table.strata, dim)
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
@@ -76,9 +77,12 @@ def _of_totals(argument: str, given: Any, table: Table) -> Partition:
     series = pd.Series(given)
     if series.index.nlevels != len(dims):
         raise InputError(f"Label each of the {argument} by {' and '.join(dims)}.")
-    if (numbers := pd.to_numeric(series, errors="coerce")).count() < series.count():
-        wrong = series[numbers.isna() & series.notna()]
-        raise InputError(f"{argument} has {wrong.iloc[0]!r} for {wrong.index[0]}. Give a number.")
+    numbers = pd.to_numeric(series, errors="coerce")
+    for label, value in series[numbers.isna() & (series.notna() | refuse_blanks)].items():
+        raise InputError(
+            f"{argument} has {value!r} for {label}. Give a number that is not negative, or leave "
+            "the place out."
+        )
     values = table.by_place(numbers, dim, argument, only_known=True)
     array = xr.DataArray(values, {x: table.flows[x].values for x in dims}, dims)
     return _partition(argument, table, array, {}, noun)
@@ -116,7 +120,7 @@ def partitions(table: Table, outflows: Any, inflows: Any, blocks: Any) -> Iterat
     """From the arguments of `build_model`."""
     for argument, given in zip(TOTALS, (outflows, inflows), strict=True):
         if given is not None:
-            yield _of_totals(argument, given, table)
+            yield of_totals(argument, given, table)
     is_several = isinstance(blocks, list) and all(isinstance(x, tuple) for x in blocks)
     for pair in blocks if is_several else [blocks] * (blocks is not None):
         is_pair = isinstance(pair, tuple | list) and len(pair) == 2

@@ -16,6 +16,7 @@ from pymc_iot.model.noise.base import SIZE_SPREAD, Noise
 from pymc_iot.model.noise.standard import LogNormal, Poisson
 from pymc_iot.model.parameter import Dims, Hierarchical, Parameter, named
 from pymc_iot.model.quasi import factors
+from pymc_iot.model.quasi.unmatched import OWN_PRIOR
 from pymc_iot.model.scope import Scope
 from pymc_iot.model.singles import VARIABLES
 from pymc_iot.model.solvers import Solver
@@ -307,7 +308,8 @@ class Unmatched(Margins):
         total = scope.derive("total", pt.exp(log_total), table.strata, LABELS["total"])
         expected = WithLog(plan * total[..., None, None], logits)
         shares = WithLog(plan, logits - log_total[..., None, None])
-        return Flows(shares, expected, scope.inputs(VARIABLES))
+        own = {OWN_PRIOR: data(1.0)} if scope.replaced & set(VARIABLES) else {}
+        return Flows(shares, expected, scope.inputs(VARIABLES) | own)
 
     @staticmethod
     def _check_noise(noise: Noise, table: Table) -> None:

@@ -362,7 +362,7 @@ class Table:
         for name, own, given in zip((*strata, dim), labels, keys.levels, strict=True):
             if only_known and len(unknown := given.difference(pd.Index(own))):
                 raise InputError(
-                    f"{what} has the {name} {listing(unknown)}, which the flows lack. They have "
+                    f"The flows have no {name} {listing(unknown)}, which {what} names. They have "
                     f"{listing(own, 12)}."
                 )
         found = pd.Series(values.to_numpy(float, na_value=np.nan), keys)

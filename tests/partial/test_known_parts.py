@@ -85,7 +85,7 @@ def refusals(region):
         (gappy, {"outflows": out + 500 * (out.index == "C"), "bounds": (0, 9)}, "of C .* at most"),
         (blank, totals | {"outflows": more}, "outflows leave 4,452 and the inflows leave 4,412"),
         (blank, {"outflows": more, "blocks": (groups, coarse)}, "outflow of [ABC]|block w->"),
-        (gappy, {"inflows": {"Z": 3}}, "destination Z, which the flows lack"),
+        (gappy, {"inflows": {"Z": 3}}, "no destination Z, which inflows names"),
         (gappy, {"inflows": {"A": -3}}, "inflow to A is -3"),
         (gappy, {"inflows": {"A": "many"}}, "'many' for A"),
         (gappy, {"inflows": [1, 2]}, "totals by place"),
