@@ -98,11 +98,16 @@ def partial_cautions(structure: Structure) -> list[str]:
             "so the pattern of the filled table, comes from the prior. Add some cells, flows "
             "between regions, or a prior for the cost from a study of a similar table."
         )
+    elif not table.seen.any():
+        cautions.append(
+            "No single flow was observed, so the filled flows could not be checked. They take the "
+            "cost to shape flows within a block as it does between blocks."
+        )
     if (partial.has_range & ~partial.in_sums).any():
         cautions.append(
             "Some blank cells are known only by their bounds. Their sum rests on the shape of the "
-            "noise, which the published cells hardly show, and can be out by a factor of two, "
-            "beyond its interval. Give published totals if there are any."
+            "noise, which the published cells hardly show, and can be out by a factor of two. "
+            "Give published totals if there are any."
         )
     if partial.names and partial.has_range.any() and not partial.sums.any():
         cautions.append(

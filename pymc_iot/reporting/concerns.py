@@ -159,6 +159,17 @@ def blocks(study: Study) -> list[Concern] | None:
     return [Concern(finding, _for_noise(study), spoils=("ranges", "intervals"))]
 
 
+def pattern(study: Study) -> list[Concern] | None:
+    """Of a table with no cell, whose sums may show nothing about which pairs are large."""
+    if study.table.seen.any():
+        return None
+    if study.shows_pattern:
+        return []
+    finding = "The known sums cannot show the cost, so the filled flows are a guess from the prior."
+    remedy = "A longer run will not help. It would take some cells, or flows between regions."
+    return [Concern(finding, Advice(remedy), spoils=("hidden",))]
+
+
 def resemblance(study: Study) -> list[Concern] | None:
     if not study.has_fair_cells:
         return None
@@ -200,9 +211,9 @@ def total(study: Study) -> list[Concern] | None:
     """Noise in proportion to the flow can fit the many small flows and overshoot the few large."""
     if (ratio := tables_of(study.fit).total_misfit()) is not None:
         finding = (
-            f"The fitted flows add up to {words.number(ratio, 2)} times the observed ones. The "
-            "model gets the largest flows badly wrong, and with them its total, its shares and "
-            "any what-if."
+            f"The fitted flows add up to {words.number(ratio, 2)} times the observed ones, in a "
+            "typical draw. The model gets the largest flows badly wrong, and with them its total, "
+            "its shares and any what-if."
         )
         return [Concern(finding, _for_totals(study), fatal=True)]
     if not study.has_fair_cells:
@@ -247,8 +258,6 @@ def covariates(study: Study) -> list[Concern] | None:
 
 
 def _for_learning(study: Study, of_covariates: bool) -> Advice:
-    if not study.table.seen.any():
-        return Advice("No setting will help. It would take some cells, or flows between regions.")
     if of_covariates and study.has_pair_effects and any(not x.is_fault for x in study.doubts):
         return advice.NO_PAIR_EFFECTS
     if of_covariates:
@@ -268,7 +277,9 @@ def _for_learning(study: Study, of_covariates: bool) -> Advice:
     )
 
 
-def learning(study: Study) -> list[Concern]:
+def learning(study: Study) -> list[Concern] | None:
+    if not study.shows_pattern:
+        return None
     linear = bool(study.coefficients) and not study.of_cost("raw")
     names = list(study.coefficients) if linear else ["net_cost"]
     verdicts = pd.Series(
@@ -340,6 +351,7 @@ OF_NOISE: dict[str, Check] = {
 OF_MODEL: dict[str, Check] = {
     "Fitted totals match the table's": total,
     "Simulated tables resemble the real one": resemblance,
+    "The known sums show the pattern of flows": pattern,
     "Simulated tables lose as much to suppression": suppression,
     "Known blocks lie in the ranges that the model expects": blocks,
     "Hidden flows are predicted well": hidden_pairs,

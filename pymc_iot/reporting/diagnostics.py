@@ -174,17 +174,21 @@ def _score(study: Study) -> Iterator[Block]:
     if isinstance(result, str):
         yield Text(f"The leave-one-out score (LOO) was not computed. {result}")
         return
+    # Under the quasi-likelihood that count is only of the noise's parameters.
+    count = f" and {result.p:,.0f} effective parameters" * (not study.is_quasi)
     yield Text(
         "The leave-one-out score (LOO) says how well each cell is predicted from the others. It is "
-        f"{result.elpd:,.1f}, with a standard error of {result.se:,.1f} and {result.p:,.0f} "
-        "effective parameters. It means nothing alone: among fits of the same table with the same "
+        f"{result.elpd:,.1f}, with a standard error of {result.se:,.1f}{count}. "
+        "It means nothing alone: among fits of the same table with the same "
         "kind of noise, higher is better, and iot.compare ranks them.".replace(
             "is -", f"is {words.MINUS}"
         )
     )
+    if study.has_pair_effects:
+        yield Text("With pair effects it is only a rough guide. Use cross-validation instead.")
     if caution := explain_pareto(result):
         yield Text(words.arrows(caution))
-    else:
+    elif not study.has_pair_effects:
         yield Text("No cell sways the fit too much for the score to hold (all Pareto k are low).")
 
 

@@ -25,6 +25,8 @@ def gap_sentence(study: Study) -> str:
     )
     if known := partial_findings.known(table):
         sentence = sentence.removesuffix(" from the others") + f", keeping to {known}"
+    if not study.shows_pattern:
+        return f"{sentence}. Their pattern is assumed, so do not quote them."
     if study.harmonised is None:
         return f"{sentence}."
     cells = study.harmonised.transpose(*table.plan_dims)

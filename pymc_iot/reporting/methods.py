@@ -65,9 +65,10 @@ def _cost(study: Study) -> Iterator[str]:
 
 def _model(study: Study) -> Iterator[str]:
     table, spec = study.table, study.spec
+    seen = f"{table.observed.sum():,} observed flows" if table.seen.any() else "sums of flows"
     yield (
         "We fitted a Bayesian inverse optimal transport model (Stuart and Wolfram, 2020) to "
-        f"{table.observed.sum():,} observed flows ({provenance.extent(study)})."
+        f"{seen} ({provenance.extent(study)})."
     )
     if table.singles is not None:
         yield (
@@ -163,7 +164,7 @@ def _sampler(study: Study) -> Iterator[str]:
             diverged = words.counted(study.convergence.divergences, "divergent transition")
             yield (
                 f"The largest R-hat was {table['r_hat'].max():.3f} and the smallest bulk effective "
-                f"sample size {table['ess_bulk'].min():,.0f}"
+                f"sample size {int(table['ess_bulk'].fillna(0).min()):,}"
                 f"{f', with {diverged}' * study.used_nuts}."
             )
     if study.convergence.problems:

@@ -95,10 +95,15 @@ def _render(
     found = list(findings(study, answer))
     if study.has_fair_cells:
         found += [Text(str(totals.agreement(study))), totals.pictures(study)]
+    unsized: list[Block] = []
+    if answer.changes is not None and any("totals" in x.spoils for x in trust.concerns):
+        unsized += [
+            Text("The fit misses some places' totals, so these sizes are rough.", "warning")
+        ]
     sections = [
         ("findings", "Findings", [*warning, *found]),
         ("explore", "Explore", [explorer(study, positions, is_geographic(coordinates), answer)]),
-        ("what_if", "What if", list(what_if_findings(answer))),
+        ("what_if", "What if", [*unsized, *what_if_findings(answer)]),
         ("equilibrium", "Who gains and who loses", gains and [*warning, *gains]),
         ("forecast", "Forecast", list(forecasts(study))),
         ("evidence", "The findings in full", list(evidence(study, positions))),

@@ -154,6 +154,12 @@ class Study:
         return bool(table.counted.any() and few_hidden)
 
     @property
+    def shows_pattern(self) -> bool:
+        """Whether anything was observed beyond sums that the margins alone could meet."""
+        costs = self.identifiability.query("kind == 'net_cost'")
+        return bool(self.table.seen.any() or costs["determinable"].any())
+
+    @property
     def window_note(self) -> str:
         return self.view.note
 

@@ -35,6 +35,7 @@ class Agreement(NamedTuple):
     fitted: float
     close: list[np.ndarray]
     """For origins and for destinations, whether each place's fitted total is near its own."""
+    has_reports: bool
 
     @property
     def ratio(self) -> float:
@@ -46,9 +47,10 @@ class Agreement(NamedTuple):
 
     def __str__(self) -> str:
         sent, received = (f"{x.sum():,} of {len(x):,}" for x in self.close)
+        twice = ", over all reports, so that a move can count more than once" * self.has_reports
         return (
             f"The fitted flows add up to {words.number(self.fitted)}, against "
-            f"{words.number(self.observed)} observed ({self.ratio:.0%}). The fit is within "
+            f"{words.number(self.observed)} observed ({self.ratio:.0%}){twice}. The fit is within "
             f"{CLOSE:.0%} of the outflow of {sent} places, and of the inflow of {received}."
         )
 
@@ -57,7 +59,8 @@ def agreement(study: Study) -> Agreement:
     if "totals" not in study.work:
         sides = [_totals(study, dim)[1:] for dim in ("origin", "destination")]
         close = [np.abs(fitted / observed - 1) <= CLOSE for observed, fitted in sides]
-        study.work["totals"] = Agreement(sides[0][0].sum(), sides[0][1].sum(), close)
+        observed, fitted = (x.sum() for x in sides[0])
+        study.work["totals"] = Agreement(observed, fitted, close, bool(study.table.sources))
     return study.work["totals"]
 
 

@@ -69,10 +69,9 @@ def uses(study: Study, spoiled: Collection[Topic]) -> Iterator[Use]:
         yield False, "the places' shares of all moves that are shown in grey"
     if "intervals" in spoiled:
         yield False, "the intervals of costs and effects, which may be too narrow"
-    if (
-        not table.seen.any()
-        and not study.identifiability.query("kind == 'net_cost'")["determinable"].any()
-    ):
+    if table.partial and (table.partial.has_range & ~table.partial.in_sums).any():
+        yield False, "the sum of the suppressed flows, except as a rough guide"
+    if not study.shows_pattern:
         yield False, "the filled flows, whose pattern comes from the prior"
     elif "totals" in spoiled:
         yield False, "the fitted flows and totals, or the sizes of changes in a what-if"

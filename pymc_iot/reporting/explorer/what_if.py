@@ -141,7 +141,11 @@ def ask(study: Study, what_if: Mapping[str, Any] | None) -> Answer:
         changes = _predict(study, EXAMPLE)
     except InputError as error:
         return Answer(remark=f"The example, with every cost 10% lower, has no answer. {error}")
-    return _answer(changes, "An example: what if every cost were 10% lower?", _YOUR_OWN)
+    question = (
+        "An example: what if every cost were 10% lower? Differences in cost would then matter "
+        "less, so flow would shift from easy moves to hard ones."
+    )
+    return _answer(changes, question, _YOUR_OWN)
 
 
 def _move(index: Any) -> str:
