@@ -32,7 +32,7 @@ def check_data(model: pm.Model) -> None:
     """Refuse a model whose tables were changed after it was built around them."""
     for dim, labels in model.coords.items():
         prefix = dim.removesuffix("settings")
-        if prefix != dim and f"{prefix}format_version" in model.named_vars:
+        if prefix != dim and model.named_vars.get(f"{prefix}format_version") in model.data_vars:
             data = {
                 x.name.removeprefix(prefix): x for x in model.data_vars if x.name.startswith(prefix)
             }

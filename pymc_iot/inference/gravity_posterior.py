@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_iot.backend.distributions import carried_by
 from pymc_iot.gravity.blocks import margins, ratio
 from pymc_iot.gravity.effects import in_cells
-from pymc_iot.gravity.regression import NotConvergedError, PoissonFit, fit_poisson
+from pymc_iot.gravity.regression import CostFunction, NotConvergedError, PoissonFit, fit_poisson
 from pymc_iot.gravity.scaling import Scaler
 from pymc_iot.model.likelihood import Inputs
 from pymc_iot.model.quasi import factors
@@ -41,6 +41,8 @@ class Gravity:
     """The cost's parameters, as the regression's vector."""
     evidence: Variable
     """The log-likelihood of the cost's and the noise's parameters, as a quadratic."""
+    cost: CostFunction
+    basis: np.ndarray
     point: np.ndarray
     mean: np.ndarray
     effects: np.ndarray
@@ -76,6 +78,16 @@ class Gravity:
         """That growth at a typical one of these moves, for a place that has much of it."""
         return float(np.quantile(self.usual_growth(moves), 0.9))
 
+    def about(self, point: np.ndarray) -> "Gravity":
+        """The same, with the effects that give the totals at other coordinates."""
+        flows, seen = (
+            x.reshape(self.mean.shape) for x in (self.table.counted, self.table.regressed)
+        )
+        fit = fit_poisson(flows, seen, self.cost, start=point, directions=np.zeros((point.size, 0)))
+        fit.basis = self.basis
+        moved = {name: getattr(fit, name) for name in ("point", "mean", "effects", "effect_slopes")}
+        return replace(self, slope_variances=fit.slope_variances(), **moved)
+
     def remainder(self, moves: np.ndarray) -> np.ndarray | float:
         """What the quadratic leaves out of the log-likelihood, for each row of coordinates."""
         if self.cells is None:
@@ -90,6 +102,8 @@ def _from(spec: Specification, fit: PoissonFit, coordinates: Variable, **rest: A
     return Gravity(
         spec,
         coordinates,
+        cost=fit.cost,
+        basis=fit.basis,
         point=fit.point,
         mean=fit.mean,
         effects=fit.effects,

@@ -90,7 +90,11 @@ def with_margins(
     if not run.kept.positions.size:  # It was stopped during warm-up.
         return finish.assemble(space, schedule, run, rng, False)
     points, shape = run.kept.positions.reshape(-1, space.size), run.kept.positions.shape[:2]
-    found = _margins(gravity, moves := reduced.moves(points), rng)
+    centre = (moves := reduced.moves(points)).mean(axis=0)
+    if is_large and gravity.margin_error(centre[None]) > NEGLIGIBLE / 10:
+        # A prior holds the cost too far from the regression's for the margins to follow it there.
+        gravity, moves = gravity.about(gravity.point + centre), moves - centre
+    found = _margins(gravity, moves, rng)
     run.attrs |= {
         "margins_eliminated": 1,
         "large_table": int(is_large),

@@ -37,6 +37,9 @@ from pymc_iot.model.transport import SMALLEST, Transport, WithLog
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
+MUTUAL_PLACES = range(4, 61)
+"""With fewer, the margins alone can stand for any effects that both directions share."""
+
 
 class Assembly:
     """The PyMC model of a specification, and the quantities that are too large to store.
@@ -134,7 +137,9 @@ class Assembly:
             return kinds
         has_own = any(x.is_per_pair or isinstance(x, GeneralCost) for x in spec.terms)
         if not repeats:
-            return kinds + ["mutual"] * (table.same_places and not has_own)
+            # A pair is then at most two facts, and thousands of effects would be slow to sample.
+            is_small = len(table.places) in MUTUAL_PLACES and table.partial is None
+            return kinds + ["mutual"] * (table.same_places and is_small and not has_own)
         return kinds + ["corridor"] * bool(table.sources) + ["mutual", "lasting"] * (not has_own)
 
     def _is_gravity(self) -> bool:

@@ -45,7 +45,9 @@ class CellLikelihood:
 
     def draw(self, inputs: Inputs, size: Variable) -> Variable:
         mean, values = self._given(inputs)
-        return self.noise.recorded(self.table, pt.broadcast_to(mean.value, size), **values)
+        # Gaussian draws may be negative, as their density says.
+        draw = self.noise.distribution if self.noise.on_shares else self.noise.recorded
+        return draw(self.table, pt.broadcast_to(mean.value, size), **values)
 
     def __call__(self, observed: Variable, inputs: Inputs) -> Variable:
         mean, values = self._given(inputs)

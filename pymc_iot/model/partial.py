@@ -295,6 +295,8 @@ def suspected_threshold(table: Table) -> str | None:
         np.count_nonzero((table.positive >= a * least) & (table.positive < b * least))
         for a, b in ((1, 1.101), (1, 2), (2, 3))
     )
+    if near == np.count_nonzero(table.positive == least):  # One value shows no shape.
+        return None
     if edge < max(5, near / 10) or near < 1.3 * beyond + 2 * np.sqrt(near):
         return None
     top = least - table.resolution if table.is_counts else least

@@ -8,7 +8,9 @@ from scipy import stats
 import pymc_iot as iot
 from pymc_iot.analysis import structure
 from pymc_iot.analysis.contraction import robust_contraction
+from pymc_iot.analysis.draws import term
 from pymc_iot.analysis.quantities import quantities
+from pymc_iot.results.fit import Fit
 
 PAPER = {"solver": iot.Exact(), "noise": iot.Gaussian(0.04)}
 
@@ -100,6 +102,7 @@ def test_net_costs_are_the_residuals_of_the_log_plan(ring_draws):
     rows, columns = np.nonzero(~np.eye(6, dtype=bool))
     design = np.c_[np.eye(6)[rows], np.eye(6)[columns]]
     logs = np.log(iot.plan(ring_draws).values[0, 0, rows, columns])
+    logs -= term(Fit(ring_draws), "pair_effect")[0]
     residual = logs - design @ np.linalg.lstsq(design, logs)[0]
     found = quantities(ring_draws).isel(chain=0, draw=0)
     np.testing.assert_allclose(found["net_cost"].values[rows, columns], -residual, atol=1e-9)

@@ -109,7 +109,8 @@ def test_sampling_coordinates_leave_the_priors_as_documented(six_flows, six_bord
     one = iot.build_model(six_flows[0], iot.GraphCost(six_borders))
     two = iot.build_model(six_flows, iot.GraphCost(six_borders))
     rng = np.random.default_rng(3)
-    outputs = [one["total"], two["pair_effect"][7] / two["pair_spread"], one["f"][0]]
+    spread = (two["pair_spread"] ** 2 + two["mutual_spread"] ** 2) ** 0.5
+    outputs = [one["total"], two["pair_effect"][7] / spread, one["f"][0]]
     draws = np.array([evaluate([*outputs, one["edge_spread"]], rng=rng) for _ in range(400)])
     standard = {
         "total": np.log(draws[:, 0] / float(six_flows[0].sum())) / 1.5,

@@ -64,7 +64,9 @@ def test_a_coefficient_that_is_fixed_is_an_offset_however_it_was_fixed(flows, li
     ):
         found = iot.sample(model, extras=False, **QUICK).posterior
         # The draws are centred, so their means have no Monte Carlo error.
-        assert float(found["beta"][..., 0].mean()) == pytest.approx(expected["beta"].mean(), 1e-3)
+        assert float(found["beta"][..., 0].mean()) == pytest.approx(
+            expected["beta"].mean().item(), 1e-3
+        )
         gap = np.log(found["alpha"]).mean() - np.log(expected["alpha"]).mean()
         assert abs(gap) < 1e-3
 

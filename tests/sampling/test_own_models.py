@@ -13,6 +13,7 @@ from scipy import stats
 import pymc_iot as iot
 from pymc_iot.backend import nutpie_bridge as bridge
 from pymc_iot.inference import groups as results
+from pymc_iot.inference.prior import prior_groups
 
 SHORT = {"draws": 100, "tune": 200, "chains": 2, "random_seed": 1, "progressbar": False}
 SEEN = [0.1, 0.5, 0.4]
@@ -64,10 +65,7 @@ def test_only_a_potential_of_the_likelihood_keeps_the_prior():
     for name, kept in {"y_weight": True, "tilt": False}.items():
         with normal() as model:
             pm.Potential(name, -(model["x"] ** 2))
-        assert (
-            bool(results.prior_groups(results.Space(model, False), np.random.default_rng(0)))
-            == kept
-        )
+        assert bool(prior_groups(results.Space(model, False), np.random.default_rng(0))) == kept
 
 
 @pytest.mark.parametrize("through_python", [False, True])
