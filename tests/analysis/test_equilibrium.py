@@ -172,6 +172,7 @@ def test_the_command_and_the_report_give_the_same_answer(fit, tmp_path, capsys):
         iot.report(fit, tmp_path / "other.html", equilibrium={"covariates": {"border": 0}})
 
 
+@pytest.mark.slow
 def test_trade_without_borders_matches_the_wto_guide(public_data):
     """At the guide's coefficients. With learned ones the intervals are some twenty points wide."""
     found = guide.no_borders(guide.fit_2006(public_data, guide.NO_BORDERS, 50))

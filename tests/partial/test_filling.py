@@ -86,6 +86,7 @@ def from_blocks(region):
     return iot.sample(model, **SHORT | {"chains": 2})
 
 
+@pytest.mark.slow
 def test_blocks_and_totals_recover_the_cost_and_cover_the_cells(region, from_blocks):
     row = iot.identifiability(from_blocks).loc["beta[distance]"]
     assert row["verdict"] == "learned" and row["lower"] < 1.5 < row["upper"]
@@ -98,12 +99,14 @@ def page_of(idata, folder):
     return html.unescape(iot.report(idata, folder / "report.html", what_if={}).read_text("utf-8"))
 
 
+@pytest.mark.slow
 def test_a_blank_table_is_checked_by_its_blocks(from_blocks, tmp_path):
     page = page_of(from_blocks, tmp_path)
     assert "keeping to 40 known sums" in page and "Block w → x" in page
     assert "Known blocks lie in the ranges" in page and "Recorded flows lie" not in page
 
 
+@pytest.mark.slow
 def test_totals_alone_do_not_determine_a_cost(region, tmp_path):
     model = iot.build_model(region.flows * np.nan, region.cost, **region.totals(region.flows))
     verdicts = iot.identifiability(idata := iot.sample(model, **SHORT))
@@ -112,6 +115,7 @@ def test_totals_alone_do_not_determine_a_cost(region, tmp_path):
     assert "Totals alone do not determine a cost" in page_of(idata, tmp_path)
 
 
+@pytest.mark.slow
 def test_bounds_recover_the_cost_and_say_what_the_hidden_sum_rests_on(region, tmp_path):
     model = iot.build_model(region.flows.where(region.flows >= 10), region.cost, bounds=(0, 9))
     beta = (idata := iot.sample(model, **SHORT)).posterior["beta"]

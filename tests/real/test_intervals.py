@@ -91,6 +91,7 @@ def test_clusters_are_checked_and_saved(counts, unsampled, tmp_path):
     assert iot.plan(iot.load(tmp_path)).notnull().all()
 
 
+@pytest.mark.slow
 def test_a_pair_that_never_trades_is_set_aside_and_bounded_on_one_side():
     flows, facts, _ = intervals.simulated("panel", 7, 0)
     embargo = np.zeros((7, 7))

@@ -52,6 +52,7 @@ def policy(trade_like):
     return idata, flows, sm.GLM(frame["flow"], design, sm.families.Poisson()).fit()
 
 
+@pytest.mark.slow
 def test_a_policy_is_identified_within_pairs_as_by_three_way_fixed_effects(policy):
     idata, _, theirs = policy
     beta = idata.posterior["beta"]
@@ -60,17 +61,20 @@ def test_a_policy_is_identified_within_pairs_as_by_three_way_fixed_effects(polic
     assert abs(beta.mean() + 0.5) < 3 * beta.std()
 
 
+@pytest.mark.slow
 def test_the_report_says_what_pair_scale_is_not(policy):
     blocks = cost_findings.variables(Study(policy[0]))
     assert any("Do not quote it as the spread" in getattr(x, "text", "") for x in blocks)
 
 
+@pytest.mark.slow
 def test_quasi_poisson_fits_each_pairs_total_as_fixed_effects_do(policy):
     idata, flows, theirs = policy
     ours = iot.predict(idata).mean(("chain", "draw")).values[flows.notnull()]
     np.testing.assert_allclose(ours, theirs.fittedvalues, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_what_if_changes_the_chosen_year_alone_and_holds_its_totals(policy):
     idata, flows, _ = policy
     what_if = {"covariates": {"treaty": 0 * flows}, "strata": {"year": [2]}, "max_draws": 20}

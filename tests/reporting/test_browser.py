@@ -21,6 +21,8 @@ from pymc_iot.reporting.trust import Trust
 from pymc_iot.tables import write_csv
 from pymc_iot.tables.writing import guard
 
+pytestmark = pytest.mark.slow
+
 NAMES = [
     "<script>",
     "$x_1$",
@@ -356,7 +358,6 @@ def other_kind(kind, counts):
     return iot.sample(model, 100, **quick), arguments, *found
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["singles", "couples", "equilibrium", "totals", "attributes"])
 def test_other_kinds_of_report_work_on_a_phone(kind, visit, pages, counts, tmp_path, monkeypatch):
     idata, arguments, section, query = other_kind(kind, counts)

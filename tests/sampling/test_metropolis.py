@@ -61,6 +61,7 @@ def test_compiled_sweeps_match_importance_sampling(tiny, weighted_prior, options
     )
 
 
+@pytest.mark.slow
 def test_the_step_matches_importance_sampling_in_spawned_chains(tiny, weighted_prior):
     step = iot.metropolis(tiny)
     assert isinstance(step, pm.step_methods.CompoundStep)

@@ -162,6 +162,7 @@ def test_each_step_of_a_log_density_is_taken_once(space):
     assert steps.count(ShortestPaths()) == 1
 
 
+@pytest.mark.slow
 def test_the_default_model_is_taped_and_agrees_with_numba_in_any_thread(space, monkeypatch):
     taped = differentiated(space, jacobian=True)
     monkeypatch.setattr(native, "MOST_TAPED_VALUES", 0)
