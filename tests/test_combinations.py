@@ -68,6 +68,10 @@ def test_it_fits_saves_loads_predicts_and_reports_or_is_refused(case, tmp_path, 
         for name, module in list(sys.modules.items()):
             if name.startswith("pymc_iot") and getattr(module, "LARGE", None) == 250_000:
                 monkeypatch.setattr(module, "LARGE", 30)
+        # Its iterative solver is for a few huge tables, and here would meet thousands of tiny ones.
+        monkeypatch.setattr("pymc_iot.gravity.effects.LARGE", 250_000)
+    # So few draws never repay the minutes that Numba takes on the largest of these graphs.
+    monkeypatch.setattr("pymc_iot.backend.tape.MOST_OPERANDS", 10**6)
     monkeypatch.setattr("pymc_iot.reporting.blocks.draw", lambda *_: ("svg+xml", b""))
     model = iot.build_model(**(options := choices(*case)))
     idata = iot.sample(model, 20, 30, 1, random_seed=1, max_treedepth=4, progressbar=False)

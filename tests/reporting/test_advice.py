@@ -148,7 +148,8 @@ def test_a_graph_that_misses_the_totals_becomes_a_poisson_regression(run, public
     flows, borders = (
         shlex.quote(str(public_data / f"europe9_{x}.csv")) for x in ("flows", "borders")
     )
-    follow(run, f"pymc-iot fit {flows} --edges {borders} {QUIET}", "The fitted flows add up to")
+    command = f"pymc-iot fit {flows} --edges {borders} --noise negative-binomial {QUIET}"
+    follow(run, command, "The fitted flows add up to")
 
 
 @pytest.mark.slow
