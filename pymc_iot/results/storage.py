@@ -2,6 +2,8 @@
 
 import hashlib
 import io
+import sys
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -59,6 +61,12 @@ class _Unfailing(io.RawIOBase):
         return self.file.seek(offset, whence)
 
 
+def _without_cluster() -> AbstractContextManager[Any]:
+    """Beside a Dask client, xarray would send the open file to the cluster, as a lock's name."""
+    dask = sys.modules.get("dask")
+    return nullcontext() if dask is None else dask.config.set(scheduler="threads")
+
+
 def _digest(file: BinaryIO, length: int) -> bytes:
     """Of the file's first bytes."""
     file.seek(0)
@@ -104,7 +112,7 @@ def save(idata: xr.DataTree, path: PathLike) -> None:
     marked.attrs = {"format_version": FORMAT_VERSION} | idata.attrs
     try:
         with postponed(), atomic(path) as temporary:
-            with temporary.open("wb+", buffering=0) as file:
+            with temporary.open("wb+", buffering=0) as file, _without_cluster():
                 marked.to_netcdf(target := _Unfailing(file), engine="h5netcdf")
             if target.error:
                 raise target.error

@@ -42,7 +42,7 @@ def test_pymc_and_arviz_work_on_the_result(linear_fit, linear_cost, linear_truth
     assert prior.prior_predictive["flow"].shape == (1, 20, 132)
     ratio = drawn.posterior_predictive["flow"].mean(("chain", "draw")) / few.observed_data["flow"]
     assert 0.8 < ratio.median() < 1.25
-    np.testing.assert_allclose(density["flow"], few.posterior["quasi_likelihood"])
+    np.testing.assert_allclose(density["flow"], few.log_likelihood["flow"])
 
 
 @pytest.mark.slow

@@ -125,6 +125,7 @@ def test_a_new_covariate_moves_the_forecast(panel, idata):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains have not converged.*beta_step")  # It mixes slowly.
 def test_a_saved_fit_is_forecast_and_reported_by_the_commands(idata, tmp_path):
     iot.save(idata, path := tmp_path / "posterior.nc")
     assert main(["forecast", str(path), "-o", str(tmp_path / "next.csv")]) == 0
