@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --ed
 # Two test processes at most: each holds PyMC and compiles models.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: setup demo test test-slow lint docs
+.PHONY: setup demo test test-slow test-long lint docs
 
 setup: $(READY)
 
@@ -29,7 +29,10 @@ test: $(READY)
 	$(PYTEST) -m 'not slow'
 
 test-slow: $(READY)
-	$(PYTEST) -m slow
+	$(PYTEST) -m 'slow and not long'
+
+test-long: $(READY)
+	$(PYTEST) -m long
 
 lint: $(READY)
 	$(BIN)/ruff check .

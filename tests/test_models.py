@@ -85,7 +85,9 @@ def test_the_production_plan_is_scipys():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*BUILT, *OWN])
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.long] * (x == "drift")) for x in (*BUILT, *OWN)]
+)
 def test_a_transport_script_runs_and_converges(name, capsys):
     summary = script(name, "__main__")["summary"]
     assert "r_hat" in capsys.readouterr().out

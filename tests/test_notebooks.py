@@ -42,8 +42,14 @@ def test_the_links_of_a_notebook_lead_somewhere(path):
     assert [link for link in links if not (path.parent / link).exists()] == []
 
 
+LONG = ("02_three_costs", "06_time")
+
+
 @pytest.mark.slow
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(x, id=x.stem, marks=[pytest.mark.long] * (x.stem in LONG)) for x in NOTEBOOKS],
+)
 def test_a_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)

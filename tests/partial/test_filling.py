@@ -128,9 +128,8 @@ def test_bounds_recover_the_cost_and_say_what_the_hidden_sum_rests_on(region, tm
 def test_hidden_pairs_get_the_totals_but_not_the_bounds(region):
     options = {"folds": 3, "workers": 1, "bounds": (0, 9), **SHORT, "draws": 100, "tune": 150}
     shown = region.flows.where(region.flows >= 10)
-    alone, with_totals = (
-        iot.cross_validate(shown, region.cost, **options, **x).loc["all"]
-        for x in ({}, region.totals(region.flows))
-    )
-    assert alone.loc["pymc_iot", "coverage"] > 0.7
-    assert (with_totals["absolute_error"] < alone["absolute_error"])[["pymc_iot", "PPML"]].all()
+    scores = iot.cross_validate(shown, region.cost, **options, **region.totals(region.flows))
+    scores = scores.loc["all"]
+    assert scores.loc["pymc_iot", "coverage"] > 0.7  # Bounds would put every hidden flow under 10.
+    errors = scores["absolute_error"]
+    assert (errors[["pymc_iot", "PPML"]] < errors["naive"] / 2).all()

@@ -94,6 +94,7 @@ def test_ties_that_hold_both_ways_get_pair_effects(run):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_totals_that_another_noise_misses_are_met_by_the_default(run):
     rewrite_flows(lambda a, b, _: np.where((b == a + 1) & (a % 2 == 0), 15, 1))
     follow(run, f"{LINEAR} --noise negative-binomial --draws 2000", "The fitted flows add up to")
