@@ -37,7 +37,7 @@ from pymc_iot.model.transport import SMALLEST, Transport, WithLog
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
-MUTUAL_PLACES = range(4, 61)
+MUTUAL_PLACES = range(4, 41)
 """With fewer, the margins alone can stand for any effects that both directions share."""
 
 
