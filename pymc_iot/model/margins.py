@@ -308,8 +308,8 @@ class Unmatched(Margins):
         total = scope.derive("total", pt.exp(log_total), table.strata, LABELS["total"])
         expected = WithLog(plan * total[..., None, None], logits)
         shares = WithLog(plan, logits - log_total[..., None, None])
-        own = {OWN_PRIOR: data(1.0)} if scope.replaced & set(VARIABLES) else {}
-        return Flows(shares, expected, scope.inputs(VARIABLES) | own)
+        mark = {OWN_PRIOR: data(1.0)} if scope.replaced & set(VARIABLES) else {}
+        return Flows(shares, expected, scope.inputs(VARIABLES) | mark)
 
     @staticmethod
     def _check_noise(noise: Noise, table: Table) -> None:
