@@ -92,16 +92,17 @@ def _add_mean_terms(
     log_alpha: Floats,
     logp: Floats,
     by_alpha: Floats,
+    means: Floats,
 ) -> Floats:
-    """Returns the derivatives in the log mean. No large terms cancel, whatever a and the mean."""
+    """Fills in `means`, and returns the derivatives in their logs. No large terms cancel."""
     if log_mean.size != counts.size:
         raise ValueError("The counts and their means must have matching lengths.")
     by_log_mean = np.empty(counts.size)
     for cell in range(counts.size):
-        by_log_mean[cell] = log_mean[cell]
-    exponentiate(by_log_mean)
+        means[cell] = log_mean[cell]
+    exponentiate(means)
     for cell in range(counts.size):
-        y, a, mean = counts[cell], alpha[cell], by_log_mean[cell]
+        y, a, mean = counts[cell], alpha[cell], means[cell]
         excess = log_mean[cell] - log_alpha[cell]
         shared = log1p((mean if mean < a else a) / (a if mean < a else mean))
         log_failure = -shared - (0.0 if excess < 0 else excess)
@@ -122,7 +123,8 @@ def terms_for_one_alpha(
     logp, by_alpha = np.empty(size), np.empty(size)
     _gamma_terms(counts, a if 0 < a < np.inf else np.nan, logp, by_alpha)
     alphas, log_alpha = np.full(size, a), np.full(size, np.log(a))
-    return logp, _add_mean_terms(counts, log_mean, alphas, log_alpha, logp, by_alpha), by_alpha
+    slopes = _add_mean_terms(counts, log_mean, alphas, log_alpha, logp, by_alpha, np.empty(size))
+    return logp, slopes, by_alpha
 
 
 @in_order
@@ -137,4 +139,64 @@ def terms_for_own_alphas(
     _shifted_gamma_terms(counts, alpha, logp, by_alpha)
     for cell in range(size):
         log_alpha[cell] = log(alpha[cell])
-    return logp, _add_mean_terms(counts, log_mean, alpha, log_alpha, logp, by_alpha), by_alpha
+    slopes = _add_mean_terms(counts, log_mean, alpha, log_alpha, logp, by_alpha, np.empty(size))
+    return logp, slopes, by_alpha
+
+
+@in_order
+def terms_for_ranges(
+    first: Floats, log_mean: Floats, alpha: Floats, widths: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The same for the chance of a count from `first` to ``first + width``.
+
+    It adds up ``P(k + 1) = P(k) q (alpha + k) / (k + 1)``, where ``q = mean / (alpha + mean)``.
+    """
+    size = first.size
+    if alpha.size != size or widths.size != size:
+        raise ValueError("The ranges and alpha must have matching lengths.")
+    logp, by_alpha, log_alpha = np.zeros(size), np.zeros(size), np.empty(size)
+    mean, widest, highest = np.empty(size), 0.0, 0.0
+    for cell in range(size):
+        widest, highest = max(widest, widths[cell]), max(highest, first[cell])
+    if highest > 0:
+        _shifted_gamma_terms(first, alpha, logp, by_alpha)
+    for cell in range(size):
+        log_alpha[cell] = log(alpha[cell])
+    by_log_mean = _add_mean_terms(first, log_mean, alpha, log_alpha, logp, by_alpha, mean)
+
+    # Horner's rule for the sum over P(first), and for its derivatives in log q and in alpha.
+    q, total, by_log_q, direct = np.empty(size), np.ones(size), np.zeros(size), np.zeros(size)
+    for cell in range(size):
+        q[cell] = mean[cell] / (alpha[cell] + mean[cell])
+    for k in range(int(widest) - 1, -1, -1):
+        for cell in range(size):
+            factor = q[cell] * (k < widths[cell]) / (first[cell] + k + 1)
+            ratio, later = factor * (alpha[cell] + first[cell] + k), total[cell]
+            direct[cell] = ratio * direct[cell] + factor * later
+            by_log_q[cell] = ratio * (by_log_q[cell] + later)
+            total[cell] = 1 + ratio * later
+    for cell in range(size):
+        pull = by_log_q[cell] / (total[cell] * (alpha[cell] + mean[cell]))
+        logp[cell] += log(total[cell])
+        by_log_mean[cell] += pull * alpha[cell]
+        by_alpha[cell] += direct[cell] / total[cell] - pull
+    return logp, by_log_mean, by_alpha
+
+
+@in_order
+def powers_of_size(log_mean: Floats, slope: Floats) -> tuple[Floats, Floats, Floats]:
+    """``(1 + mean) ** slope``, and the derivatives of its log in the log mean and in the slope."""
+    size = log_mean.size
+    if slope.size != size:
+        raise ValueError("The means and the slopes must have matching lengths.")
+    power, by_log_mean, by_slope = np.empty(size), np.empty(size), np.empty(size)
+    for cell in range(size):
+        by_slope[cell] = -abs(log_mean[cell])
+    exponentiate(by_slope)
+    for cell in range(size):
+        smaller, is_large = by_slope[cell], log_mean[cell] > 0
+        by_log_mean[cell] = slope[cell] * (1.0 if is_large else smaller) / (1 + smaller)
+        by_slope[cell] = log1p(smaller) + (log_mean[cell] if is_large else 0.0)
+        power[cell] = slope[cell] * by_slope[cell]
+    exponentiate(power)
+    return power, by_log_mean, by_slope

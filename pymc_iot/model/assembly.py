@@ -230,16 +230,16 @@ class Assembly:
         noise, table, values = self.spec.noise, self.spec.table, self.noise_values
         if (partial := table.partial) is None:
             return
-        mean, unexplained = flows.expected.value, data(0.0)
+        true, unexplained = flows.expected, data(0.0)
         if CONDITIONED in self.quantities:  # Pair effects that were integrated out are noise here.
             mean, width = flows.inputs[factors.MEAN_TABLE], self.model["pair_width"]
             unexplained = pt.expm1((on_strata(width, table) if table.drift else width) ** 2)
-            fitted = WithLog(mean, pt.log(mean + SMALLEST))
+            true = fitted = WithLog(mean, pt.log(mean + SMALLEST))
         if partial.has_range.any():
             observe_ranges(noise, table, partial, fitted.log, values)
         if partial.names:
             observe_sums(
-                noise, table, partial, mean, values, unexplained, self.scope.decided["quasi"]
+                noise, table, partial, true, values, unexplained, self.scope.decided["quasi"]
             )
 
     def log_likelihood(self, held: Held, stored_total: Variable | None) -> Variable:

@@ -18,8 +18,6 @@ from pymc_iot.model.transport import SMALLEST, WithLog
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
-MOST_TERMS = 32
-"""The chance of a range with more counts than this comes from the distribution function."""
 LEAST_OVERDISPERSION = 1e-10
 SUM_MEAN, SUM_SHAPE = "the mean of each sum", "the shape of each sum"
 
@@ -45,21 +43,13 @@ class RangeLikelihood(CellLikelihood):
         return ((flows >= data(self.lower)) & (flows <= data(self.upper))).astype("float64")
 
     def _by_terms(self, mean: WithLog, values: Inputs) -> Variable:
-        """A negative binomial's sum of ``P(k + 1) = P(k) m (1 + k c) / ((1 + m c) (k + 1))``."""
-        noise, table, step = self.noise, self.table, self.noise.step(self.table)
-        first, widths = self.lower / step, np.round((self.upper - self.lower) / step)
-        spread = noise.overdispersion(table, mean.value, **values) + LEAST_OVERDISPERSION
-        counts = mean.value / data(step)
-        if first.any():
-            logp = noise.log_density(table, data(self.lower), mean, **values)
-            logp += data(np.log(step) * (first > 0))
-        else:
-            logp = -pt.log1p(counts * spread) / spread
-        odds, later = counts / (1 + counts * spread), pt.ones(())
-        start, width = (data(x if np.ptp(x) else x[0]) for x in (first, widths))
-        for k in reversed(range(int(widths.max()))):
-            later = 1 + later * odds * (1 + (start + k) * spread) * ((k < width) / (start + k + 1))
-        return logp + pt.log(later)
+        """A negative binomial's chances, added up count by count."""
+        from pymc_iot.ops.counts import range_logp
+
+        step = self.noise.step(self.table)
+        first, widths = data(self.lower / step), data(np.round((self.upper - self.lower) / step))
+        spread = self.noise.overdispersion(self.table, mean.value, **values) + LEAST_OVERDISPERSION
+        return range_logp(first, widths, mean.log - data(np.log(step)), 1 / spread)
 
     def _by_distribution(self, mean: WithLog, values: Inputs) -> Variable:
         noise, table, step = self.noise, self.table, self.noise.step(self.table)
@@ -83,6 +73,8 @@ class RangeLikelihood(CellLikelihood):
         return pt.stack([pt.log(pt.maximum(chance, SMALLEST)), *floors]).max(axis=0)
 
     def __call__(self, observed: Variable, inputs: Inputs) -> Variable:
+        from pymc_iot.ops.counts import MOST_TERMS
+
         widest = (self.upper - self.lower).max() / self.noise.step(self.table)
         is_short = self.noise.is_negative_binomial and widest < MOST_TERMS
         logp = (self._by_terms if is_short else self._by_distribution)(*self._given(inputs))
@@ -136,14 +128,14 @@ def observe_sums(
     noise: Noise,
     table: Table,
     partial: Partial,
-    mean: Variable,
+    means: WithLog,
     values: Mapping[str, Variable],
     unexplained: Variable,
     is_quasi: bool,
 ) -> None:
-    """`mean` is that of each true flow, and `unexplained` its squared coefficient of variation."""
+    """`means` are the true flows', and `unexplained` their squared coefficient of variation."""
     sum_of, cell = (data(x, "int64") for x in partial.members.nonzero())
-    mean, overdispersion = (_picked(x, partial.in_sums) for x in (mean, unexplained))
+    mean, log_mean, overdispersion = (_picked(x, partial.in_sums) for x in (*means, unexplained))
     if table.sources:  # The true flows have no noise, and are held as closely as any known total.
         overdispersion = data(KNOWN_TOTAL**2)
     else:
@@ -151,7 +143,7 @@ def observe_sums(
         # The quasi-likelihood's noise can grow with the mean, and would excuse an absurd one.
         numbers = partial.of_cell[:, partial.in_sums]
         largest = np.where(numbers < 0, np.inf, partial.sums[numbers]).min(axis=0)
-        size = pt.minimum(mean, data(largest)) if is_quasi else mean
+        size = pt.minimum(mean, data(largest)) if is_quasi else pt.exp(log_mean)
         overdispersion += (1 + overdispersion) * noise.overdispersion(table, size, **own)
     zeros = data(np.zeros(len(partial.sums)))
     total = zeros[sum_of].inc(mean[cell]) + 1e-100

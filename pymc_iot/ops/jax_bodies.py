@@ -49,6 +49,18 @@ def _negative_binomial_terms(y: Array, log_mean: Array, a: Array) -> tuple[Array
     return logp, a * pull, slope + log_failure - pull
 
 
+def _range_terms(first: Array, log_mean: Array, a: Array, widths: Array) -> tuple[Array, ...]:
+    steps = jnp.arange(counts.MOST_TERMS)[:, None]
+    logp, *slopes = _negative_binomial_terms(first + steps, log_mean, a)
+    total = logsumexp(logp := jnp.where(steps <= widths, logp, -jnp.inf), axis=0)
+    return total, *((jnp.exp(logp - total) * x).sum(axis=0) for x in slopes)
+
+
+def _powers_of_size(log_mean: Array, slope: Array) -> tuple[Array, Array, Array]:
+    log_size = jnp.logaddexp(0, log_mean)
+    return jnp.exp(slope * log_size), slope * jnp.exp(log_mean - log_size), log_size
+
+
 def _path_lengths(weights: Array, edges: Array, nodes: Array) -> tuple[Array, Array]:
     """By Bellman and Ford's method, from every source at once."""
     n, count, (sources, targets) = nodes.size, weights.size, edges.T
@@ -81,6 +93,8 @@ def _path_pullback(edges: Array, last_edge: Array, cotangent: Array) -> tuple[Ar
 BODIES: dict[type, Any] = {
     counts.NegativeBinomialTerms: _negative_binomial_terms,
     counts.OneAlphaTerms: _negative_binomial_terms,
+    counts.PowersOfSize: _powers_of_size,
+    counts.RangeTerms: _range_terms,
     paths.ShortestPaths: _path_lengths,
     paths.PathPullback: _path_pullback,
     shares.Normalise: _normalised,

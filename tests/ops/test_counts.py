@@ -5,7 +5,7 @@ from pytensor.gradient import verify_grad
 from scipy import special, stats
 
 from pymc_iot.kernels.counts import terms_for_own_alphas
-from pymc_iot.ops.counts import negative_binomial_logp
+from pymc_iot.ops.counts import negative_binomial_logp, power_of_size, range_logp
 
 COUNTS = np.array([0, 0, 1, 2, 7, 63, 64, 65, 300, 12_345, 4_000_000], float)
 LOG_MEAN = np.log(COUNTS + 0.5) + np.linspace(-1, 1, COUNTS.size)
@@ -61,3 +61,28 @@ def test_gradient(mode, alpha):
         eps=1e-6,
         mode=mode,
     )
+
+
+def test_a_range_has_scipys_chance_and_its_own_gradient(compiled, mode):
+    grid = np.meshgrid([0.0, 1, 70], [0.0, 9, 31], [-8, 1.5, 5], [0.05, 3, 1e4])
+    first, widths, *values = (x.ravel() for x in grid)
+
+    def logp(log_mean, alpha):
+        return range_logp(pt.constant(first), pt.constant(widths), log_mean, alpha)
+
+    steps, (log_mean, alpha) = np.arange(32)[:, None], values
+    each = stats.nbinom.logpmf(first + steps, alpha, alpha / (alpha + np.exp(log_mean)))
+    found = compiled(inputs := [pt.dvector(), pt.dvector()], logp(*inputs))(*values)
+    expected = special.logsumexp(each, axis=0, b=steps <= widths)
+    np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-7)
+    verify_grad(logp, values, rng=np.random.default_rng(0), eps=1e-6, mode=mode)
+
+
+def test_the_power_of_a_size_and_its_gradient(compiled, mode):
+    log_mean, slope = pt.dmatrix(), pt.dscalar()
+    power = compiled([log_mean, slope], power_of_size(log_mean, slope))
+    values = np.array([[-np.inf, -800, -30, 0], [1e-9, 4, 300, np.nan]])
+    for s in (-0.4, 0.0, 1.3):
+        expected = np.exp(s * np.log1p(np.exp(values)))
+        np.testing.assert_allclose(power(values, s), expected, rtol=1e-12)
+    verify_grad(power_of_size, [LOG_MEAN, np.array(0.3)], rng=np.random.default_rng(0), mode=mode)

@@ -14,7 +14,7 @@ from scipy import stats
 import pymc_iot as iot
 from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.inference.space import Space
-from pymc_iot.ops.counts import negative_binomial_logp
+from pymc_iot.ops.counts import negative_binomial_logp, power_of_size, range_logp
 
 jax = pytest.importorskip("jax")
 pytestmark = pytest.mark.filterwarnings("ignore:Skipping .* as JAX tracing")
@@ -72,6 +72,14 @@ def test_the_negative_binomial_at_any_size():
     limit = negative_binomial_logp(pt.constant(few), inputs[0], pt.constant(1e15, dtype="float64"))
     found = pytensor.function(inputs[:1], limit, mode="JAX")(np.full(4, 2.0))
     np.testing.assert_allclose(found, stats.poisson.logpmf(few, np.exp(2)), rtol=1e-10)
+
+
+def test_ranges_and_powers_of_size():
+    sizes = [0.0, 3], [0.0, 9], [-3.0, 2, 7], [0.1, 2]
+    first, widths, *values = (x.ravel() for x in np.meshgrid(*sizes))
+    inputs = [pt.dvector(), pt.dvector()]
+    under_jax(inputs, range_logp(pt.constant(first), pt.constant(widths), *inputs))(*values)
+    under_jax(inputs, power_of_size(*inputs))(*values)
 
 
 def test_shortest_paths_and_their_gradient():

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
 FEWEST_GROUPS = 3
+FEWEST_FOR_POWERS = 1000
+"""On a smaller table, the kernel for the shape would not repay its compilation."""
 MOST_COUNTS = 1e18
 """NumPy cannot draw a Poisson count with a larger mean."""
 
@@ -30,8 +32,15 @@ MOST_COUNTS = 1e18
 def shape(table: Table, mean: Any, noise_slope: Any, alpha: Any = None, sigma: Any = None) -> Any:
     """The negative binomial's alpha in cells with these means, for arrays or for variables."""
     known, log = data if hasattr(mean, "owner") else float, LINKS["log"]
+    alpha = sigma**-2 if alpha is None else alpha
+    if known is data and table.observed.size >= FEWEST_FOR_POWERS:
+        from pymc_iot.ops.counts import power_of_size
+
+        typical = data(table.typical / table.resolution + 1) ** noise_slope
+        log_counts = pt.log(mean) - data(np.log(table.resolution))
+        return alpha / typical * power_of_size(log_counts, noise_slope)
     size = (mean + known(table.resolution)) / known(table.typical + table.resolution)
-    return (sigma**-2 if alpha is None else alpha) * log.backward(noise_slope * log.forward(size))
+    return alpha * log.backward(noise_slope * log.forward(size))
 
 
 @dataclass(frozen=True)
