@@ -91,14 +91,28 @@ def dyadic_jackknife(scores: np.ndarray, leverages: np.ndarray, groups: Groups) 
     return widening * (_outer(moves[..., 0].T) - _outer(between))
 
 
+def _exchangeable(correlations: np.ndarray) -> np.ndarray:
+    """The mean of these correlations over all orders of the strata."""
+    strata = len(correlations) // 2
+    blocks = correlations.reshape(2, strata, 2, strata)
+    within = np.einsum("asbs->ab", blocks) / strata
+    between = (blocks.sum(axis=(1, 3)) / strata - within) / max(strata - 1, 1)
+    return np.kron(within - between, np.eye(strata)) + np.kron(between, np.ones((strata, strata)))
+
+
 def _error_correlations(errors: np.ndarray, seen: np.ndarray, pairs: Pairs) -> np.ndarray:
     """Between the strata of a pair's two directions, with shape (2 strata, 2 strata)."""
+    freedom = max(1, np.count_nonzero(seen.any(axis=0)) - sum(seen.shape[1:]) + 1)
     errors, seen = (np.moveaxis(pairs.gather(x), -1, 0) for x in (errors, seen * 1.0))
     errors, seen = (np.block([[x[0], x[1]], [x[1], x[0]]]) for x in (errors, seen))
     covariance = ratio(errors @ errors.T, seen @ seen.T)
     sizes, axes = np.linalg.eigh(covariance / (np.diag(covariance).mean() or 1.0))
     correlations = axes * sizes.clip(0) @ axes.T
-    return correlations if correlations.any() else np.eye(len(errors))
+    if not correlations.any():
+        return np.eye(len(errors))
+    # From few pairs, chance correlations would let some strata's errors reveal the others'.
+    share = len(errors) / (len(errors) + freedom)
+    return (1 - share) * correlations + share * _exchangeable(correlations)
 
 
 def model_covariance(jackknife: Jackknife, variance: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The default model's log-density is that of docs/model.md, written here with dense matrices."""
 
+from itertools import permutations
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -99,6 +101,11 @@ class Page:
         s, seen = (both_ways(x)[..., 0] for x in (errors.clip(-limit, limit), moves * 1.0))
         sizes, axes = np.linalg.eigh(P := s.T @ s / (seen.T @ seen))
         P = axes * sizes.clip(0) @ axes.T / np.diag(P).mean()
+        orders = [np.r_[x, np.add(x, self.strata)] for x in permutations(range(self.strata))]
+        share = len(P) / (
+            len(P) + len(set(zip(self.i[moves], self.j[moves], strict=True))) - 2 * N + 1
+        )
+        P += share * (np.mean([P[np.ix_(x, x)] for x in orders], axis=0) - P)
         u = both_ways(self.z * np.sqrt(self.v)[:, None])
         once = np.triu(np.ones((N, N))).ravel()
         inverse = np.linalg.inv(self.H)

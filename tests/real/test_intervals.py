@@ -37,10 +37,14 @@ def test_intervals_cover_and_are_not_too_wide(kind, places):
     assert warned <= 0.1
 
 
-def test_a_drifts_pair_costs_and_their_changes_are_covered():
-    for covered, error, width in intervals_of_models.judged("pair costs", 13, 5).values():
+@pytest.mark.parametrize(
+    ("kind", "places", "tables"),
+    [("pair costs", 13, 5), ("pair costs", 5, 20), ("drifting coefficient", 5, 100)],
+)
+def test_a_drifts_levels_and_changes_are_covered(kind, places, tables):
+    for covered, error, width in intervals_of_models.judged(kind, places, tables).values():
         assert 0.85 - 3 * error < covered < 0.97 + 3 * error
-        assert width < 1.4
+        assert places < 13 or width < 1.4
 
 
 def test_smooth_errors_bring_a_warning_that_names_the_remedy():

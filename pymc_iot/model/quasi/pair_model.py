@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_iot.gravity.blocks import margins, ratio
+from pymc_iot.gravity.jackknife import MOST_LEVERAGE
 from pymc_iot.gravity.pairs import Pairs
 from pymc_iot.gravity.scaling import proportional_fit
 from pymc_iot.model.noise.adaptive import shape
@@ -106,12 +107,19 @@ class PairModel:
         self.size = self._log_size(base * np.exp(predicted.sum(axis=0)))
         self.actual_size, step = self._log_size(expected), table.resolution
         self.cells = [self._by_pair(x) for x in (flows / step, base / step, self.seen, expected)]
+        self.leverage = self._leverage(expected * self.seen)
         knots = np.quantile(self.size[~self.stays], BENDS)
         self.lines = (self.size[:, None] - knots).clip(0) - (-knots).clip(0)
 
     def _by_pair(self, cells: np.ndarray) -> np.ndarray:
         gathered = self.pairs.gather(cells)
         return np.moveaxis(gathered.reshape(self.periods, -1, *gathered.shape[1:]), 2, 0)
+
+    def _leverage(self, means: np.ndarray) -> np.ndarray:
+        """The mean share of each pair's cells that the regression's margins take up."""
+        rows, columns = (1 - ratio(means, means.sum(k, keepdims=True)) for k in (2, 1))
+        own, seen = (self._by_pair(x).sum(axis=(1, 2, 3)) for x in (1 - rows * columns, self.seen))
+        return ratio(own, seen).clip(max=MOST_LEVERAGE)
 
     def _log_size(self, means: np.ndarray) -> np.ndarray:
         both = self.pairs.with_reverse(means.mean(axis=0)) / 2 + self.table.resolution
@@ -144,17 +152,24 @@ class PairModel:
             precision += np.kron(steps.T / self.gaps @ steps, within) / step[:, None, None] ** 2
         return mean, spread, volatility, precision
 
+    def _shape(self, values: dict[str, float], means: np.ndarray) -> np.ndarray:
+        noise = {name: values[name] for name in ("alpha", "sigma", "noise_slope") if name in values}
+        return shape(self.table, means, **noise)
+
+    def _by_effect(self, cells: np.ndarray) -> np.ndarray:
+        """The sum of the cells that share each effect, with shape (pairs, effects)."""
+        cells = cells.sum(axis=2)
+        return (cells.sum(axis=2) if self.directions == 1 else cells).reshape(len(cells), -1)
+
     def _mode(self, values: dict[str, float], chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Move the chosen pairs' effects to their mode. Returns log marginals and precisions."""
         counts, base, seen, expected = (x[chosen] for x in self.cells)
         mean, _, _, prior = self._prior(values, chosen)
         base = (base * np.exp(mean)[:, None, None]).clip(1e-30)
-        noise = {name: values[name] for name in ("alpha", "sigma", "noise_slope") if name in values}
-        alpha = shape(self.table, expected, **noise)
+        alpha = self._shape(values, expected)
 
         def by_effect(cells: np.ndarray) -> np.ndarray:
-            cells = (cells * seen).sum(axis=2)
-            return (cells.sum(axis=2) if self.directions == 1 else cells).reshape(len(cells), -1)
+            return self._by_effect(cells * seen)
 
         def state(effects: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             means = base * np.exp(effects.reshape(len(effects), self.periods, 1, -1))
@@ -185,6 +200,36 @@ class PairModel:
         return density + by_effect(count_constant(counts, alpha)).sum(
             axis=1
         ) + volumes / 2, precision
+
+    def _restricted(self, values: dict[str, float], chosen: np.ndarray) -> np.ndarray:
+        """The log marginals, corrected for the margins that were fitted in each stratum.
+
+        Those take up a share of the differences between strata, which would make the noise and the
+        steps look too small. As in restricted maximum likelihood (Patterson and Thompson, 1971),
+        that share of the differences' normalising constant is taken out. A pair's level needs no
+        such correction, since it is compared with a prediction that was made without it.
+        """
+        marginal = self._mode(values, chosen)[0]
+        if len(self.flows) == 1:
+            return marginal
+        (*_, seen, expected), prior = (
+            (x[chosen] for x in self.cells),
+            self._prior(values, chosen)[3],
+        )
+        counts = (expected / self.table.resolution).clip(1e-6)
+        weights = 1 / (1 / counts + 1 / self._shape(values, expected))
+        by_effect = self._by_effect(weights * seen).clip(1e-12)
+        by_level = by_effect.reshape(len(chosen), self.periods, -1).sum(axis=1)
+        # A level moves every period's effect alike, and so leaves the steps as they are.
+        shift = np.tile(np.eye(self.directions), (self.periods, 1))
+
+        def shrinkage(precision: np.ndarray, own: np.ndarray) -> np.ndarray:
+            posterior = precision + own[..., None] * np.eye(own.shape[1])
+            return np.linalg.slogdet(precision)[1] - np.linalg.slogdet(posterior)[1]
+
+        whole = (np.log(weights) * seen).sum(axis=(1, 2, 3)) + shrinkage(prior, by_effect)
+        level = np.log(by_level).sum(axis=1) + shrinkage(shift.T @ prior @ shift, by_level)
+        return marginal - self.leverage[chosen] * (whole - level) / 2
 
     def _moments(self, values: dict[str, float]) -> Moments:
         everyone = np.arange(len(self.size))
@@ -234,7 +279,9 @@ class PairModel:
         start = np.zeros(self.coordinates.size + len(AUXILIARY) - 2 * (self.periods == 1))
         # From the prior's centre, it can end where pair effects explain the zeros, and badly.
         start[: noise.size] = noise
-        peak = find_peak(lambda x: self._mode(self._values(x), chosen)[0], self.coordinates, start)
+        peak = find_peak(
+            lambda x: self._restricted(self._values(x), chosen), self.coordinates, start
+        )
         moments = self._moments(self._values(peak.mode))
         factors = self._in_strata(np.exp(moments.centre + moments.width**2 / 2))
         shift = self._rescale(factors, 200)
