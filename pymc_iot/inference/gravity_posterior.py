@@ -28,6 +28,7 @@ from pymc_iot.model.table import Table, data
 MOST_PARAMETERS = 200
 SAMPLED_CELLS = 10_000
 FEWEST_ELIMINATED, FEWEST_PLACES = 1600, 30
+FEWEST_KNOWN_TOTALS = 110
 MARGINS = (*factors.EFFECTS, "intercept")
 FROM_MARGINS = ("p", "q", "total", NAME, "flow")
 
@@ -218,11 +219,16 @@ def spares_nuts(model: pm.Model) -> bool:
     """Whether NUTS should leave the margins to be drawn from their totals.
 
     A small table is sampled whole in seconds, and a place with no data has no total. On a large
-    one the margins follow the cost only to second order, and NUTS is the remedy for that.
+    one the margins follow the cost only to second order, and NUTS is the remedy for that. Totals
+    that are taken as known hold the effects to a narrow, curved ridge, along which NUTS is slow
+    unless they are few.
     """
-    if gravity_cells(model) < FEWEST_ELIMINATED:
+    likelihood = carried_by(model["flow"])[0] if gravity_cells(model) else None
+    if not isinstance(likelihood, QuasiLikelihood) or likelihood.table.is_large:
         return False
-    likelihood = carried_by(model["flow"])[0]
     seen = likelihood.table.seen
-    is_wide = min(seen.shape[-2:]) >= FEWEST_PLACES and seen.any(-1).all() and seen.any(-2).all()
-    return isinstance(likelihood, QuasiLikelihood) and is_wide and not likelihood.table.is_large
+    rows, columns = seen.any(-1), seen.any(-2)
+    is_wide = seen.size >= FEWEST_ELIMINATED and min(seen.shape[-2:]) >= FEWEST_PLACES
+    is_ridge = likelihood.noise.quasi == "always" and not likelihood.table.has_gaps
+    is_ridge &= rows.size + columns.size > FEWEST_KNOWN_TOTALS
+    return bool((is_wide or is_ridge) and rows.all() and columns.all())

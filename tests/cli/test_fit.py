@@ -138,8 +138,12 @@ def test_a_stopped_run_resumes_to_the_draws_of_an_unbroken_one(folder, stop):
     assert not checkpoint.exists()
     resumed = iot.load("out")
     assert main([*command, "--seed", resumed.attrs["random_seed"], "-o", "unbroken"]) == 0
-    for group in ("posterior", "sample_stats"):
-        assert resumed[group].to_dataset().equals(iot.load("unbroken")[group].to_dataset())
+    unbroken = iot.load("unbroken")
+    assert resumed["posterior"].to_dataset().equals(unbroken["posterior"].to_dataset())
+    ours, theirs = (x["sample_stats"].to_dataset() for x in (resumed, unbroken))
+    assert ours.drop_vars("lp").equals(theirs.drop_vars("lp"))
+    # Numba's code can round otherwise in the process that compiled it.
+    np.testing.assert_allclose(ours["lp"], theirs["lp"], rtol=0, atol=1e-11)
 
 
 @pytest.mark.slow

@@ -50,8 +50,8 @@ def test_a_posterior_that_is_not_normal_is_not_trusted():
 def test_it_agrees_with_nuts(noise, zones):
     flows, points = zones(20)
     model = iot.build_model(flows, iot.DistanceCost(points), noise=noise)
-    quick = iot.sample(model, 500, method="laplace", **QUIET)
-    slow = iot.sample(model, 1000, 400, 2, method="nuts", **QUIET)
+    quick = iot.sample(model, 2500, method="laplace", **QUIET)
+    slow = iot.sample(model, 8000, 400, 2, method="nuts", **QUIET)
     assert quick.attrs["margins_eliminated"]
     assert set(quick.posterior) == set(slow.posterior)
     assert_agree(quick, slow, ["beta"], 0.2, 1.15)

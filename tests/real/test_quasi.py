@@ -82,10 +82,12 @@ def test_totals_add_up_where_the_mean_model_is_wrong(trade_like):
 
 
 @pytest.mark.slow
-def test_nuts_is_not_pulled_off_the_estimate_by_the_margins(trade_like):
+@pytest.mark.parametrize("noise", [None, iot.QuasiPoisson()], ids=["default", "quasi"])
+def test_nuts_is_not_pulled_off_the_estimate_by_the_margins(trade_like, noise):
     flows, facts = trade_like(places=25)
-    model = iot.build_model(flows, iot.LinearCost(facts), noise=iot.QuasiPoisson())
+    model = iot.build_model(flows, iot.LinearCost(facts), noise=noise)
     idata = iot.sample(model, 600, 300, 1, random_seed=1, progressbar=False, extras=False)
+    assert ("margins_eliminated" in idata.attrs) == (noise is not None)
     mean, spread = moments(idata)
     # NUTS gives at least one effective draw in four.
     assert (abs(mean + regression(flows, facts)[0]()[:2]) < 4 * spread / np.sqrt(150)).all()

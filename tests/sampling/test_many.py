@@ -324,8 +324,10 @@ def client(tmp_path_factory):
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
     options["local_directory"] = str(tmp_path_factory.mktemp("dask"))
+    # Otherwise a worker that is down 15 s after an earlier death is closed for good.
+    patient = {"distributed.deploy.lost-worker-timeout": "1h"}
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        dask.config.set(patient | {"distributed.scheduler.allowed-failures": 1}),
         LocalCluster(n_workers=1, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

@@ -125,7 +125,8 @@ def test_a_new_covariate_moves_the_forecast(panel, idata):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The chains have not converged.*beta_step")  # It mixes slowly.
+# Two chains are near the limits of convergence, and the side they fall on depends on rounding.
+@pytest.mark.filterwarnings("ignore:The chains have not converged|There are too few independent")
 def test_a_saved_fit_is_forecast_and_reported_by_the_commands(idata, tmp_path):
     iot.save(idata, path := tmp_path / "posterior.nc")
     assert main(["forecast", str(path), "-o", str(tmp_path / "next.csv")]) == 0
