@@ -197,7 +197,7 @@ def cross_validate(
                 raise InputError(f"Fold {k + 1} could not be fitted. {fits.loc[name, 'error']}")
             fit = affordable(Fit(idata := load(str(fits.loc[name, "path"]))), 40_000_000)
             fit = at_most(fit, affordable_draws(fit.table) or fit.count)
-            r_hat.append(convergence(idata, fit.hidden).table["r_hat"].max())
+            r_hat.append(convergence(idata, fit.hidden, tails=False).table["r_hat"].max())
             hidden = table.observed & (fold == k)
             draws = fit.replicate(rng) if table.sources else filled(fit, rng)
             levels = np.quantile(draws[:, hidden], LEVELS, axis=0)

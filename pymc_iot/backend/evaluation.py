@@ -23,6 +23,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.graph.utils import MethodNotDefined
+from pytensor.scalar.basic import Second
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce
@@ -143,6 +144,8 @@ def run_node(node: Apply, values: list[Any], rng: Any) -> list[Any]:
         return inner_program(op)(*values, rng=rng)
     if isinstance(op, CAReduce) and node.inputs[0].ndim == 0:  # NumPy refuses axis 0 of a scalar.
         return [np.asarray(values[0], node.outputs[0].dtype)]
+    if isinstance(getattr(op, "scalar_op", None), Second):  # PyTensor would loop in Python.
+        return [np.broadcast_arrays(*values)[1].copy()]
     if isinstance(op, IfElse):
         return values[1:][: op.n_outs] if values[0] else values[1 + op.n_outs :]
     if isinstance(op, RandomVariable) and rng is not None:

@@ -106,7 +106,7 @@ def _check(idata: xr.DataTree) -> None:
     hidden = [prefix + name for prefix, fit in fits.items() for name in fit.hidden]
     if idata.attrs.get("margins_eliminated"):  # They are independent, given the rest.
         hidden += [*MARGINS, "p", "q"]
-    for problem in convergence(idata, hidden).problems:
+    for problem in convergence(idata, hidden, tails=False).problems:
         logger.warning("%s %s", problem.finding, problem.remedy)
     for prefix, fit in fits.items():
         if not prefix and (fit.table.sources or fit.table.has_gaps) and not fit.table.is_large:

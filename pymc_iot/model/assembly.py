@@ -21,7 +21,7 @@ from pymc_iot.model.noise.adaptive import Adaptive
 from pymc_iot.model.noise.standard import Poisson
 from pymc_iot.model.offsets import PairOffset
 from pymc_iot.model.parameter import Parameter, named
-from pymc_iot.model.partial_likelihood import observe_ranges, observe_sums
+from pymc_iot.model.partial_likelihood import SHAPE, estimated_shape, observe_ranges, observe_sums
 from pymc_iot.model.priors import is_improper
 from pymc_iot.model.quasi import choice, factors
 from pymc_iot.model.quasi.coordinates import Held, reference_of
@@ -32,7 +32,7 @@ from pymc_iot.model.solvers import Sinkhorn
 from pymc_iot.model.specification import Specification
 from pymc_iot.model.strata import on_strata
 from pymc_iot.model.table import data
-from pymc_iot.model.transport import SMALLEST, Transport, WithLog
+from pymc_iot.model.transport import Transport, WithLog
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
@@ -232,15 +232,19 @@ class Assembly:
             return
         true, unexplained = flows.expected, data(0.0)
         if CONDITIONED in self.quantities:  # Pair effects that were integrated out are noise here.
-            mean, width = flows.inputs[factors.MEAN_TABLE], self.model["pair_width"]
+            log_mean, width = flows.inputs[factors.LOG_MEAN_TABLE], self.model["pair_width"]
             unexplained = pt.expm1((on_strata(width, table) if table.drift else width) ** 2)
-            true = fitted = WithLog(mean, pt.log(mean + SMALLEST))
+            true = fitted = WithLog(pt.exp(log_mean), log_mean)
         if partial.has_range.any():
             observe_ranges(noise, table, partial, fitted.log, values)
-        if partial.names:
-            observe_sums(
-                noise, table, partial, true, values, unexplained, self.scope.decided["quasi"]
-            )
+        if not partial.names:
+            return
+        stored, statistics = self.scope.stored, self._statistics()
+        if statistics:
+            shape = estimated_shape(noise, table, partial, statistics, unexplained)
+        else:
+            shape = stored[SHAPE].values if stored is not None and SHAPE in stored else None
+        observe_sums(noise, table, partial, true, values, unexplained, shape)
 
     def log_likelihood(self, held: Held, stored_total: Variable | None) -> Variable:
         """Of each scored cell of a saved fit, laid out as ``flow`` is.

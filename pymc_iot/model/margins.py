@@ -249,6 +249,7 @@ class Free(Margins):
             level = pt.log(pm.modelcontext(None)["total"]) - base_size
         inputs = dict(zip(factors.EFFECTS, (a, b), strict=True)) | {factors.LEVEL: level}
         inputs[factors.MEAN_TABLE] = base_plan * pt.exp(level + base_size)[..., None, None]
+        inputs[factors.LOG_MEAN_TABLE] = base.logits + level[..., None, None]
         for name, effect in zip(factors.EFFECTS, (a, b), strict=True):
             if "spreads" in (prior := carried_by(effect)[1]) and table.attributes:
                 inputs[factors.OWN + name] = effect - prior["mean"]

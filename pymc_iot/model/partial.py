@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 from pymc_iot.errors import InputError
 from pymc_iot.gravity.completion import Completion, nearest_sums
@@ -272,8 +273,9 @@ def with_sums(
     lower, upper = (x[cells] for x in partial.true_range(table))
     complete = Completion(members, partial.sums - members @ lower, upper - lower)
     try:
-        for draw in draws:
-            draw[cells] = lower + complete(draw[cells] - lower, usual[cells], weights[cells])
+        with threadpool_limits(1):  # On so many small matrices, threads take ten times as long.
+            for draw in draws:
+                draw[cells] = lower + complete(draw[cells] - lower, usual[cells], weights[cells])
     except NotConvergedError:
         raise InputError(
             "A table could not be brought to the known sums, which leave almost no room beside the "

@@ -10,8 +10,8 @@ import numpy as np
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.likelihood import LOG_MEAN, NOISE, CellLikelihood, Inputs
 from pymc_iot.model.noise.base import Noise
-from pymc_iot.model.partial import Partial
-from pymc_iot.model.quasi.statistics import KNOWN_TOTAL
+from pymc_iot.model.partial import Partial, with_sums
+from pymc_iot.model.quasi.statistics import KNOWN_TOTAL, Statistics
 from pymc_iot.model.table import Table, data
 from pymc_iot.model.transport import SMALLEST, WithLog
 
@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
 LEAST_OVERDISPERSION = 1e-10
+LEAST_MEAN = 0.01
+"""In counts, for a cell of which the regression knows nothing."""
+SHAPE = "sum_shape"
+"""The data variable that keeps an `estimated_shape`."""
 SUM_MEAN, SUM_SHAPE = "the mean of each sum", "the shape of each sum"
 
 
@@ -124,6 +128,49 @@ def observe_ranges(
     )
 
 
+def _summed(partial: Partial, cells: Variable) -> Variable:
+    sum_of, cell = (data(x, "int64") for x in partial.members.nonzero())
+    return data(np.zeros(len(partial.sums)))[sum_of].inc(cells[cell]) + 1e-100
+
+
+def _shape(
+    noise: Noise,
+    table: Table,
+    partial: Partial,
+    means: WithLog,
+    values: Mapping[str, Variable],
+    unexplained: Variable,
+) -> Variable:
+    """The negative binomial's alpha that gives each sum the variance of its cells."""
+    mean, log_mean, overdispersion = (_picked(x, partial.in_sums) for x in (*means, unexplained))
+    if table.sources:  # The true flows have no noise, and are held as closely as any known total.
+        overdispersion = data(KNOWN_TOTAL**2)
+    else:
+        own = {name: _picked(x, partial.in_sums) for name, x in values.items()}
+        overdispersion += (1 + overdispersion) * noise.overdispersion(table, pt.exp(log_mean), **own)
+    variance = _summed(partial, mean**2 * overdispersion)
+    return 1 / (variance / _summed(partial, mean) ** 2 + LEAST_OVERDISPERSION)
+
+
+def estimated_shape(
+    noise: Noise, table: Table, partial: Partial, statistics: Statistics, unexplained: Variable
+) -> np.ndarray:
+    """Each sum's shape at the quasi-likelihood's own noise and means, brought to the sums.
+
+    If it followed the model's, a chain that starts far from the sums could stay there, with a large
+    noise or a few huge cells to excuse the miss.
+    """
+    from pymc_iot.backend.evaluation import evaluate
+
+    mean, is_seen = statistics.mean, statistics.seen.any(axis=(1, 2), keepdims=True)
+    mean = np.where(is_seen, mean, mean.mean(axis=0, where=is_seen)).reshape(table.seen.shape)
+    mean = mean.clip(LEAST_MEAN * table.resolution)
+    mean = with_sums(table, mean[None].copy(), mean, np.ones(mean.shape))[0].clip(SMALLEST)
+    values = {name: data(x) for name, x in statistics.noise_values.items()}
+    means = WithLog(data(mean), data(np.log(mean)))
+    return evaluate([_shape(noise, table, partial, means, values, unexplained)])[0]
+
+
 def observe_sums(
     noise: Noise,
     table: Table,
@@ -131,25 +178,17 @@ def observe_sums(
     means: WithLog,
     values: Mapping[str, Variable],
     unexplained: Variable,
-    is_quasi: bool,
+    known_shape: np.ndarray | None,
 ) -> None:
     """`means` are the true flows', and `unexplained` their squared coefficient of variation."""
-    sum_of, cell = (data(x, "int64") for x in partial.members.nonzero())
-    mean, log_mean, overdispersion = (_picked(x, partial.in_sums) for x in (*means, unexplained))
-    if table.sources:  # The true flows have no noise, and are held as closely as any known total.
-        overdispersion = data(KNOWN_TOTAL**2)
-    else:
-        own = {name: _picked(x, partial.in_sums) for name, x in values.items()}
-        # The quasi-likelihood's noise can grow with the mean, and would excuse an absurd one.
-        numbers = partial.of_cell[:, partial.in_sums]
-        largest = np.where(numbers < 0, np.inf, partial.sums[numbers]).min(axis=0)
-        size = pt.minimum(mean, data(largest)) if is_quasi else pt.exp(log_mean)
-        overdispersion += (1 + overdispersion) * noise.overdispersion(table, size, **own)
-    zeros = data(np.zeros(len(partial.sums)))
-    total = zeros[sum_of].inc(mean[cell]) + 1e-100
-    variance = zeros[sum_of].inc((mean**2 * overdispersion)[cell])
-    shape = 1 / (variance / total**2 + LEAST_OVERDISPERSION)
     pm.modelcontext(None).add_coord("sum", partial.names)
+    if known_shape is None:
+        mean = _picked(means.value, partial.in_sums)
+        shape = _shape(noise, table, partial, means, values, unexplained)
+    else:  # Nothing then needs the exponential of the whole table.
+        mean, shape = pt.exp(_picked(means.log, partial.in_sums)), data(known_shape)
+        pm.Data(SHAPE, known_shape, dims=("sum",))
+    inputs = {SUM_MEAN: _summed(partial, mean), SUM_SHAPE: shape}
     SumLikelihood(noise, table, partial).observe(
-        "flow_sums", {SUM_MEAN: total, SUM_SHAPE: shape}, observed=partial.sums, dims=("sum",)
+        "flow_sums", inputs, observed=partial.sums, dims=("sum",)
     )

@@ -45,7 +45,7 @@ def element_names(array: xr.DataArray) -> list[str]:
     return [f"{array.name}[{', '.join(map(str, index))}]" for index in product]
 
 
-def _diagnostics(posterior: xr.Dataset) -> pd.DataFrame:
+def _diagnostics(posterior: xr.Dataset, tails: bool) -> pd.DataFrame:
     from arviz_stats.base import array_stats
 
     frames = []
@@ -56,11 +56,12 @@ def _diagnostics(posterior: xr.Dataset) -> pd.DataFrame:
         values, columns = values[varies], dict.fromkeys(["r_hat", "ess_bulk", "ess_tail"], np.nan)
         if values.size and values.shape[2] >= FEWEST_DRAWS:
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                columns = {
+                columns |= {
                     "r_hat": array_stats.rhat(values) if values.shape[1] > 1 else np.nan,
                     "ess_bulk": array_stats.ess(values, method="bulk"),
-                    "ess_tail": array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
                 }
+                if tails:
+                    columns["ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
         frames.append(pd.DataFrame(columns, np.array(element_names(array))[varies]))
     return pd.concat(frames)
 
@@ -87,10 +88,11 @@ def approximation_problems(posterior: xr.Dataset) -> list[Problem]:
     return problems
 
 
-def convergence(idata: xr.DataTree, hidden: Iterable[str] = ()) -> Convergence:
+def convergence(idata: xr.DataTree, hidden: Iterable[str] = (), tails: bool = True) -> Convergence:
     """Check R-hat, effective sample size and divergences against the usual limits.
 
-    `hidden` names variables to leave out, such as a sampler's coordinates.
+    `hidden` names variables to leave out, such as a sampler's coordinates. No limit applies to
+    ``ess_tail``, which takes half of the time, and without `tails` it is NaN.
     """
     posterior = idata["posterior"].to_dataset()
     if set(posterior) - (hidden := set(hidden)):
@@ -99,7 +101,7 @@ def convergence(idata: xr.DataTree, hidden: Iterable[str] = ()) -> Convergence:
         nothing = pd.DataFrame([], pd.Index([], str), ["r_hat", "ess_bulk", "ess_tail"], float)
         return Convergence(nothing, 0, approximation_problems(posterior))
     stats = idata["sample_stats"].to_dataset() if "sample_stats" in idata else xr.Dataset()
-    table = _diagnostics(posterior)
+    table = _diagnostics(posterior, tails)
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     longer = "Run longer, with more draws and more tuning."
     if "diverging" not in stats:

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
 MOST_CELLS = 60_000
+FIRST_CELLS = 1000
+"""The long way from the prior's centre is gone with so many."""
 DIFFERENCE_STEP = 1e-5
 MOST_STEPS = 60
 NEAR = 5.0
@@ -147,9 +149,17 @@ def noise_peak(
     """The noise that best describes these flows about these means."""
     cells = sample_by_size(means, MOST_CELLS)
     flows, means = flows[cells], means[cells].clip(1e-3 * table.resolution)
-    return find_peak(
-        lambda point: log_density(table, flows, means, scalars(coordinates, point)),
-        coordinates,
-        np.zeros(coordinates.size),
-        tolerance=0.002,
-    )
+
+    def peak(stride: int, start: np.ndarray, tolerance: float) -> Peak:
+        some = flows[::stride], means[::stride]
+        return find_peak(
+            lambda point: log_density(table, *some, scalars(coordinates, point)),
+            coordinates,
+            start,
+            tolerance,
+        )
+
+    start = np.zeros(coordinates.size)
+    if (stride := len(flows) // FIRST_CELLS) > 2:
+        start = peak(stride, start, 1.0).mode
+    return peak(1, start, 0.002)

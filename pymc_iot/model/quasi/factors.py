@@ -13,13 +13,14 @@ from pymc_iot.model.attributes import AXES, own_log_density
 from pymc_iot.model.lazy import pt
 from pymc_iot.model.likelihood import Inputs
 from pymc_iot.model.quasi.statistics import Statistics
-from pymc_iot.model.table import data
+from pymc_iot.model.table import Table, data
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
 EFFECTS = ("origin_effect", "destination_effect")
-NET_COST, LEVEL, MEAN_TABLE, STEPS = "the net cost", "the level", "the mean table", "steps of "
+NET_COST, LEVEL, STEPS = "the net cost", "the level", "steps of "
+MEAN_TABLE, LOG_MEAN_TABLE = "the mean table", "the log of the mean table"
 """Names of inputs, beside the parameters' and `EFFECTS`. In the mean table, effects that were
 integrated out are at their means."""
 OWN, SPREADS = "own part of ", "spreads of "
@@ -79,6 +80,29 @@ def _log_prior_of_effects(effects: Variable, steps: Variable | None, spread: flo
     return -((pt.concatenate([effects[:1], effects[1:] - effects[:-1]]) / steps) ** 2).sum() / 2
 
 
+def _scaled_sums(
+    table: Table, axis: int, values: Variable, rows: Variable, columns: Variable
+) -> Variable:
+    """The sums along an axis of ``rows[i] * values[i, j] * columns[j]``, in each stratum."""
+    if axis == -2:
+        values, rows, columns = values.mT, columns, rows
+    if table.suits_products:
+        return rows * pt.matvec(values, columns)
+    return rows * (values * columns[:, None, :]).sum(axis=-1)
+
+
+def _sums_of_known_cost(statistics: Statistics, inputs: Inputs) -> Sums:
+    """Fitted totals if the cost has nothing to learn, which take no exponential of a table."""
+    kernel = np.exp(
+        statistics.log_kernel, where=statistics.seen, out=np.zeros(statistics.seen.shape)
+    )
+    sizes = [pt.exp(_by_stratum(inputs[name], 1)) for name in EFFECTS]
+    level = pt.exp(inputs[LEVEL].ravel())[:, None]
+    return lambda axis, cells: (
+        level * _scaled_sums(statistics.table, axis, data(kernel * cells), *sizes)
+    )
+
+
 def _orthogonalised(statistics: Statistics, inputs: Inputs, spread: float) -> tuple[Sums, Any]:
     """Fitted totals, and a change to the effects' prior, that do not pull on a linear cost.
 
@@ -127,19 +151,12 @@ def _orthogonalised(statistics: Statistics, inputs: Inputs, spread: float) -> tu
         change = pt.exp(change)
 
     def sums(axis: int, cells: np.ndarray) -> Variable:
-        def scaled_sums(values: Variable, rows: Variable, columns: Variable) -> Variable:
-            if axis == -2:
-                values, rows, columns = values.mT, columns, rows
-            if table.suits_products:
-                return rows * pt.matvec(values, columns)
-            return rows * (values * columns[:, None, :]).sum(axis=-1)
-
         # The second factor is what the first leaves out: the cost moves a place's flows unevenly.
         shares = ratio(weights * cells, (weights * cells).sum(axis, keepdims=True))
         return (
             level
-            * scaled_sums(data(kernel * cells), *sizes)
-            * scaled_sums(data(shares) * change, *follow)
+            * _scaled_sums(table, axis, data(kernel * cells), *sizes)
+            * _scaled_sums(table, axis, data(shares) * change, *follow)
         )
 
     return sums, log_prior
@@ -163,9 +180,11 @@ def _unseen_places(statistics: Statistics, inputs: Inputs, spread: float) -> Var
 def margins_factor(statistics: Statistics, inputs: Inputs, spread: float) -> Variable:
     """A gamma likelihood for each place's totals. `spread` is that of the effects' prior."""
     table, cost, precisions = statistics.table, statistics.cost, statistics.total_precisions
-    can_follow = cost.is_linear and cost.size and table.allowed.size <= MOST_ORTHOGONALISED
-    if can_follow and not table.constrained:
+    can_follow = cost.is_linear and table.allowed.size <= MOST_ORTHOGONALISED
+    if can_follow and cost.size and not table.constrained:
         sums, logp = _orthogonalised(statistics, inputs, spread)
+    elif can_follow and table.suits_products and not table.constrained:
+        sums, logp = _sums_of_known_cost(statistics, inputs), 0.0
     else:
         logp = 0.0
 

@@ -59,7 +59,6 @@ class Orthogonalised(NamedTuple):
     """How the table follows a linear cost when each place's totals stay, to first order."""
 
     log_kernel: np.ndarray
-    """The log mean at the regression's cost, less the origin and destination effects."""
     effect_slopes: np.ndarray
     slopes: np.ndarray
     """Of the cost, less what pair effects take up. Strata share them if they can."""
@@ -267,17 +266,23 @@ class Statistics:
         costs = np.where(self.table.stayers[part], costs.min(), costs)
         return neighbour_correlation(errors, seen.any(axis=0), costs) if seen.any() else 0.0
 
+    @property
+    def log_kernel(self) -> np.ndarray:
+        """The log mean at the regression's cost, less the origin and destination effects."""
+        log_kernel = -self.cost(self.fit.point)
+        if (moments := self.moments) is None:
+            return log_kernel
+        own = moments.centre + moments.width**2 / 2
+        return log_kernel + np.repeat(own, len(self.seen) // len(own), axis=0)
+
     @cached_property
     def orthogonalised(self) -> Orthogonalised:
         weights, slopes = self.mean * self.seen, self.cost.slopes(self.fit.point)
-        log_kernel = -self.cost(self.fit.point)
         if (moments := self.moments) is not None:
             lasting = (slopes * lasting_weights(self.table)).sum(axis=1, keepdims=True)
             slopes = slopes - pinned_share(moments.width, moments.prior_width) * lasting
-            own = moments.centre + moments.width**2 / 2
-            log_kernel = log_kernel + np.repeat(own, len(weights) // len(own), axis=0)
         effects = TwoWayEffects(weights).solve(slopes * weights)
-        return Orthogonalised(log_kernel, effects, slopes)
+        return Orthogonalised(self.log_kernel, effects, slopes)
 
     @cached_property
     def total_precisions(self) -> TotalPrecisions:
