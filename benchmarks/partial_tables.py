@@ -90,7 +90,12 @@ def cambridge(folder: Path, state: str) -> None:
 def year(folder: Path, state: str) -> None:
     flows = public.us_states(folder)
     flows = flows.where(flows["origin"] != flows["destination"])
-    middle = flows["year"].values[flows.sizes["year"] // 2]
+    half = flows.sizes["year"] // 2
+    for middle in flows["year"].values[half - 1 : half + 1]:
+        by_totals(flows, middle)
+
+
+def by_totals(flows: xr.DataArray, middle: str) -> None:
     truth, before = (x.sel(year=[middle]) for x in (flows, flows.shift(year=1)))
     shown = flows.where(flows["year"] != middle)
     table = filled(

@@ -8,17 +8,20 @@ from pymc.backends.arviz import find_observations
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
+from pymc_iot.backend.distributions import carried_by
 from pymc_iot.backend.native import NativeFunction
 from pymc_iot.backend.nutpie_bridge import Start, Target
 from pymc_iot.inference.densities import as_loss
 from pymc_iot.inference.nuts.annealing import is_rugged
 from pymc_iot.inference.nuts.whitening import Whitened
 from pymc_iot.inference.space import Space
+from pymc_iot.model.quasi.likelihood import QuasiLikelihood
 
 LARGE = 120
 """With more parameters, a low-rank mass matrix is used only if a diagonal one does badly."""
 WHITENING_PER_CELL = 64
 """A dense matrix with more entries than this for each datum would cost more steps than it saves."""
+PRODUCTS_PER_EXPONENTIAL = 8
 MANY_STEPS = 160
 SHORT = {"draws": 20, "tune": 130, "maxdepth": 8}
 
@@ -55,6 +58,9 @@ def _worth_whitening(space: Space) -> bool:
     tables = [x for x in space.model.data_vars if x.name.endswith("sum_of_cell")]
     cells = sum(np.size(x) for x in find_observations(space.model).values())
     cells += sum(x.get_value(borrow=True)[0].size for x in tables)
+    likelihood = carried_by(space.model.named_vars.get("flow"))[0]
+    if isinstance(likelihood, QuasiLikelihood) and not likelihood.cost.references:
+        cells //= PRODUCTS_PER_EXPONENTIAL  # Its totals are products with a fixed table.
     return space.size**2 <= WHITENING_PER_CELL * cells and not is_rugged(space.model)
 
 
