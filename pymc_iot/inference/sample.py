@@ -30,6 +30,11 @@ logger = logging.getLogger(__name__)
 TARGET_ACCEPT = 0.9
 
 
+def _nuts_thinning(model: pm.Model) -> int:
+    """The flows show the sum of the reports' lasting errors, so its split among them mixes slowly."""
+    return 3 if any(x.name.endswith("corridor_spread") for x in model.free_RVs) else 1
+
+
 def sample(
     model: pm.Model | None = None,
     draws: int | None = None,
@@ -73,7 +78,8 @@ def sample(
         (the attribute ``pareto_k``), and ignores `tune`, `thin` and `checkpoint`. "auto" is that
         for a linear cost on more than 500,000 cells. Beyond 500 places, `draws` is 250 by default.
     thin : int, optional
-        Steps for each kept draw. By default 1, or 100 for Metropolis if `draws` is not given.
+        Steps for each kept draw. By default 1 if `draws` is given. Otherwise it is 100 for
+        Metropolis, 3 for NUTS on a panel with several reports, and else 1.
     scales : mapping, optional
         Fixed proposal standard deviations, such as ``{"u": 0.02, "v": 0.02, "f": 0.04}``. Blocks
         that are not named are tuned during warm-up, afresh for each chain.
@@ -142,7 +148,9 @@ def sample(
     nuts = gravity is not None or uses_gradient(model, method, smooth, needs_steps)
     if max_treedepth is not None:
         max_treedepth = count(max_treedepth, "max_treedepth", 1)
-    thin = count((1 if nuts or draws else 100) if thin is None else thin, "thin", 1)
+    if thin is None:
+        thin = 1 if draws or laplace else _nuts_thinning(model) if nuts else 100
+    thin = count(thin, "thin", 1)
     draws = count((1000 if nuts else 2000) if draws is None else draws, "draws", 1)
     if tune is None:
         tune = 1000 if nuts else max(1000, 3 * draws * thin // 2)
