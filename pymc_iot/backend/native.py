@@ -9,8 +9,8 @@ import ctypes
 import logging
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from hashlib import sha256
 from typing import Any
 
@@ -27,6 +27,7 @@ from pymc_iot.backend.rewritten import compiled, stabilised
 from pymc_iot.backend.tape import Tape
 from pymc_iot.backend.tracing import trace
 from pymc_iot.errors import FitWarning
+from pymc_iot.waiting import announced
 
 logger = logging.getLogger(__name__)
 
@@ -35,16 +36,9 @@ MOST_TAPED_VALUES = 10_000
 _SIGNATURE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 
 
-@contextmanager
-def announcing_compilation(patience: float = 1.5) -> Iterator[None]:
-    """Say why nothing is happening, if the block turns out to take long."""
+def announcing_compilation(shown: bool = False) -> AbstractContextManager[None]:
     message = "Compiling the model. The first of its kind can take a minute; then it is cached."
-    timer = threading.Timer(patience, logger.info, [message])
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
+    return announced(message, 1.5, shown)
 
 
 def _jitted(function: Any) -> Any:

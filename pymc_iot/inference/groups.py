@@ -11,6 +11,7 @@ import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_iot.backend.evaluation import evaluate, evaluate_draws
 from pymc_iot.backend.graphs import stable
@@ -141,7 +142,11 @@ def density_graphs(space: Space, draws: Draws) -> Graphs:
     cells = sum(np.size(x) for x in find_observations(space.model).values())
     is_kept = 0 < cells * draws.positions[..., 0].size <= MOST_STORED
     prior, likelihood = space.log_terms(jacobian=False, observed=is_kept)
-    outputs = {"log_prior": _by_name(space.free, [term.sum() for term in prior])}
+    # Those graphs have been rewritten, so they would share no work with the deterministics.
+    plain = [x for x in space.free if isinstance(x.owner.op, RandomVariable)]
+    direct = space.express([pm.logp(x, x, warn_rvs=False) for x in plain]) if plain else []
+    terms = _by_name(space.free, prior) | _by_name(plain, direct)
+    outputs = {"log_prior": {name: term.sum() for name, term in terms.items()}}
     if is_kept:
         outputs["log_likelihood"] = _by_name(space.observed, likelihood)
     return outputs

@@ -23,6 +23,7 @@ from pymc_iot.inference.options import Seed, chosen_model, count, seed_sequence,
 from pymc_iot.inference.run import Schedule
 from pymc_iot.inference.space import Space
 from pymc_iot.resources import check_memory, usable_cores
+from pymc_iot.waiting import announced
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +32,7 @@ TARGET_ACCEPT = 0.9
 
 
 def _nuts_thinning(model: pm.Model) -> int:
-    """The flows show the sum of the reports' lasting errors, so its split among them mixes slowly."""
+    """The flows show the sum of the reports' lasting errors, and its split mixes slowly."""
     return 3 if any(x.name.endswith("corridor_spread") for x in model.free_RVs) else 1
 
 
@@ -194,9 +195,10 @@ def sample(
             "sampling_time": time.monotonic() - began,
         }
     rng = np.random.default_rng(prior_seed)
-    with threadpool_limits(None if reduced and reduced.gravity.table.is_large else 1):
-        if reduced:
-            idata = structured.with_margins(reduced, schedule, run, rng, extras)
-        else:
-            idata = finish.assemble(space, schedule, run, rng, extras)
-    return finish.checked(idata, extras)
+    with announced("Computing what follows from the draws, and checking them.", shown=progressbar):
+        with threadpool_limits(None if reduced and reduced.gravity.table.is_large else 1):
+            if reduced:
+                idata = structured.with_margins(reduced, schedule, run, rng, extras)
+            else:
+                idata = finish.assemble(space, schedule, run, rng, extras)
+        return finish.checked(idata, extras)

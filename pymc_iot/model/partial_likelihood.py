@@ -147,7 +147,9 @@ def _shape(
         overdispersion = data(KNOWN_TOTAL**2)
     else:
         own = {name: _picked(x, partial.in_sums) for name, x in values.items()}
-        overdispersion += (1 + overdispersion) * noise.overdispersion(table, pt.exp(log_mean), **own)
+        overdispersion += (1 + overdispersion) * noise.overdispersion(
+            table, pt.exp(log_mean), **own
+        )
     variance = _summed(partial, mean**2 * overdispersion)
     return 1 / (variance / _summed(partial, mean) ** 2 + LEAST_OVERDISPERSION)
 

@@ -203,3 +203,13 @@ def test_logp_is_that_of_the_page(strata, gaps, stayers, noise, loosest):
         expected = priors + page.log_likelihood(beta, phi, gamma, a, b, spread)
         # Both searches stop within 0.002 standard errors of their peaks.
         assert evaluate([logp], point)[0] == pytest.approx(expected, abs=0.02)
+
+
+def test_products_with_a_known_cost_give_the_same_totals(counts, prior_point, monkeypatch):
+    flows, found = counts("ABCDEFG", year=[2001, 2002, 2003]), []
+    for fewest in (1, 10**9):
+        monkeypatch.setattr("pymc_iot.model.table.FEWEST_FOR_PRODUCTS", fewest)
+        model = iot.build_model(flows, iot.PairEffects(), drift="year")
+        point = prior_point(model, np.random.default_rng(0))
+        found += evaluate([model.logp()], {x: point[x.name] for x in model.value_vars})
+    assert found[0] == pytest.approx(found[1], rel=1e-9)

@@ -9,8 +9,12 @@ import xarray as xr
 from scipy import stats
 
 import pymc_iot as iot
+from pymc_iot.backend.distributions import carried_by
+from pymc_iot.backend.evaluation import evaluate, is_known
 from pymc_iot.model.noise.program import NoiseProgram
+from pymc_iot.model.partial_likelihood import SUM_SHAPE
 from pymc_iot.model.table import Table
+from pymc_iot.results.fit import Fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_iot.errors.FitWarning")
 
@@ -133,3 +137,13 @@ def test_hidden_pairs_get_the_totals_but_not_the_bounds(region):
     assert scores.loc["pymc_iot", "coverage"] > 0.7  # Bounds would put every hidden flow under 10.
     errors = scores["absolute_error"]
     assert (errors[["pymc_iot", "PPML"]] < errors["naive"] / 2).all()
+
+
+def test_a_years_totals_have_a_fixed_shape_that_is_saved(region, unsampled):
+    """With a shape that followed the mean, a few huge cells could excuse any miss."""
+    truth, shown, options = cases(region)["a drift"]
+    model = iot.build_model(shown, **region.totals(truth.sel(year=[2002])), **options)
+    shape = carried_by(model["flow_sums"])[1][SUM_SHAPE]
+    assert is_known(shape)
+    shapes, saved = evaluate([shape])[0], Fit(unsampled(model, 20)).model["flow_sums"]
+    np.testing.assert_array_equal(evaluate([carried_by(saved)[1][SUM_SHAPE]])[0], shapes)

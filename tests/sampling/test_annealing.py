@@ -11,6 +11,7 @@ import pymc_iot as iot
 from pymc_iot.inference.nuts import sampler
 from pymc_iot.inference.nuts.annealing import TRIES, WEIGHTS, cool
 from pymc_iot.inference.nuts.strays import relative_mass, strays
+from pymc_iot.inference.run import Schedule
 
 FAR = np.array([30.0, 0, 0])
 
@@ -26,7 +27,7 @@ def test_each_chain_keeps_the_best_of_its_own_tries():
         return np.array([chain, height]), height
 
     points = [np.array([chain, 0.0]) for chain in range(6)]
-    found = cool(points, weight, move, np.random.default_rng(0), cores=1)
+    found = cool(points, weight, move, np.random.default_rng(0), Schedule(1, 1, 1, 1, 1, False))
     assert [len(set(x)) for x in ends.values()] == [TRIES] * 6
     np.testing.assert_array_equal(found, [(chain, max(x)) for chain, x in ends.items()])
     assert weight == 1

@@ -97,7 +97,7 @@ class Metropolis:
         self.rngs = [np.random.default_rng(child) for child in seed.spawn(schedule.chains)]
         warmup_thin = max(1, -(-schedule.tune // WARMUP_KEPT))
         self.warmup_rows = -(-schedule.tune // warmup_thin)
-        with announcing_compilation():
+        with announcing_compilation(schedule.progressbar):
             taped = schedule.steps * schedule.chains * temperatures < WORTH_COMPILING
             self.density = StagedDensity(space, jacobian, taped)
             stages = self.density.stages

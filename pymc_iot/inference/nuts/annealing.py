@@ -11,6 +11,8 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
+from pymc_iot.inference.run import Schedule, progress_bar
+
 WEIGHTS = np.geomspace(0.05, 0.9, 20)
 """The power of the likelihood at each stage."""
 TRIES = 2
@@ -29,7 +31,7 @@ def cool(
     weight: np.ndarray,
     move: Callable[[np.ndarray, int], tuple[np.ndarray, float]],
     rng: np.random.Generator,
-    cores: int,
+    schedule: Schedule,
 ) -> list[np.ndarray]:
     """Cool each point several times over, and keep its best end.
 
@@ -37,12 +39,16 @@ def cool(
     R-hat still shows other modes that are about as good.
     """
     tries, heights = [x for x in points for _ in range(TRIES)], []
-    with ThreadPoolExecutor(cores) as threads:
+    with (
+        ThreadPoolExecutor(schedule.cores) as threads,
+        progress_bar("Searching for good routes", len(WEIGHTS), schedule.progressbar) as show,
+    ):
         for value in WEIGHTS:
             weight[...] = value
             moved = list(threads.map(move, tries, rng.integers(2**31, size=len(tries)).tolist()))
             tries = [x for x, _ in moved]
             heights.append([height for _, height in moved])
+            show(len(heights))
     weight[...] = 1.0
     best = np.mean(heights[-JUDGED_STAGES:], axis=0).reshape(-1, TRIES).argmax(axis=1)
     return [tries[TRIES * chain + k] for chain, k in enumerate(best)]

@@ -56,14 +56,16 @@ def needs_gradient(method: str, reason: str) -> InputError:
     )
 
 
-def differentiated(space: Space, jacobian: bool, weight: Any = None) -> NativeFunction:
+def differentiated(
+    space: Space, jacobian: bool, weight: Any = None, shown: bool = False
+) -> NativeFunction:
     """Gives the log-density, the count of failed solves, and then the gradient.
 
     `weight` is a shared variable that multiplies the log-likelihood.
     """
     prior, likelihood, failures = space.log_density(jacobian)
     likelihood = likelihood if weight is None else weight * likelihood
-    with announcing_compilation():
+    with announcing_compilation(shown):
         outputs = [prior + likelihood, failures]
         return NativeFunction(space.inputs, outputs, space.example, True, taped=weight is None)
 
@@ -106,7 +108,7 @@ def run_nuts(
     depth = max_treedepth or (7 if anneal else 10)
     weight = pytensor.shared(np.ones(())) if anneal else None
     try:
-        density = differentiated(space, jacobian=True, weight=weight)
+        density = differentiated(space, jacobian=True, weight=weight, shown=schedule.progressbar)
     except (NullTypeGradError, NotImplementedError):
         if reason := why_no_gradient(space.model):
             raise needs_gradient("nuts", reason) from None
@@ -134,9 +136,8 @@ def run_nuts(
     start: Start = fresh_start
     if anneal:
         if not saved:
-            logger.info("Searching for good routes before sampling.")
             points = list(map(fresh_start, chain_seeds))
-            points = cool(points, density.value_of[weight], move, rng, schedule.cores)
+            points = cool(points, density.value_of[weight], move, rng, schedule)
             found["points"] = np.array(points)
         start = _handing_out(target, list(found["points"]), main_seed)
     if not saved:

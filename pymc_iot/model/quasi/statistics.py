@@ -29,6 +29,7 @@ from pymc_iot.model.quasi.linearised import Linearised
 from pymc_iot.model.quasi.pair_model import Moments, PairModel, lasting_weights, pinned_share
 from pymc_iot.model.quasi.similarity import Ties
 from pymc_iot.model.table import Table
+from pymc_iot.waiting import announced
 
 LOOSEST_TOTAL = 0.4
 """The largest coefficient of variation that a place's total is given, whatever the noise."""
@@ -120,7 +121,8 @@ class Statistics:
         self._add(self._regress(cells, None, start, directions))
         self.mean = self.fit.mean
         if pair_options is not None and pair_options.coordinates is not None:
-            self._fit_pairs(pair_options.coordinates)
+            with announced("Estimating how far the pairs' own effects stray."):
+                self._fit_pairs(pair_options.coordinates)
 
     def _regress(self, cells: np.ndarray, pooling: Any, start: Any, directions: Any) -> PoissonFit:
         return fit_poisson(
