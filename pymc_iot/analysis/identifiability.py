@@ -109,10 +109,10 @@ def partial_cautions(structure: Structure) -> list[str]:
             "noise, which the published cells hardly show, and can be out by a factor of two. "
             "Give published totals if there are any."
         )
-    if partial.names and partial.has_range.any() and not partial.sums.any():
+    if partial.leaves_nothing:
         cautions.append(
             "The published cells already add up to the totals, so every suppressed cell is filled "
-            "with zero. If the totals leave out what was suppressed, fit without them."
+            "with zero. If the totals leave out what was suppressed, fit again without the totals."
         )
     return cautions
 

@@ -6,12 +6,15 @@ from functools import partial
 import numpy as np
 
 from pymc_iot.analysis.contraction import SOME_SUPPORT
+from pymc_iot.analysis.draws import at_most, term
 from pymc_iot.analysis.structure import Structure
 from pymc_iot.model.component import is_shipped
 from pymc_iot.model.doubts import doubts
 from pymc_iot.model.singles import VARIABLES
 from pymc_iot.results.fit import Fit
 from pymc_iot.results.tables import tables_of
+
+SLIGHT_SHARE = 0.01
 
 
 def _cost_support(structure: Structure) -> dict[str, np.ndarray]:
@@ -59,17 +62,29 @@ def _cost_support(structure: Structure) -> dict[str, np.ndarray]:
     return support
 
 
+def _of_sums(fit: Fit, cells: np.ndarray, axes: int | tuple[int, ...]) -> np.ndarray:
+    """The least support among each sum's cells, unless the doubtful ones hold next to nothing."""
+    least = np.asarray(cells.min(axis=axes))
+    if (least == 1).all():
+        return least
+    means = term(at_most(fit, 20), "expected").mean(axis=0)
+    is_slight = means.sum(axis=axes, where=cells < 1) < SLIGHT_SHARE * means.sum(axis=axes)
+    return np.where(is_slight, 1.0, least)
+
+
 def supports(structure: Structure) -> dict[str, np.ndarray]:
     """The support of each quantity that lacks some, shaped to broadcast against one draw."""
     fit, table = structure.fit, structure.fit.table
     support = _cost_support(structure)
 
     # A row's sum takes in its gaps, so it is only as well determined as they are.
-    gaps = table.present & ~structure.seen
-    total = np.where(gaps, support["net_cost"], 1.0).min(axis=(-2, -1)) * structure.margins_visible
+    cells = np.where(table.present & ~structure.seen, support["net_cost"], 1.0)
+    total, *sides = (_of_sums(fit, cells, axes) for axes in ((-2, -1), -1, -2))
+    total = np.asarray(total * structure.margins_visible)
     # Reports that are all counted at one end cannot tell a small place from one that undercounts.
     one_sided = set(fit.spec.reporters.values()) in ({"origin"}, {"destination"})
-    support["p"] = support["q"] = np.asarray(total * (not one_sided))[..., None]
+    for name, own in zip("pq", sides, strict=True):
+        support[name] = np.minimum(own, total[..., None]) * (not one_sided)
     support["total"] = total * (not fit.spec.is_anchored)
     for name, axis in (("p", -1), ("q", -2)):
         if table.partial and table.partial.fixes_totals(table, axis):

@@ -239,6 +239,11 @@ class Partial:
             return self.lower, self.upper
         return self.lower.min(axis=0), self.upper.max(axis=0)
 
+    @property
+    def leaves_nothing(self) -> bool:
+        """Whether the published cells use up every sum, though some cells were suppressed."""
+        return bool(self.names and self.has_range.any() and not self.sums.any())
+
     def fixes_totals(self, table: Table, axis: int) -> bool:
         """Whether the sums give each place's total over this axis, in every stratum."""
         blank = table.present & (~table.seen | bool(table.sources))

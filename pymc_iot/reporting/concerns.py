@@ -292,9 +292,8 @@ def learning(study: Study) -> list[Concern] | None:
     what = f"the {count:,} {'effects of covariates' if linear else 'costs of single moves'}"
     tally = f"it settles {f'only {learned:,}' if learned else 'none'} of {what}"
     if partly:
-        tally += (
-            f", though it narrows {'them all' if partly == count else f'{partly:,} of the rest'}"
-        )
+        some = f"{partly:,}" + " more" * bool(learned)
+        tally += f", though it narrows {'them all' if partly == count else some}"
     return [Concern(f"The table says little about costs: {tally}.", _for_learning(study, linear))]
 
 

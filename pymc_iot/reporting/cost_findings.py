@@ -314,7 +314,8 @@ def moves(study: Study) -> pd.DataFrame:
 
 def pair_sentence(study: Study) -> str:
     rows = moves(study)
-    if not (ends := _extremes(rows)):
+    # A flow of zero shows that a move is hard, but not how hard.
+    if not (ends := _extremes(rows[rows["recorded"] != 0])):
         return _unclear(rows, "moves")
     summed = " in all" * bool(set(study.table.strata) - set(study.estimates("net_cost").dims))
     low, high = (
@@ -323,6 +324,7 @@ def pair_sentence(study: Study) -> str:
         + _roughly(x)
         for x in ends
     )
+    high += ", among those with any flow" * bool((rows["recorded"] == 0).any())
     start = f"Allowing for the sizes of the places, the easiest move appears to be {low}"
     if not study.spec.solver.entropic:
         return f"{start}. The hardest is {high}.{_left_aside(rows, 'moves')}"

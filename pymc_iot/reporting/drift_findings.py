@@ -31,6 +31,8 @@ MOST_PLOTS = 6
 NET = "net_cost"
 MOST_VALUES = 10_000_000
 FALSE_ALARMS = 0.1
+ODD = 3.0
+"""A residual beyond this may be an error in the table."""
 
 
 class Change(NamedTuple):
@@ -124,6 +126,9 @@ def _clearest(study: Study, x: Change, first: str, last: str) -> str:
             text += " The table has {} in {first} and {} in {last}.".format(
                 *map(words.recorded, own), first=first, last=last
             )
+            residuals = _ends(study.residuals["residual"].transpose(*flows.dims), x.position)
+            if odd := [y for y, z in zip((first, last), residuals, strict=True) if abs(z) > ODD]:
+                text += f" The figure for {words.listed(odd)} is far from the fit, so check it."
         return text
     if x.parameter in study.coefficients:
         array = study.posterior[x.parameter]

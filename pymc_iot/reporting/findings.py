@@ -106,7 +106,10 @@ def findings(study: Study, answer: Answer) -> Iterator[Block]:
         yield Bullets(lines)
     yield note(
         "Ranges in brackets are 90% intervals: if the model is right, the true value lies inside "
-        "with 90% probability."
+        "with 90% probability. A cost here is not money: it scores how much less flow a pair has "
+        "than the sizes of its two places suggest."
+        + " An effect shows what goes with more flow, and need not be its cause."
+        * bool(study.coefficients)
     )
     if study.window_note:
         yield note(

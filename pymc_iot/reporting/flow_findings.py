@@ -27,6 +27,8 @@ def gap_sentence(study: Study) -> str:
         sentence = sentence.removesuffix(" from the others") + f", keeping to {known}"
     if not study.shows_pattern:
         return f"{sentence}. Their pattern is assumed, so do not quote them."
+    if table.partial and table.partial.leaves_nothing:
+        return f"{sentence}. Those leave no room for them, so all come out as zero."
     if study.harmonised is None:
         return f"{sentence}."
     cells = study.harmonised.transpose(*table.plan_dims)

@@ -166,6 +166,8 @@ def _dimensions(found: xr.Dataset) -> Iterator[Block]:
         f"index of the other's. The data show {words.counted(real, 'dimension')} of a possible "
         f"{found.sizes['dimension']}, by a test of rank at the 5% level. Where two are about as "
         "strong as each other, their traits mix, and the intervals below are wide."
+        + f" The strongest {MOST_DIMENSIONS} follow."
+        * (real > MOST_DIMENSIONS)
     )
     for k in range(1, 1 + min(real, MOST_DIMENSIONS)):
         one = found.sel(dimension=k)

@@ -38,7 +38,7 @@ def comparisons(study: Study) -> list[Comparison]:
         is_off = verdict != "consistent"
         # That noise describes pairs that the fit has not seen, so the table's own may scatter less.
         if is_off and study.is_quasi and statistic in _OF_NEW_PAIRS and row["p_value"] > 0.5:
-            verdict, is_off = "consistent: the simulations allow for unseen pairs too", False
+            verdict, is_off = "consistent: lower is usual in the flows that were fitted", False
         numbers = row["observed"], row["lower"], row["upper"]
         found.append(Comparison(statistic, subject, *numbers, verdict, is_off))
     return sorted(found, key=lambda x: not x.is_off)

@@ -33,7 +33,10 @@ def _coverage(study: Study) -> np.ndarray:
 def _reporter(study: Study, report: int, place: int) -> str:
     name = study.table.sources[report]
     whole = study.spec.reporters[name] is None
-    return f"“{name}”" if whole else f"{study.table.places[place]} in “{name}”"
+    if whole:
+        return f"“{name}”"
+    counted = "departures" if study.spec.reporters[name] == "origin" else "arrivals"
+    return f"{study.table.places[place]}'s count of {counted} (“{name}”)"
 
 
 def _contrast(study: Study) -> str:
@@ -48,8 +51,8 @@ def _contrast(study: Study) -> str:
         return "The data show no clear difference in how much of the flows each report records."
     times, interval = words.estimate(*ratio)
     return (
-        f"The reports count differently. Of flows of the same true size, {_reporter(study, *high)} "
-        f"records {times} times as much ({interval}) as {_reporter(study, *low)}."
+        f"The reports count differently: {_reporter(study, *high)} catches {times} times as large "
+        f"a share of the true flows ({interval}) as {_reporter(study, *low)}."
     )
 
 

@@ -133,7 +133,7 @@ def assess(study: Study, further: Mapping[str, list[Concern]] | None = None) -> 
     reason = f"The {study.posterior.sizes['chain']} independent runs of the sampler agree"
     if study.used_laplace:
         reason = "The normal approximation that gave the numbers passed its check"
-    level, answer, found = "sound", "Yes, as to sampling.", []
+    level, answer, found = "sound", "Yes, as to the calculation.", []
     if study.is_transport:
         found = list(uses(study, {topic for x in concerns for topic in x.spoils}))
         passed = sum(not x for x in checks.values())

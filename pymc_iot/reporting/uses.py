@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 
-from pymc_iot.reporting import place_findings, words
+from pymc_iot.reporting import drift_findings, place_findings, words
 from pymc_iot.reporting.blocks import DOUBTFUL
 from pymc_iot.reporting.concerns import Topic
 from pymc_iot.reporting.cost_findings import latest_effects, moves
@@ -59,6 +59,8 @@ def uses(study: Study, spoiled: Collection[Topic]) -> Iterator[Use]:
         proviso = f", if “{study.spec.anchor}” is complete on average" * study.spec.is_anchored
         yield True, f"the harmonised flows{proviso}"
     yield from _of_covariates(study)
+    if table.drift and drift_findings.changes(study).clear:
+        yield True, "the changes marked “clearly changed”"
     if len(study.spec.terms) > 1 or not study.coefficients:
         if table.singles is None:
             yield from _of_costs(list(moves(study)["verdict"]), "move")
@@ -71,6 +73,8 @@ def uses(study: Study, spoiled: Collection[Topic]) -> Iterator[Use]:
         yield False, "the intervals of costs and effects, which may be too narrow"
     if table.partial and (table.partial.has_range & ~table.partial.in_sums).any():
         yield False, "the sum of the suppressed flows, except as a rough guide"
+    if table.partial and table.partial.leaves_nothing:
+        yield False, "the zeros filled in for suppressed flows, if the totals leave those out"
     if not study.shows_pattern:
         yield False, "the filled flows, whose pattern comes from the prior"
     elif "totals" in spoiled:
@@ -81,6 +85,6 @@ def uses(study: Study, spoiled: Collection[Topic]) -> Iterator[Use]:
         yield True, "the fitted flows and totals"
     if "ranges" in spoiled:
         also = " or forecast" * bool(table.drift)
-        yield False, f"the range of a single fitted{also} flow, as an exact 90% range"
+        yield False, f"the 90% range of a single fitted{also} flow, except as a rough guide"
     if "hidden" in spoiled:
         yield False, "estimates for pairs that were not observed"

@@ -140,6 +140,18 @@ def test_a_gap_hides_a_general_cost_but_not_a_linear_one(unsampled, counts):
     assert (linear["verdict"] == "learned").all()
 
 
+@pytest.mark.parametrize(("share", "is_determined"), [(0.005, True), (0.05, False)])
+def test_a_slight_gap_leaves_its_places_share_determined(
+    unsampled, counts, monkeypatch, share, is_determined
+):
+    flows, expected = counts(), np.ones((1, 6, 6))
+    flows.loc["A", "C"], expected[0, 0, 2] = np.nan, 5 * share
+    monkeypatch.setattr("pymc_iot.analysis.support.term", lambda *_: expected)
+    frame = iot.identifiability(narrowed(unsampled(iot.build_model(flows, iot.GeneralCost()))))
+    assert frame.loc[["p[A]", "q[C]"], "determinable"].tolist() == [is_determined] * 2
+    assert frame.loc["p[B]", "determinable"] and not frame.loc["net_cost[A->C]", "determinable"]
+
+
 def test_collinear_coefficients_are_not_determined(unsampled, counts):
     x = counts()
     cost = iot.LinearCost(

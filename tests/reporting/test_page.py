@@ -68,7 +68,7 @@ def test_an_effect_that_the_data_did_not_determine_gets_no_number(
 
 def test_the_contrast_between_reporters_is_a_ratio_of_their_coverage(demo_fit):
     contrast, largest, total = source_findings.sentences(Study(demo_fit))
-    (high, high_report), (low, low_report) = re.findall(r"(\w+) in “(\w+)”", contrast)
+    (high, high_report), (low, low_report) = re.findall(r"(\w+)'s count of \w+ \(“(\w+)”", contrast)
     coverage = demo_fit["posterior"]["coverage"]
     ratio = coverage.sel(place=high, report=high_report) / coverage.sel(
         place=low, report=low_report

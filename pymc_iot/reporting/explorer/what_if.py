@@ -142,8 +142,9 @@ def ask(study: Study, what_if: Mapping[str, Any] | None) -> Answer:
     except InputError as error:
         return Answer(remark=f"The example, with every cost 10% lower, has no answer. {error}")
     question = (
-        "An example: what if every cost were 10% lower? Differences in cost would then matter "
-        "less, so flow would shift from easy moves to hard ones."
+        "An example: what if every cost were 10% lower? Each place would send and receive as "
+        "much as before, but the gap between easy moves and hard ones would shrink. So the easiest "
+        "would lose flow to the rest."
     )
     return _answer(changes, question, _YOUR_OWN)
 
@@ -163,10 +164,11 @@ def _largest(changes: pd.DataFrame) -> list[Any]:
 
 def _sentence(largest: Any) -> str:
     if largest.change_lower <= 0 <= largest.change_upper:
-        change = words.with_interval(largest.change, largest.change_lower, largest.change_upper)
-        return (
-            f"Even the flow that changes most, {_move(largest.Index)}, may rise or fall: {change}."
-        )
+        ends = np.array([largest.change_lower, largest.change_upper])
+        ends[abs(ends) < NO_CHANGE * largest.baseline] = 0
+        change = words.with_interval(largest.change, *ends)
+        doubt = "rise or fall" if ends.all() else "stay as it is"
+        return f"Even the flow that changes most, {_move(largest.Index)}, may {doubt}: {change}."
     sign = 1 if largest.change > 0 else -1
     ends = sorted([sign * largest.change_lower, sign * largest.change_upper])
     return (
@@ -191,7 +193,7 @@ def what_if_findings(answer: Answer) -> Iterator[Block]:
             for x in largest
         ]
         yield Listing(
-            ["Move", "As fitted", "Change"],
+            ["Move", "Mean, as fitted", "Change"],
             rows,
             "lrr",
             shown=0 if answer.cautions else 6,
