@@ -102,7 +102,7 @@ def _exchangeable(correlations: np.ndarray) -> np.ndarray:
 
 def _error_correlations(errors: np.ndarray, seen: np.ndarray, pairs: Pairs) -> np.ndarray:
     """Between the strata of a pair's two directions, with shape (2 strata, 2 strata)."""
-    freedom = max(1, np.count_nonzero(seen.any(axis=0)) - sum(seen.shape[1:]) + 1)
+    freedom = max(1, int(seen.any(axis=0).sum()) - sum(seen.shape[1:]) + 1)
     errors, seen = (np.moveaxis(pairs.gather(x), -1, 0) for x in (errors, seen * 1.0))
     errors, seen = (np.block([[x[0], x[1]], [x[1], x[0]]]) for x in (errors, seen))
     covariance = ratio(errors @ errors.T, seen @ seen.T)

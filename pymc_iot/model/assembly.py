@@ -240,10 +240,9 @@ class Assembly:
         if not partial.names:
             return
         stored, statistics = self.scope.stored, self._statistics()
-        if statistics:
+        shape = stored[SHAPE].values if stored is not None and SHAPE in stored else None
+        if statistics and table.singles is None:
             shape = estimated_shape(noise, table, partial, statistics, unexplained)
-        else:
-            shape = stored[SHAPE].values if stored is not None and SHAPE in stored else None
         observe_sums(noise, table, partial, true, values, unexplained, shape)
 
     def log_likelihood(self, held: Held, stored_total: Variable | None) -> Variable:

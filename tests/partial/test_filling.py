@@ -43,6 +43,7 @@ def cases(region):
     flows, panel, cost = region.flows, years * region.flows, region.cost
     graph, pairs = iot.GraphCost(nx.cycle_graph(region.groups.index)), cost + iot.PairEffects()
     middle, small = panel.where(panel["year"] != 2002), flows.where(flows >= 10)
+    singles = tuple(region.totals(flows).values())
     return {
         "a graph": (flows, small, {"cost": graph, "bounds": (0, 9)}),
         "solved margins": (flows, small, {"cost": cost, "margins": "uniform"}),
@@ -51,6 +52,11 @@ def cases(region):
         "a year between others": (panel, middle, {"cost": pairs}),
         "a drift": (panel, middle, {"cost": pairs, "drift": "year"}),
         "pooled strata": (panel, panel * np.nan, {"cost": cost, "strata": "pooled"}),
+        "singles": (
+            flows,
+            flows.where(flows != flows.max()),
+            {"cost": cost, "unmatched": singles, "diagonal": "exclude"},
+        ),
         "reports": (flows, reports * small, {"cost": cost}),
         "attributes": (
             flows,
@@ -64,7 +70,7 @@ def cases(region):
     "kind",
     [
         *("a graph", "solved margins", "a blank table", "amounts", "a year between others"),
-        *("a drift", "pooled strata", "reports", "attributes"),
+        *("a drift", "pooled strata", "singles", "reports", "attributes"),
     ],
 )
 def test_even_the_priors_tables_keep_to_what_is_known(region, unsampled, kind, tmp_path):

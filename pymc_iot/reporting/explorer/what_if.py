@@ -164,10 +164,10 @@ def _largest(changes: pd.DataFrame) -> list[Any]:
 
 def _sentence(largest: Any) -> str:
     if largest.change_lower <= 0 <= largest.change_upper:
-        ends = np.array([largest.change_lower, largest.change_upper])
-        ends[abs(ends) < NO_CHANGE * largest.baseline] = 0
+        ends = [largest.change_lower, largest.change_upper]
+        ends = [x if abs(x) > NO_CHANGE * largest.baseline else 0.0 for x in ends]
         change = words.with_interval(largest.change, *ends)
-        doubt = "rise or fall" if ends.all() else "stay as it is"
+        doubt = "rise or fall" if all(ends) else "stay as it is"
         return f"Even the flow that changes most, {_move(largest.Index)}, may {doubt}: {change}."
     sign = 1 if largest.change > 0 else -1
     ends = sorted([sign * largest.change_lower, sign * largest.change_upper])
