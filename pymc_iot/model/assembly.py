@@ -12,6 +12,7 @@ from pymc_iot.model.attributes import AXES
 from pymc_iot.model.costs import terms as summing
 from pymc_iot.model.costs.base import Change
 from pymc_iot.model.costs.free import GeneralCost
+from pymc_iot.model.costs.linear import WeightedSum
 from pymc_iot.model.costs.pair_effects import CONDITIONED, SCORE
 from pymc_iot.model.doubts import doubts
 from pymc_iot.model.lazy import pm, pt
@@ -37,8 +38,8 @@ from pymc_iot.model.transport import Transport, WithLog
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
-MUTUAL_PLACES = range(4, 41)
-"""With fewer, the margins alone can stand for any effects that both directions share."""
+FEWEST_MUTUAL, MOST_MUTUAL, MOST_MUTUAL_BESIDE_COEFFICIENTS = 4, 40, 100
+"""Places. With fewer, the margins alone can stand for any effects that both directions share."""
 
 
 class Assembly:
@@ -138,7 +139,9 @@ class Assembly:
         has_own = any(x.is_per_pair or isinstance(x, GeneralCost) for x in spec.terms)
         if not repeats:
             # A pair is then at most two facts, and thousands of effects would be slow to sample.
-            is_small = len(table.places) in MUTUAL_PLACES and table.partial is None
+            has_coefficients = any(isinstance(x, WeightedSum) for x in spec.terms)
+            most = MOST_MUTUAL_BESIDE_COEFFICIENTS if has_coefficients else MOST_MUTUAL
+            is_small = FEWEST_MUTUAL <= len(table.places) <= most and table.partial is None
             return kinds + ["mutual"] * (table.same_places and is_small and not has_own)
         return kinds + ["corridor"] * bool(table.sources) + ["mutual", "lasting"] * (not has_own)
 
