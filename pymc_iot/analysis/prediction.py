@@ -191,7 +191,7 @@ def predict(
     >>> shut = iot.predict(idata, close=[("DE", "PL")], summary=True, max_draws=100)
     >>> shut.attrs["what_if"]
     'DE<->PL closed'
-    >>> bool(shut.loc[("PL", "DE"), "change"] < 0)
+    >>> bool(shut.loc[("CZ", "PL"), "change"] > 0)  # Poland draws more on its other neighbour.
     True
     """
     if isinstance(summary, str) and summary != "places":

@@ -45,7 +45,7 @@ def test_the_box_names_each_check_that_the_table_marks_as_off(linear_fit):
     rows = list(goodness.goodness_of_fit(study))[-1].rows
     off = [f"{row[0]} is {row[-1]}." for row in rows if not row[-1].startswith("consistent")]
     assert len(off) == 2 and off == [x.finding for x in concerns.resemblance(study)]
-    assert any("unseen pairs" in row[-1] for row in rows)
+    assert any("lower is usual" in row[-1] for row in rows)
 
 
 def test_a_total_that_is_a_tenth_too_large_is_not_for_use(linear_fit):
