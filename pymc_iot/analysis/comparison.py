@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from pymc_iot.analysis.draws import affordable
 from pymc_iot.errors import FitWarning, InputError
 from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.results.convergence import EVEN_WEIGHTS
 from pymc_iot.results.fit import Fit, Result, joined
 from pymc_iot.tables.labelled import cell_name
 from pymc_iot.tables.messages import listing
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 MOST_VALUES = 36_000_000
 CHUNK_VALUES = 1_000_000
 FEWEST_DRAWS = 100
+MOST_SMOOTHED = 2000
+"""Cells. ArviZ smooths them one at a time, which beyond this takes most of a report's time."""
 
 
 def _is_stored(fit: Fit) -> bool:
@@ -63,8 +66,13 @@ def _relative_efficiency(fit: Fit, log_likelihood: np.ndarray) -> float:
     return float(np.mean(array_stats.ess(cells, method="mean", relative=True)))
 
 
-def _left_out(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
-    """The log predictive density and Pareto k of each row, which holds one cell's draws."""
+def _left_out(
+    log_likelihood: np.ndarray, efficiency: float, spare_even: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log predictive density and Pareto k of each row, which holds one cell's draws.
+
+    With `spare_even`, weights that are nearly equal are not smoothed, and their k is given as 0.
+    """
     from arviz_stats.base import array_stats
 
     count = log_likelihood.shape[1]
@@ -72,7 +80,10 @@ def _left_out(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray
     pareto_k = np.full(len(log_likelihood), np.nan)
     # Where a plan is zero in many draws, the largest weights are equal and no tail can be fitted.
     top = np.partition(log_weights, count - 5, axis=1)[:, -5:]
-    if (tailed := np.ptp(top, axis=1) > 1e-9).any():
+    tailed = np.ptp(top, axis=1) > 1e-9
+    if spare_even:
+        tailed &= np.ptp(log_weights, axis=1) >= EVEN_WEIGHTS
+    if tailed.any():
         with np.errstate(all="ignore"):
             smoothed, k = array_stats.psislw(log_likelihood[tailed], r_eff=efficiency, axis=-1)
         # Smoothing overflows when one draw has nearly all the weight.
@@ -96,7 +107,7 @@ def _loo(fit: Fit) -> "ELPDData":
     for chunk in np.array_split(values, -(-values.size // CHUNK_VALUES), axis=1):
         cells = np.ascontiguousarray(chunk.T)
         within = logsumexp(cells, axis=1) - np.log(fit.count)
-        parts.append((*_left_out(cells, efficiency), within))
+        parts.append((*_left_out(cells, efficiency, values.shape[1] > MOST_SMOOTHED), within))
     elpd, pareto_k, within = (np.concatenate(x) for x in zip(*parts, strict=True))
 
     coords = {dim: list(fit.model.coords[dim]) for dim in fit.model.named_vars_to_dims["flow"]}
@@ -157,6 +168,7 @@ def loo(idata: Result) -> "ELPDData":
 
     Unlike `arviz.loo`, this needs no stored log-likelihood, works through large tables in chunks,
     and allows cells whose likelihood is the same in many draws, as under the exact solver.
+    Beyond 2,000 cells, one whose weights are nearly equal is not smoothed, and its Pareto k is 0.
 
     Under the quasi-likelihood, each cell is scored about the mean that the Poisson regression gives
     it without its own pair. `arviz.loo` finds the same, from the stored log-likelihood.

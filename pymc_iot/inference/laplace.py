@@ -14,11 +14,10 @@ from pymc_iot.inference.nuts.sampler import differentiated
 from pymc_iot.inference.nuts.whitening import whitening
 from pymc_iot.inference.run import Draws, Run, Schedule
 from pymc_iot.inference.space import Space
+from pymc_iot.results.convergence import EVEN_WEIGHTS
 
 MOST_PARAMETERS = 4000
 FEWEST_CHECKED = 100
-EVEN = 0.5
-"""Log weights within this range have no tail, and a shape fitted to one would be noise."""
 STEP = 1e-3
 """In posterior standard deviations."""
 
@@ -56,7 +55,7 @@ def importance_check(log_weights: np.ndarray, points: np.ndarray) -> dict[str, f
     if possible.mean() < 0.9:
         return {"pareto_k": np.inf, "importance_shift": np.nan}
     log_weights = np.where(possible, log_weights - log_weights[possible].max(), -1e3)
-    if np.ptp(log_weights) < EVEN:
+    if np.ptp(log_weights) < EVEN_WEIGHTS:
         return {"pareto_k": 0.0, "importance_shift": 0.0}
     with warnings.catch_warnings(action="ignore"):
         k = array_stats.psislw(-log_weights)[1]  # It takes log-likelihoods, and negates them.

@@ -133,10 +133,12 @@ class Space:
         self, jacobian: bool, observed: bool = True
     ) -> tuple[list[Variable], list[Variable]]:
         """The elementwise log-densities of the free variables, and of any `observed` ones."""
+        wanted = self.free + self.observed * observed
+        needed = set(ancestors(wanted))  # PyMC derives the density of every variable it is given.
         terms = transformed_conditional_logp(
-            rvs=self.free + self.observed * observed,
-            rvs_to_values=self._values,
-            rvs_to_transforms=self._transforms,
+            rvs=wanted,
+            rvs_to_values={x: value for x, value in self._values.items() if x in needed},
+            rvs_to_transforms={x: way for x, way in self._transforms.items() if x in needed},
             jacobian=jacobian,
         )
         return terms[: len(self.blocks)], terms[len(self.blocks) :]

@@ -16,6 +16,8 @@ LEAST_ESS = 400
 MOST_DIVERGENT = 0.005
 FEWEST_DRAWS = 8
 MOST_PARETO_K = 0.7
+EVEN_WEIGHTS = 0.5
+"""Log weights within this range have no tail, and a shape fitted to one would be noise."""
 MOST_SHIFT = 0.25
 MOST_MARGIN_ERROR = 0.1
 

@@ -27,6 +27,16 @@ def test_loo_in_chunks_is_that_of_arviz(counts_fit, monkeypatch):
             np.testing.assert_allclose(found[name], expected[name], rtol=1e-6, atol=1e-7)
 
 
+def test_weights_that_are_nearly_equal_need_no_smoothing(default_fits, monkeypatch):
+    idata = next(iter(default_fits.values()))
+    theirs = arviz_stats.loo(idata, pointwise=True)
+    monkeypatch.setattr(comparison, "MOST_SMOOTHED", 0)
+    ours = iot.loo(idata)
+    spared = ours.pareto_k.values == 0
+    assert spared.any() and (theirs.pareto_k.values[spared] < theirs.good_k).all()
+    np.testing.assert_allclose(ours.elpd_i, theirs.elpd_i, atol=1e-3)
+
+
 def test_a_large_table_is_scored_on_fewer_draws(counts_fit, monkeypatch):
     monkeypatch.setattr(comparison, "MOST_VALUES", 144 * 500)
     assert iot.loo(counts_fit.drop_nodes("log_likelihood")).n_samples == 500
