@@ -15,11 +15,9 @@ from pymc_iot.model.quasi.coordinates import Coordinates
 from pymc_iot.model.table import Table
 from pymc_iot.reporting import cost_findings
 from pymc_iot.reporting.study import Study
+from tests.real.dummies import dummies
 
 SHORT = {"draws": 300, "tune": 200, "chains": 1, "random_seed": 1, "progressbar": False}
-
-# Dummies for every origin and every destination are one too many, which changes no slope.
-pytestmark = pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 
 
 def test_a_pairs_marginal_likelihood_agrees_with_quadrature():
@@ -48,7 +46,7 @@ def policy(trade_like):
     frame = xr.Dataset({"flow": flows, **facts}).to_dataframe().dropna().reset_index()
     ends = frame[["origin", "destination"]]
     groups = (ends + 1000 * frame[["year"]].values).assign(pair=(2**ends).sum(axis=1))
-    design = frame[["treaty"]].join(pd.get_dummies(groups, columns=list(groups), dtype=float))
+    design = frame[["treaty"]].join(dummies(groups))
     return idata, flows, sm.GLM(frame["flow"], design, sm.families.Poisson()).fit()
 
 
@@ -110,8 +108,7 @@ def test_the_command_scores_ppml_as_statsmodels_does(trade_like, tmp_path):
     assert (folds == folds.T).all()
     frame = frame.reset_index()
     fold = folds[frame["origin"], frame["destination"]]
-    design = pd.get_dummies(frame, columns=["origin", "destination"], dtype=float)
-    design, errors = design.drop(columns=["flow", "treaty"]), []
+    design, errors = frame[["distance"]].join(dummies(frame[["origin", "destination"]])), []
     for hidden in (fold == k for k in range(3)):
         fit = sm.GLM(frame["flow"][~hidden], design[~hidden], sm.families.Poisson()).fit()
         errors += list(abs(fit.predict(design[hidden]) - frame["flow"][hidden]))

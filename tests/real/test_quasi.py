@@ -2,17 +2,14 @@
 
 import networkx as nx
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 import xarray as xr
 
 import pymc_iot as iot
+from tests.real.dummies import dummies
 
 DRAWS = 4000
-
-# Dummies for every origin and every destination are one too many, which changes no slope.
-pytestmark = pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 
 
 def fit(flows, cost, **options):
@@ -29,7 +26,7 @@ def regression(flows, facts):
     """A function that fits PPML to some of the rows, and each row's unordered pair."""
     frame = xr.Dataset({"flow": flows, **facts}).to_dataframe().dropna().reset_index()
     ends = frame[["origin", "destination"]]
-    effects = pd.get_dummies(ends + 1000 * frame[["year"]].values, columns=list(ends), dtype=float)
+    effects = dummies(ends + 1000 * frame[["year"]].values)
     design = frame[list(facts)].join(effects).values
 
     def estimate(rows=slice(None), start=None):
