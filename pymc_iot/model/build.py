@@ -169,10 +169,11 @@ def _check_combination(spec: Specification) -> None:
 
 def _explain(spec: Specification, scope: Scope) -> None:
     """Say what was decided for the user, and what the table cannot show."""
-    table = spec.table
+    table, is_fold = spec.table, spec.table.flows.attrs.get(FOLD)
     if scope.decided["quasi"]:
         logger.info("Using the Poisson regression's estimate. Errors: %s.", scope.decided["errors"])
-        if dependence := scope.decided.get("dependence"):
+        # A fold is scored by its hidden flows, and shows no coefficients.
+        if not is_fold and (dependence := scope.decided.get("dependence")):
             warnings.warn(dependence, FitWarning, stacklevel=3)
     elif reason := scope.decided.get("why not quasi"):
         logger.info("Using the likelihood of each cell, because %s.", reason)
@@ -184,7 +185,7 @@ def _explain(spec: Specification, scope: Scope) -> None:
                 FitWarning,
                 stacklevel=3,
             )
-    if not table.flows.attrs.get(FOLD) and (threshold := suspected_threshold(table)):
+    if not is_fold and (threshold := suspected_threshold(table)):
         warnings.warn(threshold, FitWarning, stacklevel=3)
     for doubt in doubts(spec, scope):
         if doubt.is_fault:
