@@ -152,7 +152,7 @@ def test_the_command_and_the_report_give_the_same_answer(fit, tmp_path, capsys):
     flags += ["--substitution", "7"]
     assert main(["equilibrium", *flags, "-o", str(tmp_path / "gains.xlsx")]) == 0
     written = pd.read_excel(
-        tmp_path / "gains.xlsx", dtype={"place": str}, engine="calamine"
+        tmp_path / "gains.xlsx", dtype={"place": str}, engine="openpyxl"
     ).set_index("place")
     draws = iot.equilibrium(fit, 7, covariates={"border": 0})["real_income"].isel(year=1)
     assert list(written.index) == PLACES

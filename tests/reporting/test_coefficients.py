@@ -120,7 +120,7 @@ def test_the_command_writes_the_table(fits, tmp_path, capsys, monkeypatch):
     for name in ("a.tex", "a.xlsx"):
         assert main(["coefficients", "plain", "--sign", "regression", "-o", name]) == 0
     assert (tmp_path / "a.tex").read_text() == known.to_latex()
-    assert pd.read_excel("a.xlsx", engine="calamine")["plain"][0] == pytest.approx(known.iloc[0, 0])
+    assert pd.read_excel("a.xlsx", engine="openpyxl")["plain"][0] == pytest.approx(known.iloc[0, 0])
     assert "Poisson likelihood" in capsys.readouterr().out
     assert main(["coefficients", "plain", "plain"]) == 2
     assert main(["coefficients", "plain", "-o", "a.docx"]) == 2

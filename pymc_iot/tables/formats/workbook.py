@@ -72,7 +72,8 @@ def _calamine_sheets(data: bytes) -> Sheets:
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
 
     def rows(name: str, most: int | None) -> list[list[Any]]:
-        return book.get_sheet_by_name(name).to_python(skip_empty_area=most is not None, nrows=most)
+        sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+        return sheet.to_python(skip_empty_area=most is not None, nrows=most)
 
     return {name: partial(rows, name) for name in book.sheet_names}
 
@@ -100,8 +101,8 @@ def _xlrd_sheets(data: bytes) -> Sheets:
 def _damage_reported(source: Source) -> Iterator[None]:
     try:
         yield
-    except (InputError, KeyboardInterrupt, MemoryError, SystemExit):
-        raise
+    except (InputError, KeyboardInterrupt, MemoryError, SystemExit, DeprecationWarning):
+        raise  # None of these says that the file is damaged.
     except BaseException as error:  # a panic in the parser is not an Exception
         raise _Damaged(
             f"{source.name}: the workbook cannot be opened ({error}). Save it again, without a "
