@@ -1,8 +1,11 @@
 """Tables of 50 to 200 places, from `build_model` to the result, against pyfixest on the clock."""
 
+import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,7 @@ import xarray as xr
 import pymc_iot as iot
 from benchmarks import public
 from benchmarks.common import public_tables
+from benchmarks.wait import seconds
 from pymc_iot.results.convergence import convergence
 
 DRAWS = ("chain", "draw")
@@ -42,9 +46,27 @@ def ours(flows: xr.DataArray, facts: dict, with_pairs: bool, **options: Any) -> 
     return iot.sample(model, random_seed=1, progressbar=False, **options)
 
 
-def main() -> None:
-    folder = public_tables(__doc__).parse_args().folder
-    warnings.simplefilter("ignore")
+def validation(folder: Path) -> None:
+    flows, facts = public.world(folder)
+    baseline = by_pyfixest(flows, facts, False)
+    _, taken = on_the_clock(iot.cross_validate, flows, iot.LinearCost(facts), progressbar=False)
+    print(f"cross_validate on the world: {taken:.0f} s, {taken / baseline:.0f} times pyfixest")
+
+
+def first_command(folder: Path) -> None:
+    """From file to report with empty caches, against an import before it and one after it."""
+    importing = (sys.executable, "-c", "import pymc, arviz")
+    command = [Path(sys.executable).with_name("pymc-iot"), "fit", folder / "trade.csv.gz"]
+    command += ["--value", "flow", "--by", "year"]
+    command += ["--covariates", "log_distance", "border", "language", "colony"]
+    with tempfile.TemporaryDirectory() as caches, tempfile.TemporaryDirectory() as out:
+        before = min(seconds(caches, *importing) for _ in range(2))
+        taken = seconds(caches, *command, "-o", out)
+        baseline = (before + seconds(caches, *importing)) / 2
+    print(f"pymc-iot fit on trade: {taken:.0f} s, {taken / baseline:.1f} times the import")
+
+
+def fits(folder: Path) -> None:
     flows, facts = public.agreements(folder)
     tables = {
         "trade": (*public.trade_panel(folder), False),
@@ -66,6 +88,16 @@ def main() -> None:
             f"spreads, and spreads within {abs(a.std(DRAWS) / b.std(DRAWS) - 1).max():.0%}",
             flush=True,
         )
+
+
+def main() -> None:
+    parts = {"fits": fits, "validation": validation, "command": first_command}
+    parser = public_tables(__doc__)
+    parser.add_argument("--only", choices=parts)
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in [args.only] if args.only else parts:
+        parts[name](args.folder)
 
 
 if __name__ == "__main__":

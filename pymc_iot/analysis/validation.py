@@ -27,7 +27,7 @@ from pymc_iot.model.specification import Specification
 from pymc_iot.model.table import Table
 from pymc_iot.results.convergence import convergence
 from pymc_iot.results.filling import affordable_draws, filled
-from pymc_iot.results.fit import Fit
+from pymc_iot.results.fit import Fit, joined
 from pymc_iot.results.storage import load
 
 LARGEST = 0.05
@@ -69,6 +69,15 @@ def _naive(spec: Specification, shown: np.ndarray) -> np.ndarray:
         ends = np.quantile(residuals[cells], LEVELS) if cells.any() else np.zeros(len(LEVELS))
         found[:, *index] = np.expm1(own - residuals + ends[:, None, None]).clip(0)
     return found
+
+
+def _recorded(fit: Fit, hidden: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draws of what the hidden cells would record. Known sums tie them to the other cells."""
+    if fit.table.partial and not fit.table.sources:
+        return filled(fit, rng)[:, hidden]
+    batches = (fit.noise.draw_cells(*x, rng, hidden) for x in fit.noise_batches())
+    unit = np.broadcast_to(fit.spec.noise.unit(fit.table), hidden.shape)
+    return joined(batches, fit.count) * unit[hidden]
 
 
 def _scores(
@@ -199,8 +208,7 @@ def cross_validate(
             fit = at_most(fit, affordable_draws(fit.table) or fit.count)
             r_hat.append(convergence(idata, fit.hidden, tails=False).table["r_hat"].max())
             hidden = table.observed & (fold == k)
-            draws = fit.replicate(rng) if table.sources else filled(fit, rng)
-            levels = np.quantile(draws[:, hidden], LEVELS, axis=0)
+            levels = np.quantile(_recorded(fit, hidden, rng), LEVELS, axis=0)
             found["pymc_iot"][:, hidden] = (
                 levels.round() if table.partial and table.is_counts else levels
             )

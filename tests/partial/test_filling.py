@@ -37,6 +37,20 @@ def test_draws_within_a_range_follow_the_truncated_noise(region, mean, low, high
     assert abs(draws.mean() - law.mean()) < 4 * law.std() / np.sqrt(draws.size)
 
 
+def test_draws_of_some_cells_have_those_cells_means_and_each_draws_noise(region):
+    program, rng = (
+        NoiseProgram(iot.NegativeBinomial(), Table(region.flows)),
+        np.random.default_rng(0),
+    )
+    means, cells = rng.uniform(5, 500, (12, 12)), program.used & (rng.random((12, 12)) < 0.2)
+    alphas = np.tile([2.0, 50.0], 1000)
+    draws = program.draw_cells(np.tile(means, (2000, 1, 1)), {"alpha": alphas}, rng, cells)
+    for alpha in (2.0, 50.0):
+        law, own = stats.nbinom(alpha, alpha / (alpha + means[cells])), draws[alphas == alpha]
+        ranks = law.cdf(own) - rng.random(own.shape) * law.pmf(own)
+        assert stats.kstest(ranks.ravel(), "uniform").pvalue > 1e-3
+
+
 def cases(region):
     years = xr.DataArray([1.0, 2, 3], {"year": [2001, 2002, 2003]})
     reports = xr.DataArray([1.0, 2], {"report": ["sender", "receiver"]})

@@ -16,6 +16,11 @@ SIMULATIONS = 20
 REJECTIONS, NODES = 8, 32
 
 
+def _spread(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Broadcast along the last axes, since the first is that of the draws."""
+    return np.broadcast_to(values.reshape(values.shape + (1,) * (len(shape) - values.ndim)), shape)
+
+
 class NoiseProgram:
     """Means have a leading axis of draws and then the table's; the parameters broadcast to them."""
 
@@ -50,10 +55,8 @@ class NoiseProgram:
     def _flat(
         self, mean: np.ndarray, values: Mapping[str, np.ndarray], used: Any
     ) -> list[np.ndarray]:
-        own = (values[name] for name in self.names)
-        shaped = (x.reshape(x.shape + (1,) * (mean.ndim - x.ndim)) for x in own)
         safe = np.where(used, np.maximum(mean, 1e-300), self.table.typical)
-        return [np.broadcast_to(x, mean.shape).ravel() for x in (safe, *shaped)]
+        return [_spread(x, mean.shape).ravel() for x in (safe, *(values[y] for y in self.names))]
 
     def draw(
         self,
@@ -66,6 +69,17 @@ class NoiseProgram:
         used = self.used if used is None else used
         (flows,) = self._recorded(*self._flat(mean, values, used), rng=rng)
         return np.where(used, flows.reshape(mean.shape), 0.0)
+
+    def draw_cells(
+        self,
+        mean: np.ndarray,
+        values: Mapping[str, np.ndarray],
+        rng: np.random.Generator,
+        cells: np.ndarray,
+    ) -> np.ndarray:
+        """The same for a mask of the table's cells alone, with a column for each."""
+        own = {x: _spread(y, mean.shape)[:, cells] for x, y in values.items()}
+        return self.draw(mean[:, cells], own, rng, np.broadcast_to(self.used, cells.shape)[cells])
 
     def truncate(
         self,
