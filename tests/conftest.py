@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 from unittest.mock import patch
 
@@ -130,3 +132,34 @@ def prior_point():
         return {model.rvs_to_values[x].name: y for (x, _), y in zip(pairs, values, strict=True)}
 
     return make
+
+
+STOPPED_COMMAND = """
+import os, signal, sys
+from pymc_iot.cli.main import main
+from pymc_iot.inference.checkpoint import Checkpoint
+
+def save_and_stop(self, state, when_due=False, save=Checkpoint.save):
+    header, arrays = state()
+    save(self, lambda: (header, arrays))
+    if when_due and {when}:
+        os.kill(os.getpid(), {stop:d})
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+Checkpoint.save = save_and_stop
+sys.exit(main())
+"""
+
+
+@pytest.fixture(scope="session")
+def stopped_command():
+    """Run a command that gets a signal `when` its checkpoint's `arrays` satisfy an expression.
+
+    Checkpoints are otherwise due by the clock, and a fast machine ends the run before one is.
+    """
+
+    def run(command, stop, when):
+        program = STOPPED_COMMAND.format(stop=stop, when=when)
+        return subprocess.run([sys.executable, "-c", program, *command], check=False).returncode
+
+    return run

@@ -2,7 +2,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,6 @@ from pymc_iot.cli.main import main
 PAPER = (
     "fit flows.csv --value receiver --cost graph --edges borders.csv --solver exact --sigma 0.04"
 )
-PROGRAM = [sys.executable, "-c", "import sys; from pymc_iot.cli.main import main; sys.exit(main())"]
 
 
 @pytest.fixture(autouse=True)
@@ -104,7 +102,7 @@ def test_input_errors_come_without_pymc_or_a_traceback(folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-def test_a_stopped_run_resumes_to_the_draws_of_an_unbroken_one(folder, stop):
+def test_a_stopped_run_resumes_to_the_draws_of_an_unbroken_one(folder, stopped_command, stop):
     command = [
         *PAPER.split(),
         "--draws",
@@ -117,16 +115,8 @@ def test_a_stopped_run_resumes_to_the_draws_of_an_unbroken_one(folder, stop):
         "2",
     ]
     checkpoint = folder / "out/checkpoint.npz"
-    process = subprocess.Popen(
-        PROGRAM + command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    )
-    saves = set()
-    while len(saves) < 2:
-        assert process.poll() is None
-        saves |= {checkpoint.stat().st_mtime_ns} if checkpoint.exists() else set()
-        time.sleep(0.02)
-    process.send_signal(stop)
-    assert process.wait() == (130 if stop == signal.SIGINT else -stop)
+    status = stopped_command(command, stop, when="arrays['clock0'][0] > 10_000")
+    assert status == (130 if stop == signal.SIGINT else -stop)
     if stop == signal.SIGINT:
         partial = iot.load("out")
         assert partial.attrs["partial"] == 1

@@ -1,8 +1,6 @@
 """NUTS goes on from where it was stopped."""
 
-import subprocess
-import sys
-import time
+import signal
 
 import arviz as az
 import numpy as np
@@ -10,6 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_iot as iot
+from pymc_iot.cli.main import main
 from pymc_iot.inference import checkpoint
 from pymc_iot.inference.nuts import chains
 
@@ -71,19 +70,15 @@ def test_a_full_disk_does_not_end_the_run(tmp_path, monkeypatch, caplog):
 
 
 @pytest.mark.slow
-def test_the_command_resumes_after_being_killed(tmp_path):
-    table, borders = (iot.example_path(f"six_countries{x}.csv") for x in ("", "_borders"))
-    command = [sys.executable, "-c", "from pymc_iot.cli.main import main; exit(main())", "fit"]
-    command += [table, "--value", "receiver", "--edges", borders, "-o", tmp_path]
+def test_the_command_resumes_after_being_killed(tmp_path, stopped_command):
+    table, borders = (str(iot.example_path(f"six_countries{x}.csv")) for x in ("", "_borders"))
+    command = ["fit", table, "--value", "receiver", "--edges", borders, "-o", str(tmp_path)]
     command += ["--draws", "3000", "--thin", "4", "--chains", "2", "--cores", "1"]
     path = tmp_path / "checkpoint.npz"
-    with subprocess.Popen(command) as process:
-        while not (path.exists() and len(checkpoint._open(path)[1].get("kept.0.x", ()))):
-            assert process.poll() is None
-            time.sleep(0.1)
-        process.kill()
+    status = stopped_command(command, signal.SIGKILL, when="len(arrays.get('kept.0.x', ())) >= 4")
+    assert status == -signal.SIGKILL
     saved = checkpoint._open(path)[1]["kept.0.lp"][3::4]
-    subprocess.run([*command, "--resume"], check=True)
+    assert main([*command, "--resume"]) == 0
     idata = iot.load(tmp_path)
     assert (idata.attrs["partial"], idata.attrs["resumed"], path.exists()) == (0, 1, False)
     assert idata.posterior.sizes["draw"] == 3000
