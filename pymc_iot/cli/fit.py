@@ -1,5 +1,6 @@
 """From a file of flows to a posterior, a summary and a report."""
 
+import gc
 import logging
 from argparse import ArgumentParser, Namespace
 from functools import partial
@@ -90,6 +91,7 @@ def run(args: Namespace, truth: Any = None, what_if: Any = None) -> int:
     model = iot.build_model(flows, **choices)
     if not args.resume:
         (folder / CHECKPOINT).unlink(missing_ok=True)
+    from pymc_iot.gravity.blocks import LARGE
     from pymc_iot.inference.gravity_posterior import takes_hours
 
     if args.method == "auto" and sampling["method"] == "nuts" and takes_hours(model):
@@ -101,7 +103,9 @@ def run(args: Namespace, truth: Any = None, what_if: Any = None) -> int:
         coordinates,
         **({} if truth is None else {"truth": truth}),
     )
-    del model  # A large one holds several tables.
+    del model
+    if flows.size > LARGE:  # The model's cycles hold several tables, and the report builds another.
+        gc.collect()
     if is_stopped:
         return INTERRUPTED
 

@@ -20,6 +20,8 @@ from pymc_iot.errors import FitWarning, InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from pymc_iot.results.fit import Result
+
 _LARGEST_SHOWN = 10
 AS_TABLE = "as .csv, .xlsx or .parquet"
 AS_MATRICES = "as .csv, .xlsx, .parquet or .omx"
@@ -119,8 +121,11 @@ def run(args: Namespace) -> int:
     idata = load_fit(source)
     what_if = with_files(what_if, args, idata)
     kind = "places" if args.places else True
-    frame = iot.predict(idata, summary=kind, max_draws=args.max_draws, **what_if)
-    show(idata, frame, _lines(frame), output)
+    from pymc_iot.results.fit import Fit
+
+    fit = Fit(idata)
+    frame = iot.predict(fit, summary=kind, max_draws=args.max_draws, **what_if)
+    show(fit, frame, _lines(frame), output)
     return 0
 
 
@@ -133,13 +138,15 @@ def load_fit(source: Path) -> Any:
     return idata
 
 
-def show(idata: Any, frame: "pd.DataFrame", lines: list[str], output: Path | None) -> None:
+def show(result: "Result", frame: "pd.DataFrame", lines: list[str], output: Path | None) -> None:
     """Warn if the fit has not converged, write the table, and print the lines."""
     # These import PyMC, which a mistake in the arguments should not wait for.
-    from pymc_iot.reporting.study import Study
+    from pymc_iot.results.convergence import convergence
+    from pymc_iot.results.fit import Fit
     from pymc_iot.tables.exporting import export
 
-    for problem in Study(idata).convergence.problems:
+    fit = Fit(result)
+    for problem in convergence(fit.idata, fit.hidden).problems:
         warnings.warn(f"{problem.finding} {problem.remedy}", FitWarning, stacklevel=1)
     if output:
         export(frame, output)
