@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pymc_iot as iot
 from pymc_iot.atomic import atomic
-from pymc_iot.cli.predict import checked_output, load_fit, posterior_path, say
+from pymc_iot.cli.predict import checked_output, load_result, posterior_path, say
 from pymc_iot.cli.values import SEVERAL
 from pymc_iot.errors import InputError
 
@@ -42,7 +42,7 @@ def run(args: Namespace) -> int:
     if not len(set(names)) == len(names) == len(sources):
         raise InputError(f"Give --names a different name for each of the {len(sources)} fits.")
     output = checked_output(args, sources, FORMATS)
-    fits = {name: load_fit(source) for name, source in zip(names, sources, strict=True)}
+    fits = {name: load_result(source) for name, source in zip(names, sources, strict=True)}
     table = iot.coefficients(fits, sign=args.sign, interval=args.interval, percent=args.percent)
     if output and (kind := extension(output, FORMATS)) in (".tex", ".md"):
         text = table.to_latex() if kind == ".tex" else table.to_markdown() + "\n"

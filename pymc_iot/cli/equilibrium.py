@@ -105,9 +105,9 @@ def run(args: Namespace) -> int:
     from pymc_iot.analysis.equilibrium import MEASURES, assumptions, summarised
     from pymc_iot.reporting.welfare import extremes, ranked
 
-    idata = load_fit(source)
-    arguments = arguments_of(with_files(what_if, args, idata), args)
-    result = iot.equilibrium(idata, max_draws=args.max_draws, **arguments)
+    fit = load_fit(source)
+    arguments = arguments_of(with_files(what_if, args, fit), args)
+    result = iot.equilibrium(fit, max_draws=args.max_draws, **arguments)
     frame = ranked(result)
     top, shown = extremes(frame, _LARGEST_SHOWN).rename_axis(None), {}
     for name in MEASURES:
@@ -120,7 +120,7 @@ def run(args: Namespace) -> int:
         top[[]].assign(**shown).to_string(),
         textwrap.fill(assumptions(result), 100),
     ]
-    show(idata, summarised(result), lines, output)
+    show(fit, summarised(result), lines, output)
     return 0
 
 

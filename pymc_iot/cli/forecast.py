@@ -31,16 +31,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     """Print the largest flows to come, and write all of them if a file is named."""
     source, output = checked_paths(args)
-    idata = load_fit(source)
-    strata = [x for x in idata["constant_data"]["flow_table"].dims[:-2] if x != "report"]
+    fit = load_fit(source)
+    strata = [str(x) for x in fit.stored["flow_table"].dims[:-2] if x != "report"]
     # For one step, the files need no column for the drift.
     labelled = strata[args.steps == 1 :]
     given: dict[str, Any] = read_margins(args.margins, labelled) if args.margins else {}
     if args.covariates:
         given["covariates"] = iot.read_covariates(args.covariates, by=labelled or None)
-    flows = iot.forecast(
-        idata, args.steps, max_draws=args.max_draws, random_seed=args.seed, **given
-    )
+    flows = iot.forecast(fit, args.steps, max_draws=args.max_draws, random_seed=args.seed, **given)
     bounds = flows.quantile([0.5, 0.05, 0.95], ("chain", "draw"), skipna=False)
     bounds["quantile"] = ["median", "lower", "upper"]
     frame = bounds.to_dataset("quantile").to_dataframe(bounds.dims[1:]).dropna()
@@ -49,7 +47,7 @@ def run(args: Namespace) -> int:
         index=False, float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}"
     )
     show(
-        idata,
+        fit,
         frame,
         [f"Given: {flows.attrs['given']}.", "The largest flows, with 90% intervals:", table],
         output,

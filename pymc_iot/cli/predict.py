@@ -20,7 +20,7 @@ from pymc_iot.errors import FitWarning, InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pymc_iot.results.fit import Result
+    from pymc_iot.results.fit import Fit
 
 _LARGEST_SHOWN = 10
 AS_TABLE = "as .csv, .xlsx or .parquet"
@@ -118,18 +118,16 @@ def run(args: Namespace) -> int:
     what_if = what_if_flags(args)
     source, output = checked_paths(args, of_pairs=not args.places)
 
-    idata = load_fit(source)
-    what_if = with_files(what_if, args, idata)
+    fit = load_fit(source)
+    what_if = with_files(what_if, args, fit)
     kind = "places" if args.places else True
-    from pymc_iot.results.fit import Fit
-
-    fit = Fit(idata)
     frame = iot.predict(fit, summary=kind, max_draws=args.max_draws, **what_if)
     show(fit, frame, _lines(frame), output)
     return 0
 
 
-def load_fit(source: Path) -> Any:
+def load_result(source: Path) -> Any:
+    """A saved result, which must be of flows."""
     from pymc_iot.results.parts import sole_part
 
     idata = sole_part(iot.load(source))
@@ -138,14 +136,19 @@ def load_fit(source: Path) -> Any:
     return idata
 
 
-def show(result: "Result", frame: "pd.DataFrame", lines: list[str], output: Path | None) -> None:
+def load_fit(source: Path) -> "Fit":
+    """The same with its model, built once for all of a command's steps."""
+    from pymc_iot.results.fit import Fit
+
+    return Fit(load_result(source))
+
+
+def show(fit: "Fit", frame: "pd.DataFrame", lines: list[str], output: Path | None) -> None:
     """Warn if the fit has not converged, write the table, and print the lines."""
     # These import PyMC, which a mistake in the arguments should not wait for.
     from pymc_iot.results.convergence import convergence
-    from pymc_iot.results.fit import Fit
     from pymc_iot.tables.exporting import export
 
-    fit = Fit(result)
     for problem in convergence(fit.idata, fit.hidden).problems:
         warnings.warn(f"{problem.finding} {problem.remedy}", FitWarning, stacklevel=1)
     if output:

@@ -75,7 +75,7 @@ def run(args: Namespace) -> int:
     if args.coordinates:  # now that the places are known, from the column that holds them
         coordinates = read_coordinates(args.coordinates, labels=study.table.places)
     asked = any(what_if.values()) or args.covariates or args.margins
-    changes = with_files(what_if, args, study.idata) if asked else None
+    changes = with_files(what_if, args, study.fit) if asked else None
     responding = arguments_of(changes or {}, args) if args.substitution else None
     iot.report(study, output, coordinates, what_if=changes, equilibrium=responding)
     print(headline(study), *[leading_findings(study)] if study.is_transport else [], sep="\n")

@@ -4,10 +4,13 @@ import warnings
 from argparse import ArgumentParser, Namespace
 from math import isfinite, nan
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pymc_iot.cli.values import Once
 from pymc_iot.errors import FitWarning, InputError
+
+if TYPE_CHECKING:
+    from pymc_iot.results.fit import Fit
 
 _SIDES = ("outflow", "inflow")
 _ATTRIBUTES = ("push", "pull")
@@ -190,13 +193,11 @@ def read_margins(path: str, strata: list[str]) -> dict[str, Any]:
     return margins
 
 
-def read_new_covariates(path: str, idata: Any, strata: list[str]) -> dict[str, Any]:
+def read_new_covariates(path: str, fit: "Fit", strata: list[str]) -> dict[str, Any]:
     """The columns of a file that the fit's covariates are made from."""
     from pymc_iot.analysis.new_covariates import FittedCovariates
-    from pymc_iot.results.fit import Fit
     from pymc_iot.tables.messages import listing
 
-    fit = Fit(idata)
     fitted = FittedCovariates(fit.spec.terms, fit.table)
     columns, cautions = fitted.read(path, strata)
     if fitted.columns and len(columns) == 1 and not columns.keys() & fitted.columns.keys():
@@ -218,12 +219,12 @@ def _read_matrix(path: Path, strata: list[str]) -> Any:
     return first
 
 
-def with_files(what_if: dict[str, Any], args: Namespace, idata: Any) -> dict[str, Any]:
+def with_files(what_if: dict[str, Any], args: Namespace, fit: "Fit") -> dict[str, Any]:
     """Add the files that the flags name, which can be read only once the strata are known."""
     from pymc_iot.tables import read_attributes
 
     what_if = dict(what_if)
-    stored = idata["constant_data"].to_dataset()
+    stored = fit.stored
     strata = [str(dim) for dim in stored["flow_table"].dims[:-2] if dim != "report"]
     if args.margins:
         what_if |= read_margins(args.margins, strata)
@@ -238,7 +239,7 @@ def with_files(what_if: dict[str, Any], args: Namespace, idata: Any) -> dict[str
         for name, x in what_if["covariates"].items()
     }
     if args.covariates:
-        columns = read_new_covariates(args.covariates, idata, strata)
+        columns = read_new_covariates(args.covariates, fit, strata)
         if both := ", ".join(sorted(columns.keys() & what_if["covariates"].keys())):
             raise InputError(f"Both {args.covariates} and another flag change {both}. Keep one.")
         what_if["covariates"] = columns | what_if["covariates"]
