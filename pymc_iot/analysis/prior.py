@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_iot.analysis.draws import with_draws, with_values
-from pymc_iot.backend.evaluation import evaluate_draws
+from pymc_iot.backend.batches import evaluate_draws
 from pymc_iot.backend.forward import draw_forward
 from pymc_iot.errors import InputError
 from pymc_iot.formats import SAMPLE_DIMS

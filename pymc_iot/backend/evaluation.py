@@ -6,8 +6,7 @@ draws, NumPy is as fast and starts at once.
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -34,10 +33,7 @@ from pytensor.tensor.shape import Reshape
 from pytensor.tensor.subtensor import IncSubtensor, unflatten_index_variables
 
 from pymc_iot.backend.caching import safe_caches
-from pymc_iot.backend.kernel_op import FEWEST_FOR_KERNEL, KernelOp
-
-BATCH_VALUES = 2_000_000
-"""The size that a batch's largest intermediate array is kept near."""
+from pymc_iot.backend.kernel_op import KernelOp
 
 
 def is_generator(variable: Variable) -> bool:
@@ -85,13 +81,22 @@ def _raise_slices(op: IncSubtensor, values: list[Any], batch: tuple[int, ...]) -
     return out
 
 
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``left @ right``, as one product of matrices where the batch shares one side."""
+    if left.shape[-1] == 1:  # NumPy would not use BLAS.
+        return left * right
+    if math.prod(right.shape[:-2]) == 1 and right.size:
+        rows = left.reshape(-1, left.shape[-1]) @ right.reshape(right.shape[-2:])
+        return rows.reshape(*left.shape[:-1], right.shape[-1])
+    return left @ right
+
+
 def _run_blockwise(node: Apply, values: list[Any], rng: Any) -> list[Any]:
     depth = node.op.batch_ndim(node)
-    is_small = math.prod(values[0].shape[depth:]) < FEWEST_FOR_KERNEL
-    if isinstance(node.op.core_op, KernelOp) and node.op.core_op.broadcasts and is_small:
-        return list(node.op.core_op.reference(*values))
+    if isinstance(node.op.core_op, KernelOp) and node.op.core_op.broadcasts:
+        return list(node.op.core_op.fastest(*KernelOp.prepared(values)))
     if isinstance(node.op.core_op, Dot):
-        return [np.matmul(*values)]
+        return [_product(*values)]
     if isinstance(node.op.core_op, ViewOp):
         return values
     batch = np.broadcast_shapes(*(x.shape[:depth] for x in values))
@@ -169,18 +174,25 @@ def run_node(node: Apply, values: list[Any], rng: Any) -> list[Any]:
 
 
 class Program:
-    """The steps from `inputs` to `outputs`. Random variables draw from the generator given."""
+    """The steps from `inputs` to `outputs`. Random variables draw from the generator given.
 
-    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
-        self.inputs, self.outputs = list(inputs), list(outputs)
-        self.nodes = list(toposort(self.outputs, blockers=self.inputs))
-        self.largest = 1
-        """The size of the largest array made so far."""
+    `held` cuts the graph at further variables, which have one value in every call.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        held: Mapping[Variable, Any] | None = None,
+    ) -> None:
+        self.inputs, self.outputs, held = list(inputs), list(outputs), dict(held or {})
+        cuts = [*self.inputs, *held]
+        self.nodes = list(toposort(self.outputs, blockers=cuts))
         self.fixed = {
             x: x.data if isinstance(x, Constant) else x.get_value(borrow=True)
-            for x in ancestors(self.outputs, blockers=self.inputs)
+            for x in ancestors(self.outputs, blockers=cuts)
             if isinstance(x, Constant | SharedVariable)
-        }
+        } | held
         last_use = {x: node for node in self.nodes for x in node.inputs}
         self.spent: dict[Apply, list[Variable]] = {node: [] for node in self.nodes}
         for variable in last_use.keys() - set(self.outputs):
@@ -199,14 +211,21 @@ class Program:
         self.nodes = moving
         return self
 
-    def __call__(self, *values: Any, rng: np.random.Generator | None = None) -> list[Any]:
+    def __call__(
+        self,
+        *values: Any,
+        rng: np.random.Generator | None = None,
+        sizes: dict[Variable, int] | None = None,
+    ) -> list[Any]:
+        """The outputs. `sizes` is filled with the size of each array made on the way."""
         known = self.fixed | dict(zip(self.inputs, values, strict=True))
         with np.errstate(all="ignore"):
             for node in self.nodes:
                 results = run_node(node, [known[x] for x in node.inputs], rng)
                 for variable, result in zip(node.outputs, results, strict=True):
                     known.setdefault(variable, result)
-                    self.largest = max(self.largest, getattr(result, "size", 1))
+                    if sizes is not None:
+                        sizes[variable] = getattr(result, "size", 1)
                 for variable in self.spent[node]:
                     del known[variable]
         return [known[x] for x in self.outputs]
@@ -219,89 +238,3 @@ def evaluate(
 ) -> list[Any]:
     """The values of `outputs`, with the graph cut at the variables in `given`."""
     return Program(list(given or {}), outputs)(*(given or {}).values(), rng=rng)
-
-
-def _vectorised(
-    outputs: Sequence[Variable], drawn: list[Variable], fixed: list[Variable]
-) -> Program:
-    inputs = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in drawn}
-    inputs |= {x: x.type() for x in fixed}
-    batched = vectorize_graph(list(outputs), inputs) if inputs else outputs
-    return Program(list(inputs.values()), batched).fold()
-
-
-def evaluate_batches(
-    outputs: Sequence[Variable],
-    draws: Mapping[Variable, np.ndarray],
-    fixed: Mapping[Variable, Any] | None = None,
-    mapper: Callable[..., Iterator[Any]] = map,
-) -> Iterator[list[np.ndarray]]:
-    """Like `evaluate`, for values with a leading axis of draws, a batch of draws at a time.
-
-    `fixed` cuts the graph at further variables, whose one value serves every draw. `mapper` runs
-    the batches.
-    """
-    if not (count := len(next(iter(draws.values())))):
-        return
-    used = set(ancestors(outputs, blockers=[*draws, *(fixed or {})]))
-    fixed = {x: value for x, value in (fixed or {}).items() if x in used}
-    given = {x: np.asarray(values, x.dtype) for x, values in draws.items() if x in used}
-    try:
-        program = _vectorised(outputs, list(given), list(fixed))
-        first = program(*(values[:1] for values in given.values()), *fixed.values())
-    except Exception:
-        # Not every Op takes a leading axis. An error of the model's own is raised again below.
-        program = Program([*given, *fixed], outputs)
-        for k in range(count):
-            results = program(*(values[k, ...] for values in given.values()), *fixed.values())
-            yield [np.asarray(result)[None] for result in results]
-        return
-    starts = [0, *range(1, count, max(1, BATCH_VALUES // program.largest))]
-
-    def run(start: int, stop: int) -> list[np.ndarray]:
-        batch = (values[start:stop] for values in given.values())
-        results = program(*batch, *fixed.values()) if start else first
-        return [
-            np.broadcast_to(result, (stop - start, *result.shape[result.ndim - x.ndim :]))
-            for x, result in zip(outputs, map(np.asarray, results), strict=True)
-        ]
-
-    yield from mapper(run, starts, [*starts[1:], count])
-
-
-def _is_thread_safe(outputs: Sequence[Variable]) -> bool:
-    """Whether every step is NumPy's or a kernel, which keep no state between calls."""
-    ops = (getattr(x.op, "core_op", x.op) for x in toposort(outputs))
-    homes = (
-        "pytensor.tensor.",
-        "pytensor.raise_op",
-        "pytensor.compile.ops",
-        "pymc.",
-        "pymc_iot.backend.",
-    )
-    return all(
-        type(op).kernel is not None
-        if isinstance(op, KernelOp)
-        else type(op).__module__.startswith(homes)
-        for op in ops
-    )
-
-
-def evaluate_draws(
-    outputs: Sequence[Variable], draws: Mapping[Variable, np.ndarray], threads: int = 1
-) -> list[np.ndarray]:
-    """All the batches of `evaluate_batches`, joined.
-
-    It uses one thread if the graph has a loop, a linear program or another library's Op.
-    """
-    count = len(next(iter(draws.values())))
-    joined: list[np.ndarray] = []
-    start = 0
-    with ThreadPoolExecutor(threads) as pool:
-        mapper = pool.map if threads > 1 and _is_thread_safe(outputs) else map
-        for batch in evaluate_batches(outputs, draws, None, mapper) if outputs else ():
-            joined = joined or [np.empty((count, *x.shape[1:]), x.dtype) for x in batch]
-            for whole, part in zip(joined, batch, strict=True):
-                whole[start : start + len(part)] = part
-            start += len(batch[0])
-    return joined

@@ -81,7 +81,7 @@ def stable(outputs: Sequence[Variable], inputs: Sequence[Variable] = ()) -> list
     formulas = []
     stand_ins: dict[Variable, Variable] = {}
     for end in ends:
-        leaves = _last(end.owner.inputs, lambda x: x not in fragile)
+        leaves = nearest(end.owner.inputs, lambda x: x not in fragile)
         leaves = [x for x in leaves if not _is_number(x)]
         stand_ins |= {x: x.type() for x in leaves if x not in stand_ins}
         formulas.append(clone_replace(end, {x: stand_ins[x] for x in leaves}))
@@ -104,7 +104,7 @@ def _is_number(variable: Variable) -> bool:
     return isinstance(variable, Constant) and variable.data.size == 1
 
 
-def _last(outputs: Sequence[Variable], wanted: Callable[[Variable], bool]) -> list[Variable]:
+def nearest(outputs: Sequence[Variable], wanted: Callable[[Variable], bool]) -> list[Variable]:
     """The wanted tensors that are nearest to the outputs."""
     found, seen, stack = [], set(), list(outputs)
     while stack:
@@ -143,7 +143,7 @@ def lift_data(
     """
     sources = _sources(inputs, outputs)
     fragile = _fragile(inputs, outputs)
-    lifted = _last(outputs, lambda x: sources[x] == {DATA} and x not in fragile)
+    lifted = nearest(outputs, lambda x: sources[x] == {DATA} and x not in fragile)
     stand_ins = [
         x.type.clone(shape=[1 if n == 1 else None for n in x.type.shape])()
         if x.dtype == "float64"  # Whole numbers may be a shape, whose length must stay known.
@@ -163,7 +163,7 @@ def split_by_input(
     """
     sources = _sources(inputs, outputs)
     fragile = _fragile(inputs, outputs)
-    own = _last(outputs, lambda x: len(sources[x] - {DATA}) == 1 and x not in fragile)
+    own = nearest(outputs, lambda x: len(sources[x] - {DATA}) == 1 and x not in fragile)
     stages = [[x for x in own if k in sources[x]] for k in range(len(inputs))]
     stand_ins = {x: x.type.clone(dtype="float64")() for stage in stages for x in stage}
     joint = clone_replace(list(outputs), [(x, y.astype(x.dtype)) for x, y in stand_ins.items()])

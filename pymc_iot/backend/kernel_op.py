@@ -39,7 +39,7 @@ class KernelOp(Op):
     output_dtypes: ClassVar[tuple[str, ...]]
     kernel: ClassVar[Any] = None
     broadcasts: ClassVar[bool] = False
-    """Whether the reference takes leading axes itself."""
+    """Whether `reference` and `fastest` take leading axes themselves."""
     formula: ClassVar[Any] = None
     """The outputs as ``formula(numpy or pytensor.tensor, *inputs)``, if they are that simple. A
     tape records it, since compiling the kernel would take longer than it saves."""

@@ -13,7 +13,8 @@ from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_iot.backend.evaluation import evaluate, evaluate_draws
+from pymc_iot.backend.batches import evaluate_draws
+from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.backend.graphs import stable
 from pymc_iot.errors import FitWarning
 from pymc_iot.formats import SAMPLE_DIMS

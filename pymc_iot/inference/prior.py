@@ -7,7 +7,7 @@ from pymc.backends.arviz import find_observations
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_iot.backend.evaluation import evaluate_draws
+from pymc_iot.backend.batches import evaluate_draws
 from pymc_iot.backend.forward import draw_forward
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.inference.checkpoint import Checkpoint

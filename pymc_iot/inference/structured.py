@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.gradient import grad
 
-from pymc_iot.backend.evaluation import Program, evaluate, evaluate_draws
+from pymc_iot.backend.batches import evaluate_draws
+from pymc_iot.backend.evaluation import Program, evaluate
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.inference import finish, groups, laplace
 from pymc_iot.inference.climbing import highest_point

@@ -5,27 +5,40 @@ import numpy as np
 from pymc_iot.kernels.common import Floats, kernel
 from pymc_iot.kernels.elementary import exponentiate
 
+LANES = 128
+
+
+@kernel
+def each_normalised(logits: Floats) -> tuple[Floats, Floats]:
+    """Each row's exp(logits) as shares of their sum, and the log of that sum."""
+    shares, log_sums = np.empty(logits.shape), np.empty(len(logits))
+    # Running maxima side by side vectorise, where a single one would not.
+    tops = np.empty(LANES)
+    for k in range(len(logits)):
+        given, row = logits[k], shares[k]
+        for j in range(LANES):
+            tops[j] = -np.inf
+        for start in range(0, row.size, LANES):
+            part = given[start : start + LANES]
+            for j in range(part.size):
+                tops[j] = part[j] if part[j] > tops[j] else tops[j]
+        top, total = -np.inf, 0.0
+        for j in range(LANES):
+            top = max(top, tops[j])
+        for cell in range(row.size):
+            row[cell] = given[cell] - top
+        exponentiate(row)
+        for cell in range(row.size):
+            total += row[cell]
+        factor = 1 / total
+        for cell in range(row.size):
+            row[cell] *= factor
+        log_sums[k] = top + np.log(total)
+    return shares, log_sums
+
 
 @kernel
 def normalised(logits: Floats) -> tuple[Floats, float]:
-    """exp(logits) as shares of their sum, and the log of that sum."""
-    n, m = logits.shape
-    # A running maximum for each column vectorises, where a single one would not.
-    tops = np.full(m, -np.inf)
-    for i in range(n):
-        for j in range(m):
-            tops[j] = logits[i, j] if logits[i, j] > tops[j] else tops[j]
-    top, total, shares = -np.inf, 0.0, np.empty((n, m))
-    for j in range(m):
-        top = max(top, tops[j])
-    for i in range(n):
-        row = shares[i]
-        for j in range(m):
-            row[j] = logits[i, j] - top
-        exponentiate(row)
-        for j in range(m):
-            total += row[j]
-    flat, factor = shares.ravel(), 1 / total
-    for cell in range(flat.size):
-        flat[cell] *= factor
-    return shares, top + np.log(total)
+    """The same for one table."""
+    shares, log_sums = each_normalised(logits.reshape(1, logits.size))
+    return shares.reshape(logits.shape), log_sums[0]

@@ -8,7 +8,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_iot.backend.kernel_op import FEWEST_FOR_KERNEL, KernelOp
 from pymc_iot.kernels.common import Floats
-from pymc_iot.kernels.shares import normalised
+from pymc_iot.kernels.shares import each_normalised, normalised
 
 
 class Normalise(KernelOp):
@@ -30,7 +30,11 @@ class Normalise(KernelOp):
         return self.formula(np, logits)
 
     def fastest(self, *values: Any) -> Any:
-        return (self.reference if values[0].size < FEWEST_FOR_KERNEL else normalised)(*values)
+        (logits,) = values
+        if (cells := logits.shape[-2] * logits.shape[-1]) < FEWEST_FOR_KERNEL:
+            return self.reference(logits)
+        shares, log_sums = each_normalised(logits.reshape(-1, cells))
+        return shares.reshape(logits.shape), log_sums.reshape(logits.shape[:-2])
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         shares, (by_share, by_log_sum) = outputs[0], cotangents

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pymc_iot.backend.evaluation import evaluate_batches
+from pymc_iot.backend.batches import evaluate_batches
 from pymc_iot.errors import InputError
 from pymc_iot.formats import SAMPLE_DIMS, check_format
 from pymc_iot.model.assembly import Assembly

@@ -9,7 +9,8 @@ from pytensor.gradient import grad
 from scipy import stats
 
 import pymc_iot as iot
-from pymc_iot.backend.evaluation import evaluate, evaluate_draws
+from pymc_iot.backend.batches import evaluate_draws
+from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.backend.forward import draw_forward
 from pymc_iot.cli.main import main
 from pymc_iot.errors import FitWarning, InputError

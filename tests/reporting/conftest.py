@@ -5,7 +5,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import pymc_iot as iot
-from pymc_iot.backend.evaluation import Program, evaluate_draws
+from pymc_iot.backend.batches import evaluate_draws
+from pymc_iot.backend.evaluation import Program
 from pymc_iot.inference import groups as results
 
 

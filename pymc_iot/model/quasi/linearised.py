@@ -78,7 +78,8 @@ class Linearised:
         self.is_linear = bool(error <= 1e-7 * size < np.inf)
 
     def _evaluated(self, points: np.ndarray) -> np.ndarray:
-        from pymc_iot.backend.evaluation import evaluate, evaluate_draws
+        from pymc_iot.backend.batches import evaluate_draws
+        from pymc_iot.backend.evaluation import evaluate
 
         net, shape = self.graph.net, self.graph.shape
         if net is None or not len(points):
