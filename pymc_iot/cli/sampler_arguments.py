@@ -41,8 +41,18 @@ def add_sampler_arguments(parser: ArgumentParser) -> None:
         metavar="N",
         help="repeat a run",
     )
-    add("--target-accept", type=partial(positive, below=1), metavar="P", help="NUTS; default: 0.9")
-    add("--max-treedepth", type=whole(1), metavar="N", help="NUTS; default: 10")
+    add(
+        "--target-accept",
+        type=partial(positive, below=1),
+        metavar="P",
+        help="NUTS; default: 0.9, or 0.65 on a large graph",
+    )
+    add(
+        "--max-treedepth",
+        type=whole(1),
+        metavar="N",
+        help="NUTS; default: 10, or 7 on a large graph",
+    )
     add(
         "--scales",
         type=assignment(positive),

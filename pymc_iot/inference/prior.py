@@ -38,7 +38,7 @@ def _under_potentials(
     smooth, seed = why_no_gradient(model) is None, np.random.SeedSequence(rng.integers(2**63))
     space = Space(model, box=not smooth, only=[*free, *potentials])
     if smooth:
-        run = run_nuts(space, Schedule(count, 400, 1, 1, 1, False), seed, Checkpoint(), 0.9, None)
+        run = run_nuts(space, Schedule(count, 400, 1, 1, 1, False), seed, Checkpoint(), None, None)
     else:
         run = Metropolis(space, Schedule(count, 20_000, 50, 1, 1, False), seed).run(Checkpoint())
     values = evaluate_draws(space.express(free), space.unpack(run.kept.positions[0]))

@@ -18,7 +18,7 @@ from pymc_iot.inference.checkpoint import Checkpoint, saved_identity
 from pymc_iot.inference.gravity_posterior import gravity_of, spares_nuts, takes_hours
 from pymc_iot.inference.laplace import run_laplace
 from pymc_iot.inference.metropolis.sampler import Metropolis
-from pymc_iot.inference.nuts.sampler import run_nuts
+from pymc_iot.inference.nuts.sampler import KINKED_THINNING, is_large_graph, run_nuts
 from pymc_iot.inference.options import Seed, chosen_model, count, seed_sequence, uses_gradient
 from pymc_iot.inference.run import Schedule
 from pymc_iot.inference.space import Space
@@ -26,9 +26,6 @@ from pymc_iot.resources import check_memory, usable_cores
 from pymc_iot.waiting import announced
 
 logger = logging.getLogger(__name__)
-
-
-TARGET_ACCEPT = 0.9
 
 
 def _nuts_thinning(model: pm.Model) -> int:
@@ -47,7 +44,7 @@ def sample(
     thin: int | None = None,
     scales: Mapping[str, float] | None = None,
     *,
-    target_accept: float = TARGET_ACCEPT,
+    target_accept: float | None = None,
     max_treedepth: int | None = None,
     temperatures: int = 1,
     initvals: Mapping[str, Any] | None = None,
@@ -79,13 +76,14 @@ def sample(
         (the attribute ``pareto_k``), and ignores `tune`, `thin` and `checkpoint`. "auto" is that
         for a linear cost on more than 500,000 cells. Beyond 500 places, `draws` is 250 by default.
     thin : int, optional
-        Steps for each kept draw. By default 1 if `draws` is given. Otherwise it is 100 for
-        Metropolis, 3 for NUTS on a panel with several reports, and else 1.
+        Steps for each kept draw. By default 4 for NUTS on a large graph, unless `target_accept` is
+        given. Elsewhere it is 1 if `draws` is given, and otherwise 100 for Metropolis, 3 for NUTS
+        on a panel with several reports, and else 1.
     scales : mapping, optional
         Fixed proposal standard deviations, such as ``{"u": 0.02, "v": 0.02, "f": 0.04}``. Blocks
         that are not named are tuned during warm-up, afresh for each chain.
-    target_accept : float, default 0.9
-        For NUTS. Raise it if there are divergences.
+    target_accept : float, optional
+        For NUTS: by default 0.9, or 0.65 on a large graph. Raise it if there are divergences.
     max_treedepth : int, optional
         For NUTS: a draw takes at most 2 to this power steps. By default 10, or 7 on large graphs.
     temperatures : int, default 1
@@ -117,7 +115,7 @@ def sample(
     (2, 100, 6)
     """
     finish.check_data(model := chosen_model(model))
-    if not 0 < target_accept < 1:
+    if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
     gravity = None
     if scales is None and temperatures == 1:
@@ -149,7 +147,13 @@ def sample(
     nuts = gravity is not None or uses_gradient(model, method, smooth, needs_steps)
     if max_treedepth is not None:
         max_treedepth = count(max_treedepth, "max_treedepth", 1)
-    if thin is None:
+    if tune is not None and not laplace:
+        tune = count(tune, "tune", 10 if nuts else 0)
+    reduced = gravity and structured.Reduced(model, gravity, jacobian=True)
+    space = reduced.space if reduced else Space(model, box=not nuts, initvals=initvals)
+    if thin is None and nuts and not (laplace or target_accept) and is_large_graph(space, tune):
+        thin = KINKED_THINNING
+    elif thin is None:
         thin = 1 if draws or laplace else _nuts_thinning(model) if nuts else 100
     thin = count(thin, "thin", 1)
     draws = count((1000 if nuts else 2000) if draws is None else draws, "draws", 1)
@@ -157,7 +161,7 @@ def sample(
         tune = 1000 if nuts else max(1000, 3 * draws * thin // 2)
     schedule = Schedule(
         draws=draws,
-        tune=0 if laplace else count(tune, "tune", 10 if nuts else 0),
+        tune=0 if laplace else tune,
         thin=thin,
         chains=count(chains, "chains", 1),
         cores=min(chains, usable_cores() if cores is None else count(cores, "cores", 1)),
@@ -165,11 +169,9 @@ def sample(
     )
     seed = seed_sequence(random_seed)
     chain_seed, prior_seed = seed.spawn(2)
-    if reduced := gravity and structured.Reduced(model, gravity, jacobian=True):
-        space = reduced.space
+    if reduced:
         check_memory(2 * reduced.gravity.effects.size, draws, chains)
     else:
-        space = Space(model, box=not nuts, initvals=initvals)
         check_memory(groups.values_per_draw(space), schedule.steps if nuts else draws, chains)
 
     identity = {
@@ -186,7 +188,7 @@ def sample(
         elif laplace:
             run = run_laplace(space, schedule, chain_seed)
         elif nuts:
-            run = run_nuts(space, schedule, chain_seed, saves, float(target_accept), max_treedepth)
+            run = run_nuts(space, schedule, chain_seed, saves, target_accept, max_treedepth)
         else:
             run = Metropolis(space, schedule, chain_seed, scales, temperatures).run(saves)
         run.attrs |= {

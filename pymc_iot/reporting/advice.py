@@ -81,6 +81,7 @@ def _run_longer(study: Study) -> Advice:
     tune, thin = int(study.attrs.get("tuning_steps", 0)), int(study.attrs.get("thin", 1))
     if study.used_nuts:
         numbers = {"draws": max(4 * draws, 1000), "tune": max(2 * tune, 1000)}
+        numbers |= {"thin": thin} if thin > 1 else {}  # Or giving the draws could switch it off.
     else:
         thin = max(100, math.ceil(4 * draws * thin / 2000))
         numbers = {"draws": 2000, "thin": thin, "tune": max(tune, 3000 * thin)}

@@ -25,8 +25,12 @@ from pymc_iot.inference.space import Space
 
 logger = logging.getLogger(__name__)
 
+TARGET_ACCEPT = 0.9
 ANNEAL_FROM = 500
 """A shorter warm-up than this asks for speed, and is not annealed."""
+KINKED_ACCEPT, KINKED_THINNING = 0.65, 4
+"""Across a kink, a leapfrog step's error shrinks only in proportion to the step, so a high
+acceptance rate is dear. Four draws at 0.65 cost about as much as one at 0.9, and mix far better."""
 OFTEN_DEEPEST = 0.05
 """The share of draws at the largest tree depth that is worth a message."""
 
@@ -54,6 +58,12 @@ def needs_gradient(method: str, reason: str) -> InputError:
         f"Method {method!r} needs a gradient, but {reason}. Use method 'metropolis', "
         "or the Sinkhorn solver."
     )
+
+
+def is_large_graph(space: Space, tune: int | None) -> bool:
+    """Whether its chains are annealed, and take long steps. A `tune` of None is the default."""
+    is_unhurried = tune is None or tune >= ANNEAL_FROM
+    return space.size > LARGE and is_unhurried and is_rugged(space.model)
 
 
 def differentiated(
@@ -100,10 +110,11 @@ def run_nuts(
     schedule: Schedule,
     seed: np.random.SeedSequence,
     checkpoint: Checkpoint,
-    target_accept: float,
+    target_accept: float | None,
     max_treedepth: int | None,
 ) -> Run:
-    anneal = space.size > LARGE and schedule.tune >= ANNEAL_FROM and is_rugged(space.model)
+    anneal = is_large_graph(space, schedule.tune)
+    target_accept = float(target_accept or (KINKED_ACCEPT if anneal else TARGET_ACCEPT))
     # Kinks force small steps, and the longest paths then cost far more than they bring.
     depth = max_treedepth or (7 if anneal else 10)
     weight = pytensor.shared(np.ones(())) if anneal else None
@@ -119,7 +130,8 @@ def run_nuts(
         return space.start(np.random.default_rng(chain_seed), logp)
 
     def move(x: np.ndarray, stage_seed: int) -> tuple[np.ndarray, float]:
-        rows = target.short_run(lambda _: x, stage_seed, draws=60, tune=60, maxdepth=6)
+        stage = {"draws": 60, "tune": 60, "maxdepth": 6, "target_accept": KINKED_ACCEPT}
+        rows = target.short_run(lambda _: x, stage_seed, 1, **stage)
         return rows["x"][-1], rows["lp"].mean()
 
     level = logp(fresh_start(0))  # An impossible model fails here, with our message.
