@@ -44,10 +44,13 @@ def scoring_draws(fit: Fit, values: int) -> Fit:
     return fit if _is_stored(fit) else affordable(fit, values, least=400)
 
 
-def log_likelihood_batches(fit: Fit) -> Iterator[np.ndarray]:
-    """The log-likelihood, with a row for each draw and a column for each scored cell."""
+def log_likelihood_batches(fit: Fit, by_cell: bool = True) -> Iterator[np.ndarray]:
+    """The log-likelihood, with a row for each draw and a column for each scored cell.
+
+    Without `by_cell`, the columns may already have been summed.
+    """
     if not _is_stored(fit):
-        yield from (x.reshape(len(x), -1) for x in fit.log_likelihood())
+        yield from (x.reshape(len(x), -1) for x in fit.log_likelihood(by_cell))
         return
     stored = fit.idata["log_likelihood"].to_dataset()["flow"]
     if any(not stored[dim].equals(fit.draws[dim]) for dim in SAMPLE_DIMS):

@@ -121,7 +121,7 @@ def prior_sensitivity(idata: Result) -> pd.DataFrame:
     draws = pd.concat(frames.values(), axis=1)
     kinds = [kind for kind, frame in frames.items() for _ in frame]
     scaled = sum((x for name, x in priors.items() if _is_top_level(fit, name)), np.zeros(fit.count))
-    sums = (batch.sum(axis=1) for batch in log_likelihood_batches(fit))
+    sums = (batch.sum(axis=1) for batch in log_likelihood_batches(fit, by_cell=False))
     prior = _power_scaled(draws.to_numpy(), scaled)
     likelihood = _power_scaled(draws.to_numpy(), joined(sums, fit.count))
     flat = {name for name, density in priors.items() if np.ptp(density) < 1e-9}

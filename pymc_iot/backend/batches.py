@@ -134,6 +134,7 @@ def _is_thread_safe(outputs: Sequence[Variable]) -> bool:
     ops = (getattr(x.op, "core_op", x.op) for x in toposort(outputs))
     homes = (
         "pytensor.tensor.",
+        "pytensor.gradient",
         "pytensor.raise_op",
         "pytensor.compile.ops",
         "pymc.",

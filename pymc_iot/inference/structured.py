@@ -62,7 +62,9 @@ def _unconstrained(model: pm.Model, effects: dict[str, np.ndarray]) -> dict[str,
     return effects | dict(zip(EFFECTS, evaluate(forward), strict=True))
 
 
-def _margins(gravity: Gravity, moves: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+def _margins(
+    gravity: Gravity, moves: np.ndarray, rng: np.random.Generator, threads: int
+) -> dict[str, Any]:
     if gravity.table.is_large:
         totals = Totals(gravity, moves, rng)
         return totals.effects() | totals.margins()
@@ -71,7 +73,7 @@ def _margins(gravity: Gravity, moves: np.ndarray, rng: np.random.Generator) -> d
         gravity.margin_error(moves) > NEGLIGIBLE * np.quantile(gravity.precisions, 0.9) ** -0.5
     )
     parts = min(1 + matters * (len(moves) * gravity.mean.size // MOST_KEPT), len(moves) // 10 + 1)
-    found = [Totals(gravity, x, rng).effects() for x in np.array_split(moves, parts)]
+    found = [Totals(gravity, x, rng, threads).effects() for x in np.array_split(moves, parts)]
     return {name: np.concatenate([x[name] for x in found]) for name in found[0]}
 
 
@@ -95,7 +97,7 @@ def with_margins(
     if is_large and gravity.margin_error(centre[None]) > NEGLIGIBLE / 10:
         # A prior holds the cost too far from the regression's for the margins to follow it there.
         gravity, moves = gravity.about(gravity.point + centre), moves - centre
-    found = _margins(gravity, moves, rng)
+    found = _margins(gravity, moves, rng, schedule.cores)
     run.attrs |= {
         "margins_eliminated": 1,
         "large_table": int(is_large),

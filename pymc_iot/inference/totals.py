@@ -1,5 +1,7 @@
 """Draw a gravity model's effects, by drawing each place's totals and scaling the table to them."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from pymc_iot.gravity.blocks import Rows, by_blocks, ratio
@@ -11,6 +13,7 @@ MOST_WORK = 2e10
 """Sweeps times draws times cells."""
 MOST_KEPT = 5_000_000
 """Up to about this many draws times cells, each draw is scaled with its own cost."""
+SCALED_TOGETHER = 250
 GRID = np.sinh(np.linspace(-3.5, 3.5, 281))
 
 
@@ -45,6 +48,13 @@ def _times(factors: np.ndarray, tables: np.ndarray) -> np.ndarray:
     return factors @ tables if tables.ndim == 3 else (factors[..., None, :] @ tables)[..., 0, :]
 
 
+def _towards(target: np.ndarray, fitted: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """The factors that take the fitted sums to `target` times the regression's."""
+    if fitted.min() > 0:  # A masked division is several times slower.
+        return target * (sums / fitted)
+    return target * np.divide(sums, fitted, out=np.ones_like(fitted), where=fitted > 0)
+
+
 class Totals:
     """Factors on the regression's rows and columns, for each row of `moves` in the coordinates.
 
@@ -53,7 +63,7 @@ class Totals:
     """
 
     def __init__(
-        self, gravity: Gravity, moves: np.ndarray, rng: np.random.Generator | None
+        self, gravity: Gravity, moves: np.ndarray, rng: np.random.Generator | None, threads: int = 1
     ) -> None:
         self.gravity, self.moves, mean = gravity, moves, gravity.mean
         self.dtype = np.float32 if gravity.table.is_large and rng else np.float64
@@ -79,25 +89,33 @@ class Totals:
         if is_exact and gravity.slopes is not None:
             shifts = np.einsum("dk,ksij->sdij", -moves, gravity.slopes).clip(-50, 50)
             weights = weights[:, None] * np.exp(shifts)
-        stay = np.diagonal(weights, axis1=-2, axis2=-1).reshape(len(mean), -1, min(mean.shape[1:]))
+        sweeps = int(np.clip(MOST_WORK / mean.size / len(moves), FEWEST_SWEEPS, SWEEPS))
 
-        def towards(target: np.ndarray, fitted: np.ndarray, sums: np.ndarray) -> np.ndarray:
-            return target * np.divide(sums, fitted, out=np.ones_like(fitted), where=fitted > 0)
+        def scaled(at: slice) -> tuple[np.ndarray, ...]:
+            """These draws' factors on the rows and on the columns, and their rows' sums."""
+            tables = weights[:, at] if is_exact else weights
+            stay = np.diagonal(tables, 0, -2, -1).reshape(len(mean), -1, min(mean.shape[1:]))
+            targets = by_row[:, at], by_column[:, at]
+            rows, columns, out = targets[0], np.ones_like(targets[1]), sent
+            for _ in range(sweeps):
+                if is_counts and rng:
+                    first, second = (x[:, rng.permutation(len(moves))] for x in targets)
+                    targets = first, second
+                back = _times(rows, tables)
+                found = _towards(targets[1], back, received)
+                if balances is not None:
+                    now = ratio(rows * (out - stay * columns), columns * (back - stay * rows), 1)
+                    balanced = columns * np.sqrt(ratio(now, wanted[:, at], 1).clip(1e-2, 1e2))
+                    found = np.where(balances[:, None] > 0, balanced, found).astype(self.dtype)
+                out = _times(columns := found, tables.mT)
+                rows = _towards(targets[0], out, sent)
+            return rows, columns, out
 
-        rows, columns = by_row, np.ones_like(by_column)
-        out = sent
-        for _ in range(int(np.clip(MOST_WORK / mean.size / len(moves), FEWEST_SWEEPS, SWEEPS))):
-            if is_counts and rng:
-                by_row, by_column = (x[:, rng.permutation(len(moves))] for x in (by_row, by_column))
-            back = _times(rows, weights)
-            scaled = towards(by_column, back, received)
-            if balances is not None:
-                now = ratio(rows * (out - stay * columns), columns * (back - stay * rows), 1)
-                balanced = columns * np.sqrt(ratio(now, wanted, 1).clip(1e-2, 1e2))
-                scaled = np.where(balances[:, None] > 0, balanced, scaled).astype(self.dtype)
-            out = _times(columns := scaled, weights.mT)
-            rows = towards(by_row, out, sent)
-        self.rows, self.columns, self._out = rows, columns, out
+        # A few draws stay in the cache through all their sweeps. Counts swap their targets.
+        length = len(moves) if is_counts or gravity.table.is_large else SCALED_TOGETHER
+        with ThreadPoolExecutor(threads) as pool:
+            parts = pool.map(scaled, (slice(k, k + length) for k in range(0, len(moves), length)))
+            self.rows, self.columns, self._out = map(np.hstack, zip(*parts, strict=True))
         self._weights = weights if gravity.slopes is None and not gravity.table.has_gaps else None
 
     @property

@@ -11,6 +11,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pymc_iot.backend.batches import evaluate_batches
+from pymc_iot.backend.distributions import summed
 from pymc_iot.errors import InputError
 from pymc_iot.formats import SAMPLE_DIMS, check_format
 from pymc_iot.model.assembly import Assembly
@@ -136,8 +137,8 @@ class Fit:
         dims = self.table.flows.dims
         return self.label(values, dims[len(dims) + 1 - values.ndim :]).rename(name)
 
-    def log_likelihood(self) -> Iterator[np.ndarray]:
-        """Of each scored cell, laid out as ``flow`` is, a few draws at a time."""
+    def log_likelihood(self, by_cell: bool = True) -> Iterator[np.ndarray]:
+        """Of each scored cell, laid out as ``flow`` is, or their sum; a few draws at a time."""
         held, total = {}, pt.dscalar()
         for name in getattr(self.assembly.likelihood, "references", ()):
             values = self.values(name)
@@ -145,6 +146,7 @@ class Fit:
         given = {"total density": self.values(NAME)} if NAME in self.draws else {}
         other = copy(self)
         term = self.assembly.log_likelihood(held, total if given else None)
+        term = term if by_cell else summed(term)
         other.terms = self.terms | {"log likelihood": term, "total density": total}
         return (batch for (batch,) in other.batches("log likelihood", given=given))
 
