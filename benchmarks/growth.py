@@ -30,6 +30,7 @@ def main() -> None:
     print("places    cells     time    steps   memory   (relative to 60 places)")
     for n, row in rows.items():
         print(f"{n:6}" + "".join(f"{x:9.1f}" for x in row / rows[60]))
+    print("Peak MB:", ", ".join(f"{row[-1] / 1e6:.0f}" for row in rows.values()))
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ class Gravity:
     effect_slopes: np.ndarray
     """How they follow each coordinate, to leave the totals as they are."""
     slopes: np.ndarray | None
-    """What is then left of the cost's slopes. A large table does without."""
+    """What is then left of the cost's slopes. A large table does without, but for NUTS."""
     axes: np.ndarray
     slope_variances: np.ndarray
     """Along each of those axes, the mean square of what is left, over each place's flows."""
@@ -67,6 +67,11 @@ class Gravity:
     @property
     def table(self) -> Table:
         return self.spec.table
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether the margins follow the cost only to second order, which makes no more tables."""
+        return self.slopes is None
 
     def growth(self, moves: np.ndarray) -> np.ndarray:
         """What `effect_slopes` leave in the log of each total: (strata, moves, places)."""
@@ -99,7 +104,9 @@ class Gravity:
             return np.concatenate([(x + x**2 / 2 - np.expm1(x)) @ means for x in shifts])
 
 
-def _from(spec: Specification, fit: PoissonFit, coordinates: Variable, **rest: Any) -> Gravity:
+def _from(
+    spec: Specification, fit: PoissonFit, coordinates: Variable, is_brief: bool, **rest: Any
+) -> Gravity:
     return Gravity(
         spec,
         coordinates,
@@ -109,7 +116,7 @@ def _from(spec: Specification, fit: PoissonFit, coordinates: Variable, **rest: A
         mean=fit.mean,
         effects=fit.effects,
         effect_slopes=fit.effect_slopes,
-        slopes=None if spec.table.is_large else fit.slopes,
+        slopes=None if is_brief else fit.slopes,
         axes=fit.information @ fit.basis,
         slope_variances=fit.slope_variances(),
         spread=spec.noise.size_spread(spec.table),
@@ -137,10 +144,12 @@ def _of_counts(spec: Specification, cost: Linearised, inputs: Inputs) -> Gravity
         cells = np.searchsorted(chances.cumsum(), marks)
         means, slopes = means[cells] / (SAMPLED_CELLS * chances[cells]), slopes[:, cells]
     rest = {"precisions": margins(fit.weights), "balances": None, "cells": (means, slopes)}
-    return _from(spec, fit, coordinates, evidence=evidence, **rest)
+    return _from(spec, fit, coordinates, table.is_large, evidence=evidence, **rest)
 
 
-def _of_statistics(spec: Specification, statistics: Any, inputs: Inputs) -> Gravity | None:
+def _of_statistics(
+    spec: Specification, statistics: Any, inputs: Inputs, is_brief: bool
+) -> Gravity | None:
     if not (statistics.cost.is_linear and statistics.cost.size):
         return None
     outflows, inflows, balances = statistics.total_precisions
@@ -149,6 +158,7 @@ def _of_statistics(spec: Specification, statistics: Any, inputs: Inputs) -> Grav
         spec,
         statistics.fit,
         statistics.cost.coordinates.symbolic(inputs),
+        is_brief,
         evidence=pt.as_tensor(evidence),
         precisions=np.concatenate([outflows, inflows], axis=1),
         balances=balances if balances.any() else None,
@@ -158,10 +168,7 @@ def _of_statistics(spec: Specification, statistics: Any, inputs: Inputs) -> Grav
     log_kernel, effect_slopes, slopes = statistics.orthogonalised
     slopes = slopes - in_cells(effect_slopes, len(spec.table.origins))
     totals = margins(statistics.mean * statistics.seen)
-    if (
-        spec.table.is_large
-        or (effects := Scaler()(np.exp(log_kernel) * statistics.seen, totals)) is None
-    ):
+    if is_brief or (effects := Scaler()(np.exp(log_kernel) * statistics.seen, totals)) is None:
         return None
     mean = np.exp(log_kernel + in_cells(effects, len(spec.table.origins)))
     weights, axes = mean * statistics.seen, np.eye(len(slopes))
@@ -199,13 +206,14 @@ def gravity_cells(model: pm.Model) -> int:
     return likelihood.table.seen.size if own.isdisjoint(ancestors(added)) else 0
 
 
-def gravity_of(model: pm.Model) -> Gravity | None:
+def gravity_of(model: pm.Model, for_nuts: bool = False) -> Gravity | None:
     if not gravity_cells(model):
         return None
     likelihood, inputs = carried_by(model["flow"])
     spec, cost = likelihood.gravity
     if isinstance(likelihood, QuasiLikelihood):
-        return _of_statistics(spec, likelihood.statistics(likelihood.held_in(inputs)), inputs)
+        statistics = likelihood.statistics(likelihood.held_in(inputs))
+        return _of_statistics(spec, statistics, inputs, spec.table.is_large and not for_nuts)
     return _of_counts(spec, cost.holding(fixed_values(inputs, cost.references)), inputs)
 
 
@@ -218,13 +226,14 @@ def takes_hours(model: pm.Model) -> bool:
 def spares_nuts(model: pm.Model) -> bool:
     """Whether NUTS should leave the margins to be drawn from their totals.
 
-    A small table is sampled whole in seconds, and a place with no data has no total. On a large
-    one the margins follow the cost only to second order, and NUTS is the remedy for that. Totals
-    that are taken as known hold the effects to a narrow, curved ridge, along which NUTS is slow
-    unless they are few.
+    A small table is sampled whole in seconds, and a place with no data has no total. On the
+    largest, the totals are not orthogonal to the cost. Totals that are taken as known hold the
+    effects to a narrow, curved ridge, along which NUTS is slow unless they are few.
     """
     likelihood = carried_by(model["flow"])[0] if gravity_cells(model) else None
-    if not isinstance(likelihood, QuasiLikelihood) or likelihood.table.is_large:
+    if not isinstance(likelihood, QuasiLikelihood):
+        return False
+    if likelihood.table.allowed.size > factors.MOST_ORTHOGONALISED:
         return False
     seen = likelihood.table.seen
     rows, columns = seen.any(-1), seen.any(-2)

@@ -74,7 +74,7 @@ def sample(
         `temperatures` and `checkpoint` is given. Otherwise it is the paper's block Metropolis.
         "laplace" draws from a normal distribution at the mode, checks that by importance weights
         (the attribute ``pareto_k``), and ignores `tune`, `thin` and `checkpoint`. "auto" is that
-        for a linear cost on more than 500,000 cells. Beyond 500 places, `draws` is 250 by default.
+        for a linear cost on more than 500,000 cells. Beyond 500 places, it draws 250 by default.
     thin : int, optional
         Steps for each kept draw. By default 4 for NUTS on a large graph, unless `target_accept` is
         given. Elsewhere it is 1 if `draws` is given, and otherwise 100 for Metropolis, 3 for NUTS
@@ -127,8 +127,8 @@ def sample(
             )
         wants_nuts = method == "nuts" or (method == "auto" and checkpoint is None)
         if method == "laplace" or (wants_nuts and not initvals and spares_nuts(model)):
-            gravity = gravity_of(model)
-    if gravity is not None and gravity.table.is_large and draws is None:
+            gravity = gravity_of(model, for_nuts=wants_nuts)
+    if gravity is not None and gravity.is_brief and draws is None:
         draws = structured.LARGE_DRAWS
     saved, laplace = {}, method == "laplace"
     if laplace:
@@ -198,7 +198,7 @@ def sample(
         }
     rng = np.random.default_rng(prior_seed)
     with announced("Computing what follows from the draws, and checking them.", shown=progressbar):
-        with threadpool_limits(None if reduced and reduced.gravity.table.is_large else 1):
+        with threadpool_limits(None if reduced and reduced.gravity.is_brief else 1):
             if reduced:
                 idata = structured.with_margins(reduced, schedule, run, rng, extras)
             else:

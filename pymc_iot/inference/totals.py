@@ -1,9 +1,11 @@
 """Draw a gravity model's effects, by drawing each place's totals and scaling the table to them."""
 
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
+from pymc_iot.backend.batches import CACHED_VALUES
 from pymc_iot.gravity.blocks import Rows, by_blocks, ratio
 from pymc_iot.gravity.effects import zero_sum
 from pymc_iot.inference.gravity_posterior import Gravity
@@ -30,7 +32,7 @@ def _log_factors(gravity: Gravity, count: int, rng: np.random.Generator | None) 
         mode += ((-precision * np.expm1(mode) - prior * effects) / curvature).clip(-1, 1)
     if rng is None:
         return mode[:, None]
-    found = np.empty((*mode.shape, count), np.float32 if gravity.table.is_large else float)
+    found = np.empty((*mode.shape, count), np.float32 if gravity.is_brief else float)
     # Where the prior is next to nothing beside the likelihood, the total is a gamma variable.
     for at in zip(*np.nonzero(plain := curvature > 30 * prior), strict=True):
         found[at] = mode[at] + np.log(rng.standard_gamma(curvature[at], count) / curvature[at])
@@ -46,6 +48,14 @@ def _log_factors(gravity: Gravity, count: int, rng: np.random.Generator | None) 
 def _times(factors: np.ndarray, tables: np.ndarray) -> np.ndarray:
     """Column sums after scaling the rows, of one table for all draws or of one for each."""
     return factors @ tables if tables.ndim == 3 else (factors[..., None, :] @ tables)[..., 0, :]
+
+
+def _moved(weights: np.ndarray, slopes: Any, moves: np.ndarray) -> np.ndarray:
+    """The table at each draw's own cost: (strata, draws, origins, destinations)."""
+    tables = np.einsum("dk,ksij->sdij", -moves, slopes)
+    np.exp(tables.clip(-50, 50, out=tables), out=tables)
+    tables *= weights[:, None]
+    return tables
 
 
 def _towards(target: np.ndarray, fitted: np.ndarray, sums: np.ndarray) -> np.ndarray:
@@ -66,7 +76,7 @@ class Totals:
         self, gravity: Gravity, moves: np.ndarray, rng: np.random.Generator | None, threads: int = 1
     ) -> None:
         self.gravity, self.moves, mean = gravity, moves, gravity.mean
-        self.dtype = np.float32 if gravity.table.is_large and rng else np.float64
+        self.dtype = np.float32 if gravity.is_brief and rng else np.float64
         self.unit = (
             gravity.table.counted.reshape(mean.shape).sum(axis=(1, 2), keepdims=True)
             / mean.shape[1]
@@ -86,14 +96,11 @@ class Totals:
             wanted = usual * np.exp(noise * ratio(1, np.sqrt(balances))[:, None])
         elif not is_counts:
             by_column = by_column * ((by_row @ sent.mT) / (by_column @ received.mT))
-        if is_exact and gravity.slopes is not None:
-            shifts = np.einsum("dk,ksij->sdij", -moves, gravity.slopes).clip(-50, 50)
-            weights = weights[:, None] * np.exp(shifts)
         sweeps = int(np.clip(MOST_WORK / mean.size / len(moves), FEWEST_SWEEPS, SWEEPS))
 
         def scaled(at: slice) -> tuple[np.ndarray, ...]:
             """These draws' factors on the rows and on the columns, and their rows' sums."""
-            tables = weights[:, at] if is_exact else weights
+            tables = _moved(weights, gravity.slopes, moves[at]) if is_exact else weights
             stay = np.diagonal(tables, 0, -2, -1).reshape(len(mean), -1, min(mean.shape[1:]))
             targets = by_row[:, at], by_column[:, at]
             rows, columns, out = targets[0], np.ones_like(targets[1]), sent
@@ -112,7 +119,10 @@ class Totals:
             return rows, columns, out
 
         # A few draws stay in the cache through all their sweeps. Counts swap their targets.
-        length = len(moves) if is_counts or gravity.table.is_large else SCALED_TOGETHER
+        length = (
+            min(SCALED_TOGETHER, 1 + CACHED_VALUES // mean.size) if is_exact else SCALED_TOGETHER
+        )
+        length = len(moves) if is_counts or gravity.is_brief else length
         with ThreadPoolExecutor(threads) as pool:
             parts = pool.map(scaled, (slice(k, k + length) for k in range(0, len(moves), length)))
             self.rows, self.columns, self._out = map(np.hstack, zip(*parts, strict=True))
