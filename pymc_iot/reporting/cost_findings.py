@@ -89,13 +89,14 @@ def round_step(values: np.ndarray) -> float:
 def step_of(study: Study, parameter: str, covariate: str) -> Step:
     labels = study.posterior[study.posterior[parameter].dims[-1]].values.tolist()
     stack: Any = study.declared[parameter].covariates
-    values = stack[labels.index(covariate)][..., study.table.allowed]
-    layers = values.reshape(-1, values.shape[-1])
+    values, allowed = stack[labels.index(covariate)], study.table.allowed
+    values = values[np.broadcast_to(allowed, values.shape)]  # A mask of its own shape is leanest.
+    layers = values.reshape(-1, allowed.sum())
     is_within = study.has_pair_effects and bool(np.ptp(layers, axis=0).any())
     size, name = round_step(values), f"“{covariate}”"
     short, state = f"{words.number(size, 1)} more", f"is higher by {words.number(size, 1)}"
     subject = f"pairs where {name} {state} have"
-    if np.isin(values, (0, 1)).all():
+    if ((values == 0) | (values == 1)).all():
         size, short, state = 1.0, "1 rather than 0", "is 1 rather than 0"
         subject = f"pairs where {name} {state} have"
     elif logged := LOGGED.fullmatch(covariate):

@@ -121,6 +121,23 @@ def test_us_commuting():
 
 
 @pytest.mark.slow
+def test_nuts_is_spared_the_margins_beyond_500_places_and_keeps_its_variables():
+    rng = np.random.default_rng(0)
+    x, sizes = rng.normal(size=(505, 505)), rng.normal(size=505)
+    flows = rng.poisson(np.exp(2 + sizes[:, None] + sizes - x / 2) * rng.gamma(3, 1 / 3, x.shape))
+    np.fill_diagonal(flows, 0)
+    model = iot.build_model(flows, iot.LinearCost({"x": x}))
+    idata = iot.sample(model, 200, 200, 2, **QUIET)
+    assert idata.attrs["method"] == "nuts" and idata.attrs["margins_eliminated"]
+    assert set(idata.posterior) == {x.name for x in model.free_RVs + model.deterministics}
+    beta, p = idata.posterior["beta"], idata.posterior["p"]
+    assert abs(beta.mean() - 0.5) < 4 * beta.std() < 0.03
+    # The shares are centred on the table's own, up to the Monte Carlo error of 400 draws.
+    gaps = (p.mean(DRAWS) - flows.sum(axis=1) / flows.sum()) / p.std(DRAWS)
+    assert gaps.std() < 2 / 400**0.5
+
+
+@pytest.mark.slow
 def test_nuts_with_the_margins_eliminated_agrees_with_nuts_on_everything(monkeypatch):
     flows, facts, _ = intervals.simulated("policy", 8, 0)
     flows, policy = (

@@ -64,6 +64,12 @@ def test_divergences_and_failed_solves(mixed):
     assert assess(Study(idata)).flags == {"--target-accept": "0.99"}
 
 
+def test_a_longer_run_keeps_its_thinning(mixed):
+    mixed.attrs["thin"] = 3
+    mixed["posterior"]["alpha"].values[0] *= 3
+    assert assess(Study(mixed)).flags["--thin"] == "3"
+
+
 def test_a_fit_that_misses_the_total_is_refused(mixed):
     mixed["posterior"]["total"].values[:] *= 3
     assert assess(Study(mixed)).answer == "No: the model does not suit the data."

@@ -2,6 +2,7 @@
 
 import logging
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -76,3 +77,36 @@ def test_a_stray_chain_is_drawn_again_and_said_to_be(mass, again, monkeypatch, c
     assert idata.attrs["chains_run_again"] == caplog.text.count("Running it again") == again
     assert idata.posterior["x"].shape == (3, 500)
     assert (idata.posterior["x"].mean("draw") > 30).sum() == 1 - again
+
+
+@pytest.mark.parametrize(
+    ("given", "accept", "thin"),
+    [
+        ({}, 0.65, 4),
+        ({"target_accept": 0.95}, 0.95, 1),
+        ({"thin": 2}, 0.65, 2),
+        ({"tune": 200}, 0.9, 1),
+    ],
+)
+def test_long_steps_come_with_thinning_and_give_the_posterior(given, accept, thin, monkeypatch):
+    monkeypatch.setattr(sampler, "LARGE", 0)
+    monkeypatch.setattr(sampler, "is_rugged", lambda _: True)
+    monkeypatch.setattr(sampler, "cool", lambda points, *_: points)
+    with pm.Model() as model:
+        pm.Potential("kinks", -abs(pm.Flat("x", shape=10)).sum())
+    idata = iot.sample(
+        model, 500, chains=2, random_seed=1, progressbar=False, extras=False, **given
+    )
+    assert (idata.attrs["target_accept"], idata.attrs["thin"]) == (accept, thin)
+    sizes = abs(idata.posterior["x"]).mean("x_dim_0")
+    assert sizes.shape == (2, 500)
+    assert abs(sizes.mean() - 1) < 4 * az.mcse(sizes.values)
+
+
+def test_a_model_with_no_likelihood_is_not_annealed(monkeypatch):
+    monkeypatch.setattr(sampler, "LARGE", 0)
+    with pm.Model() as model:
+        lengths = iot.ops.shortest_paths(pm.LogNormal("f", shape=2), [(0, 1), (1, 0)])
+        pm.Normal("x", lengths[0, 1])
+    idata = iot.sample(model, 20, 500, 1, random_seed=1, progressbar=False, extras=False)
+    assert not idata.attrs["annealed"] and idata.posterior["x"].size == 20

@@ -63,7 +63,8 @@ def needs_gradient(method: str, reason: str) -> InputError:
 def is_large_graph(space: Space, tune: int | None) -> bool:
     """Whether its chains are annealed, and take long steps. A `tune` of None is the default."""
     is_unhurried = tune is None or tune >= ANNEAL_FROM
-    return space.size > LARGE and is_unhurried and is_rugged(space.model)
+    has_likelihood = bool(space.observed or space.potentials)
+    return space.size > LARGE and is_unhurried and has_likelihood and is_rugged(space.model)
 
 
 def differentiated(

@@ -67,6 +67,8 @@ class Linearised:
         self.graph, self.coordinates = graph, Coordinates(references, held)
         self.size, self.is_linear = self.coordinates.size, False
         self._at_zero = self(np.zeros(self.size))
+        if not self._at_zero.any():  # It then need not take a table's memory.
+            self._at_zero = np.broadcast_to(0.0, self._at_zero.shape)
         self._slopes = self._evaluated(np.eye(self.size)) - self._at_zero
         probed = self(probe := np.random.default_rng(0).normal(size=self.size))
 
