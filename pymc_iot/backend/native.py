@@ -104,7 +104,7 @@ class NativeFunction:
             raise RuntimeError("The C function gives another answer than the graph.")
 
     def _record(self, program: Any, example: list[np.ndarray]) -> None:
-        self._tape = Tape(self._shapes)
+        self._tape = Tape(self._shapes, len(program.nodes))
         outputs = trace(self._tape, program, [*self._tape.inputs, *self.data])
         self._adopt(program, example)
         self._connect(self._tape.finish(outputs), example)

@@ -11,8 +11,9 @@ from pymc_iot.backend import interpreter as code
 from pymc_iot.backend.adapter import Argument, describe_call
 from pymc_iot.backend.linking import ENTRY, OUTPUT_SIZE
 
-MOST_OPERANDS = 40_000
-"""A longer tape would run more slowly than the graph does once Numba has compiled it."""
+MOST_OPERANDS, OPERANDS_PER_NODE = 40_000, 200
+"""A tape that is longer than both allow would take about twice as long as Numba's code. A graph
+with more nodes is slower as such code too, and far slower to compile."""
 
 
 class CannotRecord(Exception):
@@ -47,7 +48,8 @@ class _Step:
 class Tape:
     """Values are NumPy arrays if they are known already, and otherwise `Moving`."""
 
-    def __init__(self, shapes: Sequence[tuple[int, ...]]) -> None:
+    def __init__(self, shapes: Sequence[tuple[int, ...]], nodes: int = 0) -> None:
+        self._longest = max(MOST_OPERANDS, OPERANDS_PER_NODE * nodes)
         self._constants: dict[int, int] = {}
         self._steps: dict[Any, _Step] = {}
         self._used = self._operands = 0
@@ -71,7 +73,7 @@ class Tape:
         key = operation, address, rows.shape, rows.tobytes()
         if key not in self._steps:
             self._operands += rows.size
-            if max(self._operands, self._used + len(self._constants)) > MOST_OPERANDS:
+            if max(self._operands, self._used + len(self._constants)) > self._longest:
                 raise CannotRecord("size")
             self._steps[key] = _Step(operation, rows, self._reserve(len(rows)), address)
         return Moving(self._steps[key].results.reshape(slots.shape[:-1]))
