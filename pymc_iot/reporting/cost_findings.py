@@ -44,9 +44,8 @@ def _value(row: Any) -> tuple[str, str]:
 
 def factor_of(row: Any, step: float = 1.0) -> tuple[float, float, float]:
     """What a cost in log flow multiplies the flow by, and the interval of that."""
-    mean, upper, lower = np.exp(
-        np.clip(-step * np.array([row.mean, row.lower, row.upper]), -700, 700)
-    )
+    logs = (-step * x for x in (row.mean, row.lower, row.upper))
+    mean, upper, lower = (math.exp(min(max(x, -700), 700)) for x in logs)
     return mean, min(lower, upper), max(lower, upper)
 
 

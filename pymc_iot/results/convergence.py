@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_iot.results.ranks import r_hat_and_bulk_ess
 from pymc_iot.tables.messages import listing
 
 MOST_R_HAT = 1.01
@@ -58,10 +59,8 @@ def _diagnostics(posterior: xr.Dataset, tails: bool) -> pd.DataFrame:
         values, columns = values[varies], dict.fromkeys(["r_hat", "ess_bulk", "ess_tail"], np.nan)
         if values.size and values.shape[2] >= FEWEST_DRAWS:
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                columns |= {
-                    "r_hat": array_stats.rhat(values) if values.shape[1] > 1 else np.nan,
-                    "ess_bulk": array_stats.ess(values, method="bulk"),
-                }
+                r_hat, columns["ess_bulk"] = r_hat_and_bulk_ess(values)
+                columns["r_hat"] = r_hat if values.shape[1] > 1 else np.nan
                 if tails:
                     columns["ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
         frames.append(pd.DataFrame(columns, np.array(element_names(array))[varies]))
