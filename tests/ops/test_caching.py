@@ -55,7 +55,7 @@ def test_company_damage_and_an_upgrade_cost_only_time(tmp_path):
     source = kernel.read_text()
     # The same values, returned in another layout.
     kernel.write_text(
-        source.replace("return shares, top", "return shares[::1, ::-1][:, ::-1], top")
+        source.replace("(logits.shape), log", "(logits.shape)[::1, ::-1][:, ::-1], log")
     )
     assert kernel.read_text() != source
     assert min(run()) == pytest.approx(min(expected))
