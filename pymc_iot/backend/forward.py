@@ -9,10 +9,8 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_iot.backend.batches import evaluate_batches
+from pymc_iot.backend.batches import Values, evaluate_batches
 from pymc_iot.backend.evaluation import evaluate, inner_program, is_generator, run_node
-
-type Values = dict[Variable, Any]
 
 
 def _takes_batches(op: RandomVariable, varying: bool) -> bool:

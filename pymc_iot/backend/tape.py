@@ -12,8 +12,8 @@ from pymc_iot.backend.adapter import Argument, describe_call
 from pymc_iot.backend.linking import ENTRY, OUTPUT_SIZE
 
 MOST_OPERANDS, OPERANDS_PER_NODE = 40_000, 200
-"""A tape that is longer than both allow would take about twice as long as Numba's code. A graph
-with more nodes is slower as such code too, and far slower to compile."""
+"""A tape's limit is a fixed number of operands or, if that is more, so many for each graph node.
+It then takes at most about twice as long as Numba's code, which many nodes make slow to compile."""
 
 
 class CannotRecord(Exception):

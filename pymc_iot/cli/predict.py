@@ -149,7 +149,7 @@ def show(fit: "Fit", frame: "pd.DataFrame", lines: list[str], output: Path | Non
     from pymc_iot.results.convergence import convergence
     from pymc_iot.tables.exporting import export
 
-    for problem in convergence(fit.idata, fit.hidden).problems:
+    for problem in convergence(fit.idata, fit.hidden, tails=False).problems:
         warnings.warn(f"{problem.finding} {problem.remedy}", FitWarning, stacklevel=1)
     if output:
         export(frame, output)

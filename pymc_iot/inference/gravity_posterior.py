@@ -51,7 +51,7 @@ class Gravity:
     effect_slopes: np.ndarray
     """How they follow each coordinate, to leave the totals as they are."""
     slopes: np.ndarray | None
-    """What is then left of the cost's slopes. A large table does without, but for NUTS."""
+    """What is then left of the cost's slopes. A large table keeps them only for NUTS."""
     axes: np.ndarray
     slope_variances: np.ndarray
     """Along each of those axes, the mean square of what is left, over each place's flows."""
@@ -69,8 +69,8 @@ class Gravity:
         return self.spec.table
 
     @property
-    def is_brief(self) -> bool:
-        """Whether the margins follow the cost only to second order, which makes no more tables."""
+    def is_second_order(self) -> bool:
+        """Whether the margins follow the cost only to second order, with no table for a draw."""
         return self.slopes is None
 
     def growth(self, moves: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ class Gravity:
 
 
 def _from(
-    spec: Specification, fit: PoissonFit, coordinates: Variable, is_brief: bool, **rest: Any
+    spec: Specification, fit: PoissonFit, coordinates: Variable, is_second_order: bool, **rest: Any
 ) -> Gravity:
     return Gravity(
         spec,
@@ -116,7 +116,7 @@ def _from(
         mean=fit.mean,
         effects=fit.effects,
         effect_slopes=fit.effect_slopes,
-        slopes=None if is_brief else fit.slopes,
+        slopes=None if is_second_order else fit.slopes,
         axes=fit.information @ fit.basis,
         slope_variances=fit.slope_variances(),
         spread=spec.noise.size_spread(spec.table),
@@ -148,7 +148,7 @@ def _of_counts(spec: Specification, cost: Linearised, inputs: Inputs) -> Gravity
 
 
 def _of_statistics(
-    spec: Specification, statistics: Any, inputs: Inputs, is_brief: bool
+    spec: Specification, statistics: Any, inputs: Inputs, is_second_order: bool
 ) -> Gravity | None:
     if not (statistics.cost.is_linear and statistics.cost.size):
         return None
@@ -158,7 +158,7 @@ def _of_statistics(
         spec,
         statistics.fit,
         statistics.cost.coordinates.symbolic(inputs),
-        is_brief,
+        is_second_order,
         evidence=pt.as_tensor(evidence),
         precisions=np.concatenate([outflows, inflows], axis=1),
         balances=balances if balances.any() else None,
@@ -168,7 +168,10 @@ def _of_statistics(
     log_kernel, effect_slopes, slopes = statistics.orthogonalised
     slopes = slopes - in_cells(effect_slopes, len(spec.table.origins))
     totals = margins(statistics.mean * statistics.seen)
-    if is_brief or (effects := Scaler()(np.exp(log_kernel) * statistics.seen, totals)) is None:
+    if (
+        is_second_order
+        or (effects := Scaler()(np.exp(log_kernel) * statistics.seen, totals)) is None
+    ):
         return None
     mean = np.exp(log_kernel + in_cells(effects, len(spec.table.origins)))
     weights, axes = mean * statistics.seen, np.eye(len(slopes))

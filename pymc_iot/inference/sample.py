@@ -128,7 +128,7 @@ def sample(
         wants_nuts = method == "nuts" or (method == "auto" and checkpoint is None)
         if method == "laplace" or (wants_nuts and not initvals and spares_nuts(model)):
             gravity = gravity_of(model, for_nuts=wants_nuts)
-    if gravity is not None and gravity.is_brief and draws is None:
+    if gravity is not None and gravity.is_second_order and draws is None:
         draws = structured.LARGE_DRAWS
     saved, laplace = {}, method == "laplace"
     if laplace:
@@ -198,7 +198,7 @@ def sample(
         }
     rng = np.random.default_rng(prior_seed)
     with announced("Computing what follows from the draws, and checking them.", shown=progressbar):
-        with threadpool_limits(None if reduced and reduced.gravity.is_brief else 1):
+        with threadpool_limits(None if reduced and reduced.gravity.is_second_order else 1):
             if reduced:
                 idata = structured.with_margins(reduced, schedule, run, rng, extras)
             else:

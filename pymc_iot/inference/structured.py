@@ -65,7 +65,7 @@ def _unconstrained(model: pm.Model, effects: dict[str, np.ndarray]) -> dict[str,
 def _margins(
     gravity: Gravity, moves: np.ndarray, rng: np.random.Generator, threads: int
 ) -> dict[str, Any]:
-    if gravity.is_brief:
+    if gravity.is_second_order:
         totals = Totals(gravity, moves, rng)
         return totals.effects() | totals.margins()
     # Few enough draws at a time are each scaled with their own cost, which is slower.
@@ -89,27 +89,27 @@ def with_margins(
 ) -> xr.DataTree:
     """The result, with the margins drawn given each draw of the other parameters."""
     gravity, space, model = reduced.gravity, reduced.space, reduced.space.model
-    is_brief = gravity.is_brief
+    is_second_order = gravity.is_second_order
     if not run.kept.positions.size:  # It was stopped during warm-up.
         return finish.assemble(space, schedule, run, rng, False)
     points, shape = run.kept.positions.reshape(-1, space.size), run.kept.positions.shape[:2]
     centre = (moves := reduced.moves(points)).mean(axis=0)
-    if is_brief and gravity.margin_error(centre[None]) > NEGLIGIBLE / 10:
+    if is_second_order and gravity.margin_error(centre[None]) > NEGLIGIBLE / 10:
         # A prior holds the cost too far from the regression's for the margins to follow it there.
         gravity, moves = gravity.about(gravity.point + centre), moves - centre
     found = _margins(gravity, moves, rng, schedule.cores)
     run.attrs |= {
         "margins_eliminated": 1,
-        "large_table": int(is_brief),
-        "margin_error": gravity.margin_error(moves) * is_brief,
+        "large_table": int(is_second_order),
+        "margin_error": gravity.margin_error(moves) * is_second_order,
     }
-    if not is_brief:
+    if not is_second_order:
         found = _unconstrained(model, found) | {x.name: points[:, x.cells] for x in space.blocks}
         space = Space(model, box=False)
         parts = [found[x.name].reshape(*shape, -1) for x in space.blocks]
         run.kept = Draws(np.concatenate(parts, axis=-1), run.kept.stats)
-    idata = finish.assemble(space, schedule, run, rng, extras and not is_brief)
-    if is_brief:
+    idata = finish.assemble(space, schedule, run, rng, extras and not is_second_order)
+    if is_second_order:
         if extras:
             with groups.optional("The result's prior"):
                 idata.update({x: xr.DataTree(y) for x, y in prior_groups(space, rng).items()})

@@ -16,6 +16,7 @@ MOST_WORK = 2e10
 MOST_KEPT = 5_000_000
 """Up to about this many draws times cells, each draw is scaled with its own cost."""
 SCALED_TOGETHER = 250
+"""So few draws stay in the processor's cache through all their sweeps."""
 GRID = np.sinh(np.linspace(-3.5, 3.5, 281))
 
 
@@ -32,7 +33,7 @@ def _log_factors(gravity: Gravity, count: int, rng: np.random.Generator | None) 
         mode += ((-precision * np.expm1(mode) - prior * effects) / curvature).clip(-1, 1)
     if rng is None:
         return mode[:, None]
-    found = np.empty((*mode.shape, count), np.float32 if gravity.is_brief else float)
+    found = np.empty((*mode.shape, count), np.float32 if gravity.is_second_order else float)
     # Where the prior is next to nothing beside the likelihood, the total is a gamma variable.
     for at in zip(*np.nonzero(plain := curvature > 30 * prior), strict=True):
         found[at] = mode[at] + np.log(rng.standard_gamma(curvature[at], count) / curvature[at])
@@ -76,7 +77,7 @@ class Totals:
         self, gravity: Gravity, moves: np.ndarray, rng: np.random.Generator | None, threads: int = 1
     ) -> None:
         self.gravity, self.moves, mean = gravity, moves, gravity.mean
-        self.dtype = np.float32 if gravity.is_brief and rng else np.float64
+        self.dtype = np.float32 if gravity.is_second_order and rng else np.float64
         self.unit = (
             gravity.table.counted.reshape(mean.shape).sum(axis=(1, 2), keepdims=True)
             / mean.shape[1]
@@ -84,7 +85,7 @@ class Totals:
         weights = self._cells(self._seen)
         sent, received = (weights.sum(x, float).astype(self.dtype)[:, None] for x in (2, 1))
         targets = np.exp(_log_factors(gravity, len(moves), rng), dtype=self.dtype)
-        is_exact = gravity.slopes is not None and mean.size * len(moves) <= 3 * MOST_KEPT
+        is_exact = not gravity.is_second_order and mean.size * len(moves) <= 3 * MOST_KEPT
         if not is_exact:
             targets *= np.exp(-gravity.usual_growth(moves))[:, None]
         by_row, by_column = np.split(targets, [mean.shape[1]], axis=-1)
@@ -118,15 +119,15 @@ class Totals:
                 rows = _towards(targets[0], out, sent)
             return rows, columns, out
 
-        # A few draws stay in the cache through all their sweeps. Counts swap their targets.
-        length = (
-            min(SCALED_TOGETHER, 1 + CACHED_VALUES // mean.size) if is_exact else SCALED_TOGETHER
-        )
-        length = len(moves) if is_counts or gravity.is_brief else length
+        length = SCALED_TOGETHER
+        if is_counts or gravity.is_second_order:  # Counts swap their targets among all the draws.
+            length = len(moves)
+        elif is_exact:
+            length = min(length, 1 + CACHED_VALUES // mean.size)
         with ThreadPoolExecutor(threads) as pool:
             parts = pool.map(scaled, (slice(k, k + length) for k in range(0, len(moves), length)))
             self.rows, self.columns, self._out = map(np.hstack, zip(*parts, strict=True))
-        self._weights = weights if gravity.slopes is None and not gravity.table.has_gaps else None
+        self._weights = weights if gravity.is_second_order and not gravity.table.has_gaps else None
 
     @property
     def _seen(self) -> np.ndarray:
