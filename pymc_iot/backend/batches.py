@@ -1,6 +1,6 @@
 """Evaluate a graph for many draws, a batch at a time."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -46,7 +46,8 @@ class _Vectorised:
         sizes: dict[Variable, int] = {}
         self.first = whole(*(x[:1] for x in draws.values()), sizes=sizes)
         largest = max([1, *sizes.values()])
-        self.length = max(1, BATCH_VALUES // largest)
+        in_cache = max(STAGED_DRAWS, CACHED_VALUES // largest)
+        self.length = max(1, min(BATCH_VALUES // largest, in_cache))
         self.stages = [(whole, self.length)]
         # A stage cannot end in an integer, which may be the length of the batch.
         ends = {
@@ -97,12 +98,12 @@ def evaluate_batches(
     outputs: Sequence[Variable],
     draws: Mapping[Variable, np.ndarray],
     fixed: Mapping[Variable, Any] | None = None,
-    mapper: Callable[..., Iterator[Any]] = map,
+    threads: int = 1,
 ) -> Iterator[list[np.ndarray]]:
     """Like `evaluate`, for values with a leading axis of draws, a batch of draws at a time.
 
-    `fixed` cuts the graph at further variables, whose one value serves every draw. `mapper` runs
-    the batches.
+    `fixed` cuts the graph at further variables, whose one value serves every draw. It uses one
+    thread if the graph has a loop, a linear program or another library's Op.
     """
     if not (count := len(next(iter(draws.values())))):
         return
@@ -127,7 +128,9 @@ def evaluate_batches(
             for x, result in zip(outputs, map(np.asarray, results), strict=True)
         ]
 
-    yield from mapper(run, starts, [*starts[1:], count])
+    with ThreadPoolExecutor(threads) as pool:
+        mapper = pool.map if threads > 1 and _is_thread_safe(outputs) else map
+        yield from mapper(run, starts, [*starts[1:], count])
 
 
 def _is_thread_safe(outputs: Sequence[Variable]) -> bool:
@@ -152,18 +155,13 @@ def _is_thread_safe(outputs: Sequence[Variable]) -> bool:
 def evaluate_draws(
     outputs: Sequence[Variable], draws: Mapping[Variable, np.ndarray], threads: int = 1
 ) -> list[np.ndarray]:
-    """All the batches of `evaluate_batches`, joined.
-
-    It uses one thread if the graph has a loop, a linear program or another library's Op.
-    """
+    """All the batches of `evaluate_batches`, joined."""
     count = len(next(iter(draws.values())))
     joined: list[np.ndarray] = []
     start = 0
-    with ThreadPoolExecutor(threads) as pool:
-        mapper = pool.map if threads > 1 and _is_thread_safe(outputs) else map
-        for batch in evaluate_batches(outputs, draws, None, mapper) if outputs else ():
-            joined = joined or [np.empty((count, *x.shape[1:]), x.dtype) for x in batch]
-            for whole, part in zip(joined, batch, strict=True):
-                whole[start : start + len(part)] = part
-            start += len(batch[0])
+    for batch in evaluate_batches(outputs, draws, None, threads) if outputs else ():
+        joined = joined or [np.empty((count, *x.shape[1:]), x.dtype) for x in batch]
+        for whole, part in zip(joined, batch, strict=True):
+            whole[start : start + len(part)] = part
+        start += len(batch[0])
     return joined

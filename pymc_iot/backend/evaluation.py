@@ -25,7 +25,7 @@ from pytensor.graph.utils import MethodNotDefined
 from pytensor.scalar.basic import Second
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import CAReduce
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
@@ -139,8 +139,20 @@ def inner_program(op: OpFromGraph) -> "Program":
     return Program(graph.inputs, graph.outputs)
 
 
+def _performed(node: Apply, values: list[Any]) -> list[Any]:
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    try:
+        node.op.perform(node, values, storage)
+    except (NotImplementedError, MethodNotDefined):
+        return _compiled(node)(*values)
+    return [cell[0] for cell in storage]
+
+
 def run_node(node: Apply, values: list[Any], rng: Any) -> list[Any]:
     op = node.op
+    # Most steps are of these kinds, and on small arrays the tests below would take as long.
+    if type(op) is DimShuffle or (type(op) is Elemwise and type(op.scalar_op) is not Second):
+        return _performed(node, values)
     if isinstance(op, KernelOp):
         return [np.asarray(x) for x in op.fastest(*op.prepared(values))]
     if isinstance(op, Blockwise):
@@ -165,12 +177,7 @@ def run_node(node: Apply, values: list[Any], rng: Any) -> list[Any]:
         return _compiled(node)(*values)
     if isinstance(op, Scan):
         return _compiled(node)(*values)
-    storage: list[list[Any]] = [[None] for _ in node.outputs]
-    try:
-        op.perform(node, values, storage)
-    except (NotImplementedError, MethodNotDefined):
-        return _compiled(node)(*values)
-    return [cell[0] for cell in storage]
+    return _performed(node, values)
 
 
 class Program:

@@ -24,7 +24,7 @@ def _takes_batches(op: RandomVariable, varying: bool) -> bool:
 
 
 def _batches(
-    variables: Sequence[Variable], fixed: Values, drawn: Values, count: int
+    variables: Sequence[Variable], fixed: Values, drawn: Values, count: int, threads: int
 ) -> Iterator[tuple[int, Values, Values]]:
     """For a batch of draws at a time: how many, the values that they share, and the others."""
     varying = [x for x in variables if drawn.keys() & set(ancestors([x], [*fixed, *drawn]))]
@@ -33,7 +33,7 @@ def _batches(
     if not varying:
         yield count, shared, {}
         return
-    for batch in evaluate_batches(varying, drawn, fixed):
+    for batch in evaluate_batches(varying, drawn, fixed, threads):
         own = dict(zip(varying, batch, strict=True))
         # A shape can be computed from a draw, and yet be the same for all.
         alike = {x: v[0, ...] for x, v in own.items() if v.dtype.kind == "i" and (v == v[0]).all()}
@@ -70,7 +70,12 @@ def _draw_node(
 
 
 def _draw(
-    outputs: Sequence[Variable], fixed: Values, drawn: Values, count: int, rng: np.random.Generator
+    outputs: Sequence[Variable],
+    fixed: Values,
+    drawn: Values,
+    count: int,
+    rng: np.random.Generator,
+    threads: int = 1,
 ) -> list[np.ndarray]:
     drawn = dict(drawn)
     for node in toposort(outputs, blockers=[*fixed, *drawn]):
@@ -78,7 +83,7 @@ def _draw(
             inputs = list(dict.fromkeys(x for x in node.inputs if not is_generator(x)))
             parts = [
                 _draw_node(node, shared, own, length, rng)
-                for length, shared, own in _batches(inputs, fixed, drawn, count)
+                for length, shared, own in _batches(inputs, fixed, drawn, count, threads)
             ]
             results = (x for x in node.outputs if not is_generator(x))
             joined = zip(results, map(np.concatenate, zip(*parts, strict=True)), strict=True)
@@ -89,7 +94,7 @@ def _draw(
             own[x] if x in own else np.broadcast_to(shared[x], (n, *np.shape(shared[x])))
             for x in derived
         ]
-        for n, shared, own in _batches(derived, fixed, drawn, count)
+        for n, shared, own in _batches(derived, fixed, drawn, count, threads)
     ]
     drawn |= zip(derived, map(np.concatenate, zip(*parts, strict=True)), strict=True)
     return [drawn[x] for x in outputs]
@@ -101,6 +106,7 @@ def draw_forward(
     rng: np.random.Generator,
     given: Mapping[Variable, Any] | None = None,
     drawn: Values | None = None,
+    threads: int = 1,
 ) -> list[np.ndarray]:
     """`count` joint draws of the outputs, along a leading axis. They depend on `rng` alone.
 
@@ -109,4 +115,4 @@ def draw_forward(
     """
     fixed = {x: np.asarray(value, x.dtype) for x, value in (given or {}).items()}
     with np.errstate(all="ignore"):
-        return _draw(outputs, fixed, drawn or {}, count, rng)
+        return _draw(outputs, fixed, drawn or {}, count, rng, threads)

@@ -40,9 +40,8 @@ def check_data(model: pm.Model) -> None:
             check_unchanged(parse_settings(labels[0]), values)
 
 
-def assemble(
-    space: Space, schedule: Schedule, run: Run, rng: np.random.Generator, extras: bool
-) -> xr.DataTree:
+def assemble(space: Space, schedule: Schedule, run: Run, extras: bool) -> xr.DataTree:
+    """The result's groups, but for ``prior``."""
     warmup_only = run.kept.positions.size == 0
     kept = run.warmup if warmup_only else run.kept
     if kept.positions.size == 0:
@@ -68,10 +67,8 @@ def assemble(
         later["log_prior and log_likelihood"] = lambda: groups.over_draws(
             space, groups.density_graphs(space, kept), kept
         )
-    if extras:
-        later["prior"] = lambda: prior_groups(space, rng)
-        if attrs["method"] == "metropolis" and run.warmup.positions.size:
-            later["warmup"] = lambda: groups.draw_groups(space, run.warmup, "warmup_")
+    if extras and attrs["method"] == "metropolis" and run.warmup.positions.size:
+        later["warmup"] = lambda: groups.draw_groups(space, run.warmup, "warmup_")
     for name, make in later.items():
         with groups.optional(f"The result's {name}"):
             idata.update({name: xr.DataTree(group) for name, group in make().items()})
@@ -86,6 +83,11 @@ def assemble(
         else:
             warnings.warn(message, FitWarning, stacklevel=4)
     return idata
+
+
+def add_prior(idata: xr.DataTree, space: Space, rng: np.random.Generator, threads: int) -> None:
+    with groups.optional("The result's prior"):
+        idata.update({x: xr.DataTree(y) for x, y in prior_groups(space, rng, threads).items()})
 
 
 def _fits(idata: xr.DataTree) -> dict[str, Fit]:

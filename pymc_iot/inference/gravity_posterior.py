@@ -22,6 +22,7 @@ from pymc_iot.model.likelihood import Inputs
 from pymc_iot.model.quasi import factors
 from pymc_iot.model.quasi.likelihood import NAME, QuasiLikelihood, fixed_values
 from pymc_iot.model.quasi.linearised import Linearised
+from pymc_iot.model.quasi.statistics import Statistics
 from pymc_iot.model.specification import Specification
 from pymc_iot.model.table import Table, data
 
@@ -63,6 +64,8 @@ class Gravity:
     """Of the effects' prior."""
     cells: tuple[np.ndarray, np.ndarray] | None = None
     """For Poisson counts, the weighted means and the slopes of a sample of the cells."""
+    statistics: Statistics | None = None
+    """Of the quasi-likelihood, if that is the likelihood."""
 
     @property
     def table(self) -> Table:
@@ -72,6 +75,10 @@ class Gravity:
     def is_second_order(self) -> bool:
         """Whether the margins follow the cost only to second order, with no table for a draw."""
         return self.slopes is None
+
+    @property
+    def has_pair_effects(self) -> bool:
+        return any(term.is_per_pair for term in self.spec.terms)
 
     def growth(self, moves: np.ndarray) -> np.ndarray:
         """What `effect_slopes` leave in the log of each total: (strata, moves, places)."""
@@ -162,6 +169,7 @@ def _of_statistics(
         evidence=pt.as_tensor(evidence),
         precisions=np.concatenate([outflows, inflows], axis=1),
         balances=balances if balances.any() else None,
+        statistics=statistics,
     )
     if statistics.moments is None:
         return gravity
@@ -223,7 +231,7 @@ def gravity_of(model: pm.Model, for_nuts: bool = False) -> Gravity | None:
 def takes_hours(model: pm.Model) -> bool:
     """Whether "auto" should be Laplace's method."""
     gravity = gravity_cells(model) > factors.MOST_ORTHOGONALISED and gravity_of(model)
-    return bool(gravity and not any(term.is_per_pair for term in gravity.spec.terms))
+    return bool(gravity and not gravity.has_pair_effects)
 
 
 def spares_nuts(model: pm.Model) -> bool:

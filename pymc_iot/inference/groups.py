@@ -41,6 +41,8 @@ def optional(what: str) -> Iterator[None]:
 
 def _labels(values: Sequence[Any]) -> list[Any]:
     """A coordinate that netCDF can hold: tuples and other objects become text."""
+    if set(map(type, values)) == {str}:  # There may be a label for each of many cells.
+        return list(values)
     return [x if np.isscalar(x) or isinstance(x, date | timedelta) else str(x) for x in values]
 
 
@@ -142,12 +144,15 @@ def density_graphs(space: Space, draws: Draws) -> Graphs:
     """Each free variable's log prior and, unless it is too large, each cell's log-likelihood."""
     cells = sum(np.size(x) for x in find_observations(space.model).values())
     is_kept = 0 < cells * draws.positions[..., 0].size <= MOST_STORED
-    prior, likelihood = space.log_terms(jacobian=False, observed=is_kept)
-    # Those graphs have been rewritten, so they would share no work with the deterministics.
     plain = [x for x in space.free if isinstance(x.owner.op, RandomVariable)]
-    direct = space.express([pm.logp(x, x, warn_rvs=False) for x in plain]) if plain else []
-    terms = _by_name(space.free, prior) | _by_name(plain, direct)
-    outputs = {"log_prior": {name: term.sum() for name, term in terms.items()}}
+    observed, terms = space.observed * is_kept, {}
+    if plain != space.free or observed:
+        prior, likelihood = space.log_terms(jacobian=False, observed=is_kept)
+        terms = _by_name(space.free + observed, prior + likelihood)
+    # Those graphs have been rewritten, so they would share no work with the deterministics.
+    if plain:
+        terms |= _by_name(plain, space.express([pm.logp(x, x, warn_rvs=False) for x in plain]))
+    outputs = {"log_prior": {x.name: terms[x.name].sum() for x in space.free}}
     if is_kept:
-        outputs["log_likelihood"] = _by_name(space.observed, likelihood)
+        outputs["log_likelihood"] = {x.name: terms[x.name] for x in observed}
     return outputs

@@ -45,7 +45,7 @@ def _under_potentials(
     return dict(zip(free, values, strict=True))
 
 
-def prior_groups(space: Space, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+def prior_groups(space: Space, rng: np.random.Generator, threads: int = 1) -> dict[str, xr.Dataset]:
     """The group ``prior``, unless the prior is improper or cannot be told from the likelihood."""
     model = space.model
     is_transport = any(x.name.endswith("flow_table") for x in model.data_vars)
@@ -60,7 +60,8 @@ def prior_groups(space: Space, rng: np.random.Generator) -> dict[str, xr.Dataset
     count = min(count, max(FEWER_DRAWS, MOST_CELLS // max(cells, 1)))
     variables = space.free + space.deterministics
     try:
-        drawn = draw_forward(variables, count, rng, drawn=_under_potentials(model, count, rng))
+        held = _under_potentials(model, count, rng)
+        drawn = draw_forward(variables, count, rng, drawn=held, threads=threads)
     except NotImplementedError:
         return {}
     arrays = {x.name: values[None] for x, values in zip(variables, drawn, strict=True)}

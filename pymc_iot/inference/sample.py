@@ -202,5 +202,7 @@ def sample(
             if reduced:
                 idata = structured.with_margins(reduced, schedule, run, rng, extras)
             else:
-                idata = finish.assemble(space, schedule, run, rng, extras)
+                idata = finish.assemble(space, schedule, run, extras)
+                if extras:
+                    finish.add_prior(idata, space, rng, schedule.cores)
         return finish.checked(idata, extras)

@@ -1,7 +1,7 @@
-"""Draw a gravity model's effects, by drawing each place's totals and scaling the table to them."""
+"""Draw each place's totals under a gravity model, and scale the regression's table to them."""
 
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,40 +10,79 @@ from pymc_iot.gravity.blocks import Rows, by_blocks, ratio
 from pymc_iot.gravity.effects import zero_sum
 from pymc_iot.inference.gravity_posterior import Gravity
 
-SWEEPS, FEWEST_SWEEPS = 12, 2
+SWEEPS, FEWEST_SWEEPS, WATCHED = 12, 2, 20
 MOST_WORK = 2e10
 """Sweeps times draws times cells."""
-MOST_KEPT = 5_000_000
-"""Up to about this many draws times cells, each draw is scaled with its own cost."""
-SCALED_TOGETHER = 250
-"""So few draws stay in the processor's cache through all their sweeps."""
+FEW_VALUES, MOST_OWN_CELLS = 15_000_000, 1_500_000
+"""Each draw is scaled with its own cost up to so many draws times cells or, if that matters, on a
+table of up to so many cells."""
+NEGLIGIBLE, SETTLED = 0.1, 0.01
+"""In standard deviations of a total: an error that is let be, and a change that ends the sweeps."""
+MOST_TOGETHER, PART_VALUES = 250, 100_000
+"""The draws in a part, and the size of its arrays. They stay in the processor's cache."""
 GRID = np.sinh(np.linspace(-3.5, 3.5, 281))
 
 
-def _log_factors(gravity: Gravity, count: int, rng: np.random.Generator | None) -> np.ndarray:
-    """Each place's log total less the regression's: (strata, draws, places), or else its mode.
+class Factors(NamedTuple):
+    """On the regression's rows and columns, with shape (strata, draws, places)."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    row_sums: np.ndarray
+    """Of the table that was scaled, with the factors on its columns alone."""
+
+
+def slices(count: int, length: int) -> list[slice]:
+    return [slice(k, min(k + length, count)) for k in range(0, count, length)]
+
+
+class _Targets:
+    """Draws of each place's total over the regression's or, with no `rng`, its mode.
 
     The density is a gamma likelihood times the effect's prior, which is all that an empty row has.
     """
-    precision, prior = gravity.precisions, gravity.spread**-2
-    mode = np.zeros(precision.shape)
-    for _ in range(100):
-        effects = zero_sum(gravity.effects + mode, gravity.mean.shape[1])
-        curvature = precision * np.exp(mode) + prior
-        mode += ((-precision * np.expm1(mode) - prior * effects) / curvature).clip(-1, 1)
-    if rng is None:
-        return mode[:, None]
-    found = np.empty((*mode.shape, count), np.float32 if gravity.is_second_order else float)
-    # Where the prior is next to nothing beside the likelihood, the total is a gamma variable.
-    for at in zip(*np.nonzero(plain := curvature > 30 * prior), strict=True):
-        found[at] = mode[at] + np.log(rng.standard_gamma(curvature[at], count) / curvature[at])
-    for at in zip(*np.nonzero(~plain), strict=True):
-        steps = GRID / np.sqrt(curvature[at])
-        logp = precision[at] * (steps - np.exp(mode[at]) * np.expm1(steps.clip(max=50)))
-        density = np.exp(logp - prior * steps * (effects[at] + steps / 2))
-        below = np.append(0, np.cumsum((density[1:] + density[:-1]) * np.diff(GRID)))
-        found[at] = mode[at] + np.interp(rng.random(count) * below[-1], below, steps)
-    return np.ascontiguousarray(found.mT)
+
+    def __init__(
+        self, gravity: Gravity, parts: list[slice], rng: np.random.Generator | None
+    ) -> None:
+        precision, prior = gravity.precisions, gravity.spread**-2
+        mode = np.zeros(precision.shape)
+        for _ in range(100):
+            effects = zero_sum(gravity.effects + mode, gravity.mean.shape[1])
+            curvature = precision * np.exp(mode) + prior
+            mode += ((-precision * np.expm1(mode) - prior * effects) / curvature).clip(-1, 1)
+        self._mode, self._curvature = np.exp(mode)[:, None], curvature[:, None]
+        self._rngs = {at.start: rng.spawn(1)[0] for at in parts} if rng else {}
+        # Where the prior is next to nothing beside the likelihood, the total is a gamma variable.
+        self._loose = np.nonzero((curvature <= 30 * prior) & bool(rng))
+        self._loose_draws = np.empty((len(self._loose[0]), parts[-1].stop))
+        for drawn, at in zip(self._loose_draws, zip(*self._loose, strict=True), strict=True):
+            assert rng is not None
+            steps = GRID / np.sqrt(curvature[at])
+            logp = precision[at] * (steps - np.exp(mode[at]) * np.expm1(steps.clip(max=50)))
+            density = np.exp(logp - prior * steps * (effects[at] + steps / 2))
+            below = np.append(0, np.cumsum((density[1:] + density[:-1]) * np.diff(GRID)))
+            drawn[:] = np.exp(
+                mode[at] + np.interp(rng.random(drawn.size) * below[-1], below, steps)
+            )
+
+    def __call__(self, at: slice) -> np.ndarray:
+        """For one of the parts, with shape (strata, draws, places)."""
+        if not self._rngs:
+            return self._mode
+        shape = len(self._mode), at.stop - at.start, self._mode.shape[-1]
+        drawn = self._rngs[at.start].standard_gamma(self._curvature, shape)
+        drawn *= self._mode / self._curvature
+        drawn[self._loose[0], :, self._loose[1]] = self._loose_draws[:, at]
+        return drawn
+
+
+def _needs_own_costs(gravity: Gravity, moves: np.ndarray) -> bool:
+    """Whether to scale a table for each draw, which is slower than one table for them all."""
+    if gravity.is_second_order or gravity.mean.size * len(moves) <= FEW_VALUES:
+        return not gravity.is_second_order
+    tight = np.quantile(gravity.precisions, 0.9) ** -0.5
+    return gravity.mean.size <= MOST_OWN_CELLS and gravity.margin_error(moves) > NEGLIGIBLE * tight
 
 
 def _times(factors: np.ndarray, tables: np.ndarray) -> np.ndarray:
@@ -67,108 +106,94 @@ def _towards(target: np.ndarray, fitted: np.ndarray, sums: np.ndarray) -> np.nda
 
 
 class Totals:
-    """Factors on the regression's rows and columns, for each row of `moves` in the coordinates.
+    """The totals for each row of `moves` in the cost's coordinates, and the factors that give them.
 
-    Poisson totals are drawn afresh in each sweep, which makes the sweeps a Gibbs sampler. A
+    Poisson totals change in each sweep, which makes the sweeps a Gibbs sampler. A
     quasi-likelihood's are independent, so they are drawn once. With no `rng`, they are the modes.
+
+    Attributes
+    ----------
+    unit : ndarray
+        Of the tables here, by stratum. It keeps them in the range of single precision.
+    weights : ndarray
+        The regression's means in the cells that were seen.
+    parts : list of slice
+        The draws to scale together. They can be taken in any order, or at once.
     """
 
     def __init__(
-        self, gravity: Gravity, moves: np.ndarray, rng: np.random.Generator | None, threads: int = 1
+        self, gravity: Gravity, moves: np.ndarray, rng: np.random.Generator | None
     ) -> None:
-        self.gravity, self.moves, mean = gravity, moves, gravity.mean
+        self.gravity, self.moves, mean, count = gravity, moves, gravity.mean, len(moves)
         self.dtype = np.float32 if gravity.is_second_order and rng else np.float64
-        self.unit = (
-            gravity.table.counted.reshape(mean.shape).sum(axis=(1, 2), keepdims=True)
-            / mean.shape[1]
-        )
-        weights = self._cells(self._seen)
-        sent, received = (weights.sum(x, float).astype(self.dtype)[:, None] for x in (2, 1))
-        targets = np.exp(_log_factors(gravity, len(moves), rng), dtype=self.dtype)
-        is_exact = not gravity.is_second_order and mean.size * len(moves) <= 3 * MOST_KEPT
-        if not is_exact:
-            targets *= np.exp(-gravity.usual_growth(moves))[:, None]
-        by_row, by_column = np.split(targets, [mean.shape[1]], axis=-1)
-        is_counts, balances = gravity.cells is not None, gravity.balances
-        if balances is not None:
-            stay = np.diagonal(weights, axis1=-2, axis2=-1)[:, None]
-            usual = ratio(sent - stay, received - stay, 1)
-            noise = rng.standard_normal(by_row.shape) if rng else 0.0
-            wanted = usual * np.exp(noise * ratio(1, np.sqrt(balances))[:, None])
-        elif not is_counts:
-            by_column = by_column * ((by_row @ sent.mT) / (by_column @ received.mT))
-        sweeps = int(np.clip(MOST_WORK / mean.size / len(moves), FEWEST_SWEEPS, SWEEPS))
+        flows = gravity.table.counted.reshape(mean.shape)
+        self.unit = flows.sum(axis=(1, 2), keepdims=True) / mean.shape[1]
+        self.weights = self.means_in(gravity.table.seen)
+        self._sums = [self.weights.sum(x, float).astype(self.dtype)[:, None] for x in (2, 1)]
+        self._own_costs, self._growth = _needs_own_costs(gravity, moves), np.ones(())
+        self._sweeps, length = SWEEPS, 1 + CACHED_VALUES // mean.size
+        if not self._own_costs:
+            self._growth = np.exp(gravity.usual_growth(moves))[:, None]
+            self._sweeps = int(np.clip(MOST_WORK / mean.size / count, FEWEST_SWEEPS, SWEEPS))
+            length = 1 + PART_VALUES // gravity.effects.size
+        self.parts = slices(count, count if gravity.is_second_order else min(length, MOST_TOGETHER))
+        self._targets = _Targets(gravity, self.parts, rng)
+        self._may_settle = rng is not None and gravity.balances is None
+        self._shared: np.ndarray | None = None
+        if gravity.cells is not None and rng:  # The draws swap their totals, in place of new ones.
+            self._shared = np.hstack([self._drawn(at) for at in self.parts])
+            self._orders = rng.permuted(np.tile(np.arange(count), (self._sweeps, 2, 1)), axis=-1)
+        if gravity.balances is not None:
+            out, back = (x - np.diagonal(self.weights, 0, -2, -1)[:, None] for x in self._sums)
+            noise = rng.standard_normal((len(mean), count, mean.shape[1])) if rng else 0.0
+            spread = ratio(1, np.sqrt(gravity.balances))[:, None]
+            self._balances = ratio(out, back, 1) * np.exp(noise * spread)
 
-        def scaled(at: slice) -> tuple[np.ndarray, ...]:
-            """These draws' factors on the rows and on the columns, and their rows' sums."""
-            tables = _moved(weights, gravity.slopes, moves[at]) if is_exact else weights
-            stay = np.diagonal(tables, 0, -2, -1).reshape(len(mean), -1, min(mean.shape[1:]))
-            targets = by_row[:, at], by_column[:, at]
-            rows, columns, out = targets[0], np.ones_like(targets[1]), sent
-            for _ in range(sweeps):
-                if is_counts and rng:
-                    first, second = (x[:, rng.permutation(len(moves))] for x in targets)
-                    targets = first, second
-                back = _times(rows, tables)
-                found = _towards(targets[1], back, received)
-                if balances is not None:
-                    now = ratio(rows * (out - stay * columns), columns * (back - stay * rows), 1)
-                    balanced = columns * np.sqrt(ratio(now, wanted[:, at], 1).clip(1e-2, 1e2))
-                    found = np.where(balances[:, None] > 0, balanced, found).astype(self.dtype)
-                out = _times(columns := found, tables.mT)
-                rows = _towards(targets[0], out, sent)
-            return rows, columns, out
-
-        length = SCALED_TOGETHER
-        if is_counts or gravity.is_second_order:  # Counts swap their targets among all the draws.
-            length = len(moves)
-        elif is_exact:
-            length = min(length, 1 + CACHED_VALUES // mean.size)
-        with ThreadPoolExecutor(threads) as pool:
-            parts = pool.map(scaled, (slice(k, k + length) for k in range(0, len(moves), length)))
-            self.rows, self.columns, self._out = map(np.hstack, zip(*parts, strict=True))
-        self._weights = weights if gravity.is_second_order and not gravity.table.has_gaps else None
-
-    @property
-    def _seen(self) -> np.ndarray:
-        return self.gravity.table.seen.reshape(self.gravity.mean.shape)
-
-    def _cells(self, mask: np.ndarray) -> np.ndarray:
+    def means_in(self, mask: np.ndarray) -> np.ndarray:
         least = float(np.finfo(self.dtype).tiny) * 1e12  # Subnormal numbers are very slow.
+        mask = mask.reshape(self.gravity.mean.shape)
 
         def cells(at: Rows) -> np.ndarray:
             return np.maximum(self.gravity.mean[at] / self.unit, least) * mask[at]
 
         return by_blocks(cells, mask.shape, np.empty(mask.shape, self.dtype))
 
-    def _by_draw(self, values: np.ndarray) -> np.ndarray:
-        strata = self.gravity.table.seen.shape[:-2]
-        return values.swapaxes(0, 1).reshape(len(self.moves), *strata, *values.shape[2:])
+    def _drawn(self, at: slice) -> np.ndarray:
+        return (self._targets(at) / self._growth).astype(self.dtype, copy=False)
 
-    def effects(self) -> dict[str, np.ndarray]:
-        """The model's variables, with a leading axis of draws."""
-        gravity = self.gravity
-        effects = np.einsum("dk,ksn->sdn", self.moves, gravity.effect_slopes)
-        effects += gravity.effects[:, None]
-        a, b = np.split(effects, [self.rows.shape[-1]], axis=-1)
-        level = np.zeros(a.shape[:-1])
-        for side, factors in ((a, self.rows), (b, self.columns)):
-            side += np.log(factors)
-            level += (centre := side.mean(axis=-1))
-            side -= centre[..., None]
-        found = {"origin_effect": a, "destination_effect": b, "intercept": level}
-        return {name: self._by_draw(x) for name, x in found.items()}
+    def _by_sweep(self, at: slice) -> Iterator[Sequence[np.ndarray]]:
+        """The rows' and the columns' totals over the regression's, for each sweep."""
+        sent, received = self._sums
+        if self._shared is not None:
+            sides = np.split(self._shared, [sent.shape[-1]], axis=-1)
+            for orders in self._orders[..., at]:
+                yield [x[:, order] for x, order in zip(sides, orders, strict=True)]
+            return
+        by_row, by_column = np.split(self._drawn(at), [sent.shape[-1]], axis=-1)
+        if self.gravity.cells is None and self.gravity.balances is None:
+            by_column = by_column * ((by_row @ sent.mT) / (by_column @ received.mT))
+        yield from [(by_row, by_column)] * self._sweeps
 
-    def margins(self) -> dict[str, np.ndarray]:
-        """The shares and the total, to second order in the cost, with no exponentials."""
-        cells, out = self._weights, self._out
-        if cells is None:
-            cells = self._cells(self.gravity.table.present.reshape(self.gravity.mean.shape))
-            out = self.columns @ cells.mT
-        growth = np.exp(self.gravity.growth(self.moves), dtype=self.dtype)
-        p = (self.rows * out * growth[..., : out.shape[-1]]).astype(float)
-        q = (self.columns * (self.rows @ cells) * growth[..., out.shape[-1] :]).astype(float)
-        total = p.sum(axis=-1) * self.unit[..., 0]
-        for shares in (p, q):
-            shares /= shares.sum(axis=-1, keepdims=True)
-        return {"p": self._by_draw(p), "q": self._by_draw(q), "total": self._by_draw(total)}
+    def factors(self, at: slice) -> Factors:
+        """Of these draws, by sweeps of iterative proportional fitting."""
+        gravity, tables, (sent, received) = self.gravity, self.weights, self._sums
+        if self._own_costs:
+            tables = _moved(tables, gravity.slopes, self.moves[at])
+        stay = np.diagonal(tables, 0, -2, -1).reshape(len(tables), -1, min(tables.shape[-2:]))
+        tightness = np.sqrt(gravity.precisions[:, None, : sent.shape[-1]])
+        for sweep, (by_row, by_column) in enumerate(self._by_sweep(at)):
+            if not sweep:
+                rows, columns, out = by_row, np.ones_like(by_column), sent
+            back = _times(rows, tables)
+            found = _towards(by_column, back, received)
+            if gravity.balances is not None:
+                now = ratio(rows * (out - stay * columns), columns * (back - stay * rows), 1)
+                balanced = columns * np.sqrt(ratio(now, self._balances[:, at], 1).clip(1e-2, 1e2))
+                found = np.where(gravity.balances[:, None] > 0, balanced, found).astype(self.dtype)
+            out = _times(columns := found, tables.mT)
+            rows, before = _towards(by_row, out, sent), rows
+            # A few draws show it as well as all of them.
+            change = ratio(rows[:, :WATCHED], before[:, :WATCHED], 1) - 1
+            if self._may_settle and abs(change * tightness).max() < SETTLED:
+                break
+        return Factors(rows, columns, out)

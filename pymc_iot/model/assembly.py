@@ -176,9 +176,12 @@ class Assembly:
             for parameters in (noise.parameters(table), spreads)
         )
         cost, symmetric = CostOfParameters(scope, net), bool(pairs and pairs.symmetric)
-        zeros = [x.zeros for x in doubts(spec, scope) if x.zeros is not None]
-        if scope.decide("separated", lambda: scope.stored is None and bool(zeros)):
-            table.separated = zeros
+
+        def zeros() -> list[tuple[np.ndarray, bool]]:
+            return [x.zeros for x in doubts(spec, scope) if x.zeros is not None]
+
+        if scope.decide("separated", lambda: scope.stored is None and bool(zeros())):
+            table.separated = zeros()
         likelihood = QuasiLikelihood(noise, table, cost, of_noise, of_pairs, symmetric)
         likelihood.gravity = (spec, cost) if self._is_gravity() else None
         return likelihood
@@ -223,6 +226,7 @@ class Assembly:
                 inputs[NAME] = scope.derive(NAME, density, (), "", "coordinate")
         elif likelihood.gravity is not None:
             inputs |= scope.inputs(scope.cost_inputs)
+            inputs[factors.LOG_SIZE] = flows.inputs[factors.LOG_SIZE]
         likelihood.observe_flows(fitted, self.noise_values, inputs)
         noise.add_diagnostics(fitted, self.noise_values, scope)
         if not scope.decided["quasi"]:

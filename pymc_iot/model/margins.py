@@ -247,7 +247,8 @@ class Free(Margins):
             flows = _flows(shares, noise, scope)
         if level is None or cost.at_means is None:  # So that it follows a total that is fixed.
             level = pt.log(pm.modelcontext(None)["total"]) - base_size
-        inputs = dict(zip(factors.EFFECTS, (a, b), strict=True)) | {factors.LEVEL: level}
+        inputs = dict(zip(factors.EFFECTS, (a, b), strict=True))
+        inputs |= {factors.LEVEL: level, factors.LOG_SIZE: base_size}
         inputs[factors.MEAN_TABLE] = base_plan * pt.exp(level + base_size)[..., None, None]
         inputs[factors.LOG_MEAN_TABLE] = base.logits + level[..., None, None]
         for name, effect in zip(factors.EFFECTS, (a, b), strict=True):

@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymc_iot.errors import InputError
 from pymc_iot.gravity.blocks import LARGE
-from pymc_iot.tables.labelled import cell_name, labelled
+from pymc_iot.tables.labelled import PLACE_DIMS, cell_name, labelled, with_labels
 from pymc_iot.tables.messages import listing
 
 if TYPE_CHECKING:
@@ -316,8 +316,8 @@ class Table:
                 )
             if (order := [position[str(label)] for label in wanted]) != list(range(len(position))):
                 array = array.isel({dim: order})
-            array = array.assign_coords({dim: wanted})
-        return self.like_plan(array) if array.ndim > 2 else array
+            array = with_labels(array, dim, wanted)
+        return array if array.dims in (self.plan_dims, PLACE_DIMS) else self.like_plan(array)
 
     def like_plan(self, array: xr.DataArray) -> xr.DataArray:
         """The array with every stratum."""

@@ -1,6 +1,6 @@
 """Tables already in memory, brought to the form that the readers give."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -117,6 +117,15 @@ def _check_margins(flows: xr.DataArray, what: str) -> None:
             )
 
 
+def with_labels(array: xr.DataArray, dim: Hashable, labels: np.ndarray) -> xr.DataArray:
+    """The array with these labels on a dim. It often has them, and assigning them is slow."""
+    own = array.coords.variables.get(dim)
+    is_alike = own is not None and own.dtype == labels.dtype and not own.attrs
+    if is_alike and np.array_equal(own, labels):
+        return array
+    return array.assign_coords({dim: labels})
+
+
 def labelled(table: Any, what: str, *, flows: bool | None = None) -> xr.DataArray:
     """A float DataArray with dims ([report], strata..., origin, destination) and text places.
 
@@ -141,19 +150,20 @@ def labelled(table: Any, what: str, *, flows: bool | None = None) -> xr.DataArra
             name = what.removeprefix("The covariate ")
             raise InputError(_TEXT_REMEDY.format(what=what, name=name)) from None
         raise InputError(f"{what} must hold numbers, with NaN for gaps: {error}.") from None
-    places = {str(label) for dim in PLACE_DIMS for label in array.get_index(dim)}
+    texts = {dim: [str(label) for label in array.get_index(dim).tolist()] for dim in array.dims}
+    places = {label for dim in PLACE_DIMS for label in texts[dim]}
     for dim in array.dims:
         labels = array[dim].values
         if dim in (*PLACE_DIMS, "report") or labels.dtype.kind not in "iuf":
-            labels = np.array([str(label) for label in array.get_index(dim)], dtype=str)
+            labels = np.array(texts[dim], dtype=str)
         if dim in PLACE_DIMS:  # 1.0 at one end is the 1 at the other
             whole = [label.removesuffix(".0") for label in labels.tolist()]
             is_respelled = np.array([short in places for short in whole], bool)
             labels = (
                 np.where(is_respelled & ~np.isin(whole, labels), whole, labels) if whole else labels
             )
-        array = array.assign_coords({dim: labels})
-        repeated = array.get_index(dim)[array.get_index(dim).duplicated()]
-        if len(repeated):
-            raise InputError(f"{what} lists {dim} {listing(repeated)} twice. Merge or rename them.")
+        array = with_labels(array, dim, labels)
+        if not (index := array.get_index(dim)).is_unique:
+            repeated = listing(index[index.duplicated()])
+            raise InputError(f"{what} lists {dim} {repeated} twice. Merge or rename them.")
     return array

@@ -135,7 +135,12 @@ class WeightedSum(Cost):
     ) -> CostGraph:
         cost = self.with_covariates(change.covariates) if change.covariates else self
         assert isinstance(cost, WeightedSum)
-        centred = _combined(values["beta"], cost._stacks(table)[1])
+        raw, stack = cost._stacks(table)
+        first = (slice(None), *[slice(1)] * (raw.ndim - 3))
+        # A list of pairs repeats a distance in every stratum, and one table can serve them all.
+        if raw.ndim > 3 and (raw == raw[first]).all():
+            stack = stack[first].reshape(len(raw), *table.allowed.shape)
+        centred = _combined(values["beta"], stack)
         return scaled_pairs(CostGraph(cost.matrix(table, **values), centred=centred), change)
 
 

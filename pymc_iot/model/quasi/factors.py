@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 EFFECTS = ("origin_effect", "destination_effect")
 NET_COST, LEVEL, STEPS = "the net cost", "the level", "steps of "
+LOG_SIZE = "the log of the table's sum, without the level"
 MEAN_TABLE, LOG_MEAN_TABLE = "the mean table", "the log of the mean table"
 """Names of inputs, beside the parameters' and `EFFECTS`. In the mean table, effects that were
 integrated out are at their means."""
@@ -103,7 +104,14 @@ def _sums_of_known_cost(statistics: Statistics, inputs: Inputs) -> Sums:
     )
 
 
-def _orthogonalised(statistics: Statistics, inputs: Inputs, spread: float) -> tuple[Sums, Any]:
+def _along(move: Variable, slopes: np.ndarray) -> Variable:
+    shape = data(slopes.shape[1:], "int64")
+    return pt.dot(move, data(slopes.reshape(len(slopes), -1))).reshape(shape, ndim=slopes.ndim - 1)
+
+
+def _orthogonalised(
+    statistics: Statistics, inputs: Inputs, spread: float, sums: Sums | None
+) -> tuple[Sums, Any]:
     """Fitted totals, and a change to the effects' prior, that do not pull on a linear cost.
 
     The totals say nothing about the cost. But the effects that give those totals move with it, to
@@ -112,37 +120,39 @@ def _orthogonalised(statistics: Statistics, inputs: Inputs, spread: float) -> tu
     regression's own cost would need, as in Cox and Reid (1987), "Parameter orthogonality and
     approximate conditional inference".
     """
-    from pymc_iot.ops.shares import normalise
-
-    table, cost, point = statistics.table, statistics.cost, statistics.fit.point
-    weights, origins = statistics.mean * statistics.seen, len(table.origins)
-    log_kernel, effect_slopes, slopes = statistics.orthogonalised
-    kernel = np.exp(log_kernel, where=statistics.seen, out=np.zeros(weights.shape))
-    move = cost.coordinates.symbolic(inputs) - data(point)
-
-    def along(slopes: np.ndarray) -> Variable:
-        shape = data(slopes.shape[1:], "int64")
-        return pt.dot(move, data(slopes.reshape(len(slopes), -1))).reshape(
-            shape, ndim=slopes.ndim - 1
-        )
-
-    sizes, follow, log_prior = [], [], 0.0
-    for name, own in zip(EFFECTS, np.split(effect_slopes, [origins], -1), strict=True):
-        effects, steps, shift = inputs[name], inputs.get(STEPS + name), along(own)
+    table = statistics.table
+    move = statistics.cost.coordinates.symbolic(inputs) - data(statistics.fit.point)
+    by_side = np.split(statistics.orthogonalised.effect_slopes, [len(table.origins)], -1)
+    log_prior = 0.0
+    for name, own in zip(EFFECTS, by_side, strict=True):
+        effects, steps = inputs[name], inputs.get(STEPS + name)
         if table.attributes and OWN + name in inputs:
             # What the attributes explain of the shift is left to move their coefficients.
             rest = table.attributes.unexplained(own, table, name.removesuffix("_effect"))
-            moved = inputs[OWN + name] - along(rest).reshape(effects.shape)
+            moved = inputs[OWN + name] - _along(move, rest).reshape(effects.shape)
             log_prior += own_log_density(moved, inputs[SPREADS + name])
             log_prior -= own_log_density(inputs[OWN + name], inputs[SPREADS + name])
         else:
-            centred = (shift - shift.mean(axis=-1, keepdims=True)).reshape(effects.shape)
-            log_prior += _log_prior_of_effects(effects - centred, steps, spread)
+            centred = own - own.mean(axis=-1, keepdims=True)
+            shift = _along(move, centred.reshape(len(own), *table.seen.shape[:-2], -1))
+            log_prior += _log_prior_of_effects(effects - shift, steps, spread)
             log_prior -= _log_prior_of_effects(effects, steps, spread)
-        sizes.append(pt.exp(_by_stratum(effects, 1) - shift))
-        follow.append(pt.exp(shift))
-    level = pt.exp(inputs[LEVEL].ravel())[:, None]
-    change = along(-slopes * statistics.seen.any(axis=0))
+    return sums or _orthogonalised_sums(statistics, inputs, move, by_side), log_prior
+
+
+def _orthogonalised_sums(
+    statistics: Statistics, inputs: Inputs, move: Variable, by_side: list[np.ndarray]
+) -> Sums:
+    """`by_side` has how the effects follow the cost's `move`, to leave the totals as they are."""
+    from pymc_iot.ops.shares import normalise
+
+    table, weights = statistics.table, statistics.mean * statistics.seen
+    log_kernel, _, slopes = statistics.orthogonalised
+    kernel = np.exp(log_kernel, where=statistics.seen, out=np.zeros(weights.shape))
+    shifts = [_along(move, x) for x in by_side]
+    sizes = [pt.exp(_by_stratum(inputs[x], 1) - y) for x, y in zip(EFFECTS, shifts, strict=True)]
+    follow, level = [pt.exp(x) for x in shifts], pt.exp(inputs[LEVEL].ravel())[:, None]
+    change = _along(move, -slopes * statistics.seen.any(axis=0))
     change = pt.specify_broadcastable(change, 0) if slopes.shape[1] == 1 else change
     if table.suits_products:  # This exponential is several times the faster.
         change, log_scale = normalise(change)
@@ -159,7 +169,7 @@ def _orthogonalised(statistics: Statistics, inputs: Inputs, spread: float) -> tu
             * _scaled_sums(table, axis, data(shares) * change, *follow)
         )
 
-    return sums, log_prior
+    return sums
 
 
 def _unseen_places(statistics: Statistics, inputs: Inputs, spread: float) -> Variable | float:
@@ -177,12 +187,17 @@ def _unseen_places(statistics: Statistics, inputs: Inputs, spread: float) -> Var
     return logp
 
 
-def margins_factor(statistics: Statistics, inputs: Inputs, spread: float) -> Variable:
-    """A gamma likelihood for each place's totals. `spread` is that of the effects' prior."""
+def margins_factor(
+    statistics: Statistics, inputs: Inputs, spread: float, known: Sums | None
+) -> Variable:
+    """A gamma likelihood for each place's totals. `spread` is that of the effects' prior.
+
+    `known` has the orthogonalised totals, if they were found along with the effects.
+    """
     table, cost, precisions = statistics.table, statistics.cost, statistics.total_precisions
     can_follow = cost.is_linear and table.allowed.size <= MOST_ORTHOGONALISED
     if can_follow and cost.size and not table.constrained:
-        sums, logp = _orthogonalised(statistics, inputs, spread)
+        sums, logp = _orthogonalised(statistics, inputs, spread, known)
     elif can_follow and table.suits_products and not table.constrained:
         sums, logp = _sums_of_known_cost(statistics, inputs), 0.0
     else:
@@ -213,7 +228,9 @@ def margins_factor(statistics: Statistics, inputs: Inputs, spread: float) -> Var
     return logp + _unseen_places(statistics, inputs, spread)
 
 
-def log_density(statistics: Statistics, inputs: Inputs, spread: float) -> Variable:
+def log_density(
+    statistics: Statistics, inputs: Inputs, spread: float, known: Sums | None = None
+) -> Variable:
     """The three factors, with a half added for each of the first two's degrees of freedom.
 
     That constant makes their sum zero on average, so that it moves no score such as LOO.
@@ -221,5 +238,5 @@ def log_density(statistics: Statistics, inputs: Inputs, spread: float) -> Variab
     totals = sum(int((x >= 1).sum()) for x in statistics.total_precisions)
     shared = 0 if statistics.table.constrained else len(statistics.mean)
     freedom = len(statistics.whitening) + totals - shared
-    factors = cost_factor(statistics, inputs) + margins_factor(statistics, inputs, spread)
+    factors = cost_factor(statistics, inputs) + margins_factor(statistics, inputs, spread, known)
     return factors + statistics.peak.log_likelihood(inputs) + data(freedom / 2)

@@ -1,0 +1,90 @@
+"""What a result holds of a gravity model's margins, when they were not sampled with the rest."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_iot.backend.batches import evaluate_draws
+from pymc_iot.backend.distributions import carried_by
+from pymc_iot.backend.graphs import stable
+from pymc_iot.formats import SAMPLE_DIMS
+from pymc_iot.inference import groups
+from pymc_iot.inference.gravity_posterior import FROM_MARGINS, MARGINS, Gravity
+from pymc_iot.inference.margin_draws import Margins
+from pymc_iot.model.quasi import factors
+from pymc_iot.model.quasi.likelihood import NAME
+
+
+class MarginGroups:
+    """The model's own graphs, cut wherever `Margins` has the values, to spare a table a draw.
+
+    Attributes
+    ----------
+    masks : list of ndarray
+        The cells over which the quasi-likelihood needs orthogonalised totals.
+    """
+
+    def __init__(self, model: pm.Model, gravity: Gravity, idata: xr.DataTree) -> None:
+        self.model, self.gravity, self.idata = model, gravity, idata
+        self.masks: list[np.ndarray] = []
+        self._totals: list[Variable] = []
+        self._graphs: dict[str, dict[str, Variable]] = {"posterior": {}}
+        if gravity.is_second_order:
+            return
+        likelihood, inputs = carried_by(model["flow"])
+        derived = {x.name: x for x in model.deterministics if x.name in FROM_MARGINS}
+        if gravity.statistics and NAME in derived and not gravity.has_pair_effects:
+            derived[NAME] = factors.log_density(
+                gravity.statistics, inputs, gravity.spread, self._stand_in
+            )
+            inputs = {**inputs, NAME: derived[NAME]}
+        self._graphs["posterior"] = derived
+        if "log_prior" in idata.children:
+            own = (model[name] for name in MARGINS)
+            self._graphs["log_prior"] = {x.name: pm.logp(x, x, warn_rvs=False).sum() for x in own}
+        if "log_likelihood" in idata.children:
+            observed = model.rvs_to_values[model["flow"]]
+            self._graphs["log_likelihood"] = {"flow": likelihood(observed, inputs)}
+
+    def _stand_in(self, axis: int, cells: np.ndarray) -> Variable:
+        if not self.masks or not np.array_equal(cells, self.masks[-1]):
+            self.masks.append(cells)
+            self._totals.append(pt.dmatrix())
+        origins = cells.shape[-2]
+        return self._totals[-1][:, :origins] if axis == -1 else self._totals[-1][:, origins:]
+
+    def _given(self, margins: Margins) -> dict[Variable, np.ndarray]:
+        model, found = self.model, margins.variables
+        given = {
+            model[str(name)]: x.values.reshape(-1, *x.shape[2:])
+            for name, x in self.idata["posterior"].data_vars.items()
+        }
+        given |= {model[name]: x for name, x in found.items()}
+        if "total" in found:
+            log_size = carried_by(model["flow"])[1][factors.LOG_SIZE]
+            given[log_size] = np.log(found["total"]) - found["intercept"]
+        return given | dict(zip(self._totals, margins.orthogonalised, strict=True))
+
+    def add(self, margins: Margins, threads: int) -> None:
+        """Complete the result's groups, in place."""
+        arrays = {"posterior": dict(margins.variables)}
+        wanted = {
+            (group, name): graph
+            for group, graphs in self._graphs.items()
+            for name, graph in graphs.items()
+            if name not in arrays.get(group, ())
+        }
+        if wanted:
+            given = self._given(margins)
+            values = evaluate_draws(stable(list(wanted.values()), list(given)), given, threads)
+            for (group, name), x in zip(wanted, values, strict=True):
+                arrays.setdefault(group, {})[name] = x
+        shape = [self.idata["posterior"].sizes[dim] for dim in SAMPLE_DIMS]
+        model = self.model
+        order = [x.name for x in model.free_RVs + model.deterministics + model.observed_RVs]
+        for group, found in arrays.items():
+            found = {name: x.reshape(*shape, *x.shape[1:]) for name, x in found.items()}
+            both = self.idata[group].to_dataset().assign(groups.dataset(model, found, SAMPLE_DIMS))
+            self.idata[group] = both[[name for name in order if name in both]]
