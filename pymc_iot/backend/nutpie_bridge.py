@@ -152,7 +152,7 @@ class Target:
     def short_run(self, start: Start, seed: int, chains: int = 1, **options: Any) -> Rows:
         """The draws of the first chain."""
         with self.own_errors():
-            sampler = self.launch(start, seed=seed, chains=chains, **options)
+            sampler = self.launch(start, seed=seed, chains=chains, save_warmup=False, **options)
             try:
                 return rows_by_chain(sampler.wait(), "")[0]
             except KeyboardInterrupt:

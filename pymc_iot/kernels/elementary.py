@@ -13,6 +13,7 @@ ROUNDER = 1.5 * 2.0**52
 TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 # Below this the result is zero: subnormal numbers would slow every later product.
 UNDERFLOW = -660.0
+SMALLEST_NORMAL = 2.0**-1022
 ARTANH = tuple(2 / power for power in range(21, 0, -2))
 
 
@@ -80,3 +81,15 @@ def exponentiate(values: Floats) -> None:
         result = series * _power_of_two(rounded)
         result = np.inf if x > 709.0 else result
         values[i] = 0.0 if x < UNDERFLOW else result
+
+
+@in_order
+def logarithms(table: Floats) -> tuple[Floats]:
+    """Of each cell, to within a few units of rounding."""
+    values, found, unusual = table.ravel(), np.empty(table.size), 0
+    for i in range(values.size):
+        found[i] = log(values[i])
+        unusual += not SMALLEST_NORMAL <= values[i] < np.inf
+    for i in range(values.size if unusual else 0):
+        found[i] = np.log(values[i])
+    return (found.reshape(table.shape),)

@@ -86,26 +86,36 @@ def path_lengths(weights: Floats, edges: Integers, nodes: Integers) -> tuple[Flo
 
 @kernel
 def path_pullback(edges: Integers, last_edge: Integers, cotangent: Floats) -> tuple[Floats]:
-    """For each edge, the sum of the cotangents of the paths that use it."""
-    n = last_edge.shape[0]
-    gradient, carried, children = np.empty(len(edges)), np.empty(n), np.empty(n, np.int64)
+    """For each edge, the sum of the cotangents of the paths that use it.
+
+    Each source's paths form a tree. A node is ready once its children have passed their sums to it.
+    """
+    n, one = last_edge.shape[0], np.uint64(1)
+    # Nodes and edges count from 1, with 0 for none, and indices are unsigned: no loop has a branch.
+    gradient, tails = np.zeros(len(edges) + 1), np.zeros(len(edges) + 1, np.uint32)
+    carried, children = np.empty((n, n + 1)), np.zeros((n, n + 1), np.uint32)
+    ready, found = np.empty((n, n + 1), np.uint32), np.empty(n, np.uint32)
     for edge in range(len(edges)):
-        gradient[edge] = 0.0
+        tails[edge + 1] = edges[edge, 0] + 1
+    # The trees take turns, so that one step need not wait for the last.
+    for node in range(n):
+        for source in range(n):
+            children[source, tails[np.uint64(last_edge[source, node] + 1)]] += 1
     for source in range(n):
+        leaves = 0
         for node in range(n):
-            children[node] = 0
-        for node in range(n):
-            carried[node] = cotangent[source, node]
-            if last_edge[source, node] != NO_EDGE:
-                children[edges[last_edge[source, node], 0]] += 1
-        for node in range(n):
-            # Pass each finished branch of the tree down towards the source.
-            while children[node] == 0 and last_edge[source, node] != NO_EDGE:
-                edge = last_edge[source, node]
-                parent = edges[edge, 0]
-                gradient[edge] += carried[node]
-                carried[parent] += carried[node]
-                children[node] = -1
-                children[parent] -= 1
-                node = parent
-    return (gradient,)
+            ready[source, np.uint64(leaves)] = node + 1
+            leaves += children[source, node + 1] == 0
+            carried[source, node + 1] = cotangent[source, node]
+        found[source], carried[source, 0] = leaves, 0.0
+    for turn in range(n):
+        for source in range(n):
+            tip = ready[source, turn]
+            last = np.uint64(last_edge[source, tip - one] + 1)
+            parent = tails[last]
+            gradient[last] += carried[source, tip]
+            carried[source, parent] += carried[source, tip]
+            children[source, parent] -= 1
+            ready[source, found[source]] = parent
+            found[source] += (children[source, parent] == 0) & (parent > 0)
+    return (gradient[1:].copy(),)

@@ -20,7 +20,7 @@ from pytensor.tensor.type import TensorType
 
 from pymc_iot.backend.kernel_op import KernelOp
 from pymc_iot.kernels.paths import NO_EDGE
-from pymc_iot.ops import counts, jax_sinkhorn, paths, shares, transport
+from pymc_iot.ops import counts, jax_sinkhorn, logarithm, paths, shares, transport
 
 type Array = jax.Array
 
@@ -97,6 +97,7 @@ BODIES: dict[type, Any] = {
     counts.RangeTerms: _range_terms,
     paths.ShortestPaths: _path_lengths,
     paths.PathPullback: _path_pullback,
+    logarithm.Logarithm: lambda table: (jnp.log(table),),
     shares.Normalise: _normalised,
     transport.Sinkhorn: jax_sinkhorn.entropic_plan,
     transport.SinkhornPullback: jax_sinkhorn.entropic_pullback,

@@ -162,7 +162,7 @@ class GraphCost(FreeWeights):
             f = pt.switch(np.isinf(factors), np.inf, f * factors)
         graph = normalised(self.matrix(table, f), moves, before)
         if self.decay == "log":
-            logged = pt.log(graph.matrix * data(moves) + data(table.stayers))
+            logged = _log(graph.matrix * data(moves) + data(table.stayers), table)
             graph = replace(graph, matrix=logged, size=1.0, penalty=WIDE_PENALTY)
         matrix = graph.matrix
         if "stay" in values:
@@ -170,6 +170,12 @@ class GraphCost(FreeWeights):
         if change.pairs is not None:
             matrix = matrix + np.log(change.pairs) if self.decay == "log" else matrix * change.pairs
         return replace(graph, matrix=matrix, routes=matrix)
+
+
+def _log(lengths: Variable, table: Table) -> Variable:
+    from pymc_iot.ops.logarithm import Logarithm
+
+    return Logarithm().batched(lengths)[0] if table.suits_products else pt.log(lengths)
 
 
 def unreachable(table: Table, arcs: list[Pair]) -> list[str]:
