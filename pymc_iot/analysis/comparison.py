@@ -1,6 +1,5 @@
 """Score models by how well they predict a cell that was left out."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -11,12 +10,13 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from pymc_iot.analysis.draws import affordable
-from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.errors import InputError, warn
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.results.convergence import EVEN_WEIGHTS
 from pymc_iot.results.fit import Fit, Result, joined
 from pymc_iot.tables.labelled import cell_name
 from pymc_iot.tables.messages import listing
+from pymc_iot.waiting import announced
 
 if TYPE_CHECKING:
     from arviz_stats.utils import ELPDData
@@ -166,6 +166,7 @@ def _caution(fit: Fit, result: "ELPDData") -> str | None:
     return explain_pareto(result)
 
 
+@announced("Scoring the fit.")
 def loo(idata: Result) -> "ELPDData":
     """Estimate how well the model predicts each cell from the others, by PSIS-LOO.
 
@@ -198,7 +199,7 @@ def loo(idata: Result) -> "ELPDData":
     """
     result = _loo(fit := Fit(idata))
     if caution := _caution(fit, result):
-        warnings.warn(caution, FitWarning, stacklevel=2)
+        warn(caution)
     return result
 
 
@@ -231,6 +232,7 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
             )
 
 
+@announced("Scoring the fits.")
 def compare(fits: Mapping[str, xr.DataTree]) -> pd.DataFrame:
     """Rank models of one table by `loo`, best first.
 
@@ -272,7 +274,7 @@ def compare(fits: Mapping[str, xr.DataTree]) -> pd.DataFrame:
     results = {name: _loo(fit) for name, fit in models.items()}
     cautions = [f"{name}: {x}" for name in results if (x := _caution(models[name], results[name]))]
     for caution in cautions:
-        warnings.warn(caution, FitWarning, stacklevel=2)
+        warn(caution)
 
     tables = [_by_label(models[name], x.elpd_i.values).values for name, x in results.items()]
     scores = np.array([table[~np.isnan(table)] for table in tables])

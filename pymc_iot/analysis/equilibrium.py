@@ -1,7 +1,6 @@
 """A what-if on trade in which prices and incomes respond."""
 
 import logging
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any
@@ -17,13 +16,14 @@ from pymc_iot.analysis.identifiability import drowned
 from pymc_iot.analysis.large_what_if import factored_reliance, usual_draws
 from pymc_iot.analysis.reliance import NO_CHANGE, UNCHANGED, reliance
 from pymc_iot.analysis.what_if import MOST_MISFIT
-from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.errors import InputError, warn
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.gravity.equilibrium import solve
 from pymc_iot.model.costs.base import Pair
 from pymc_iot.results.fit import Fit, Result
 from pymc_iot.results.tables import Factored, tables_of
 from pymc_iot.tables.messages import listing
+from pymc_iot.waiting import announced
 
 logger = logging.getLogger(__name__)
 
@@ -181,6 +181,7 @@ def assumptions(result: xr.Dataset) -> str:
     ).format(**result.attrs)
 
 
+@announced("Solving the equilibrium.")
 def equilibrium(
     idata: Result,
     substitution: float,
@@ -289,7 +290,7 @@ def equilibrium(
     )
     cautions = [*solution.cautions(), *_rests_on_prior(whole, changes)]
     for caution in cautions:
-        warnings.warn(caution, FitWarning, stacklevel=2)
+        warn(caution)
     held = "the value of world output" if numeraire is None else f"the price index of {numeraire}"
     return result.assign_attrs(
         what_if="; ".join(changes.described) + where,

@@ -21,6 +21,7 @@ from pymc_iot.model.table import Table
 from pymc_iot.model.transport import NEVER
 from pymc_iot.ops.transport import sinkhorn
 from pymc_iot.results.fit import Fit, Result
+from pymc_iot.waiting import announced
 
 MOST_VALUES = 20_000_000
 CHUNK_VALUES = 4_000_000
@@ -145,6 +146,7 @@ def _draw(
     return np.where(table.present[-1], flows, np.nan)
 
 
+@announced("Forecasting.")
 def forecast(
     idata: Result,
     steps: int = 1,

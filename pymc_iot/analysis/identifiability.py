@@ -1,7 +1,5 @@
 """Which of a fit's numbers came from the data, and which from the prior."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,7 +10,7 @@ from pymc_iot.analysis.prior import prior_fit
 from pymc_iot.analysis.quantities import ROUNDING, quantities_of
 from pymc_iot.analysis.structure import Structure
 from pymc_iot.analysis.support import supports
-from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.errors import InputError, warn
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.model.doubts import doubts
 from pymc_iot.model.parameter import JUDGED
@@ -21,6 +19,7 @@ from pymc_iot.results.fit import Fit, Result
 from pymc_iot.results.tables import in_view
 from pymc_iot.tables.labelled import PLACE_DIMS
 from pymc_iot.tables.messages import listing
+from pymc_iot.waiting import announced
 
 FEWEST_DRAWS = 20
 CHUNK_VALUES = 1_000_000
@@ -168,6 +167,7 @@ def _cautions(structure: Structure, frame: pd.DataFrame) -> list[str]:
     return cautions
 
 
+@announced("Finding what the table determines.")
 def identifiability(idata: Result) -> pd.DataFrame:
     """Say which of a fit's numbers came from the data, and which from the prior.
 
@@ -226,7 +226,7 @@ def identifiability(idata: Result) -> pd.DataFrame:
     ]
     frame = pd.concat(frames).sort_values("determinable", ascending=False, kind="stable")
     if noisy := drowned(fit):
-        warnings.warn(noisy, FitWarning, stacklevel=2)
+        warn(noisy)
     doubted = [doubt.message for doubt in doubts(fit.spec, fit.assembly.scope)]
     cautions = [*filter(None, [noisy]), *doubted, *_cautions(structure, frame)]
     frame.attrs = structure.counts() | {"draws": thin.count, "cautions": cautions}

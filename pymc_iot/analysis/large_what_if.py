@@ -18,6 +18,7 @@ from pymc_iot.resources import check_tables
 from pymc_iot.results.fit import Fit
 from pymc_iot.results.tables import Factored
 from pymc_iot.tables.messages import listing
+from pymc_iot.waiting import counted
 
 MOST_WORK = 4e8
 """Draws times cells."""
@@ -70,7 +71,7 @@ class FactoredWhatIf(WhatIf):
         self.stayed = np.zeros((2, fit.count, self.shape[0], len(self.stayers[0])))
         self.moves = False
         table, scaler = np.empty(self.shape), Scaler()
-        for draw in range(fit.count):
+        for draw in counted(range(fit.count), "draw"):
             self._solve_draw(draw, table, scaler)
 
     def _extra(self, at: Rows) -> list[np.ndarray]:

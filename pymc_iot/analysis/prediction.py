@@ -1,7 +1,6 @@
 """Solve the transport problem again for each draw, under a what-if."""
 
 import logging
-import warnings
 from collections.abc import Iterable, Mapping
 from copy import copy
 from typing import Any
@@ -16,12 +15,13 @@ from pymc_iot.analysis.large_what_if import FEWEST_DRAWS, FactoredWhatIf, usual_
 from pymc_iot.analysis.new_places import NewPlaces
 from pymc_iot.analysis.place_what_if import PlaceWhatIf
 from pymc_iot.analysis.what_if import UnmatchedWhatIf, WhatIf, summarised
-from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.errors import InputError, warn
 from pymc_iot.gravity.blocks import ratio
 from pymc_iot.model.costs.base import Pair
 from pymc_iot.model.table import Table
 from pymc_iot.results.fit import Fit, Result
 from pymc_iot.results.tables import Factored, tables_of
+from pymc_iot.waiting import announced
 
 logger = logging.getLogger(__name__)
 
@@ -90,6 +90,7 @@ def _solver(fit: Fit, summary: bool, on_places: bool) -> tuple[type[WhatIf], Fit
     return WhatIf if fit.table.singles is None else UnmatchedWhatIf, affordable(fit)
 
 
+@announced("Predicting the flows.")
 def predict(
     idata: Result,
     *,
@@ -227,7 +228,7 @@ def predict(
     else:
         result = fit.label(answer.draws(), fit.table.plan_dims).rename("flow")
     for caution in cautions:
-        warnings.warn(caution, FitWarning, stacklevel=2)
+        warn(caution)
     what_if = "; ".join(described) + where if described else "no change"
     result.attrs = {
         "what_if": what_if,

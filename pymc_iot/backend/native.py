@@ -8,7 +8,6 @@ that touches PyTensor's internal handle on a jitted function.
 import ctypes
 import logging
 import threading
-import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from hashlib import sha256
@@ -26,7 +25,7 @@ from pymc_iot.backend.linking import ENTRY, HEADER, OUTPUT_SIZE
 from pymc_iot.backend.rewritten import compiled, stabilised
 from pymc_iot.backend.tape import Tape
 from pymc_iot.backend.tracing import trace
-from pymc_iot.errors import FitWarning
+from pymc_iot.errors import warn
 from pymc_iot.waiting import announced
 
 logger = logging.getLogger(__name__)
@@ -36,7 +35,7 @@ MOST_TAPED_VALUES = 10_000
 _SIGNATURE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 
 
-def announcing_compilation(shown: bool = False) -> AbstractContextManager[None]:
+def announcing_compilation(shown: bool | None = None) -> AbstractContextManager[None]:
     message = "Compiling the model. The first of its kind can take a minute; then it is cached."
     return announced(message, 1.5, shown)
 
@@ -116,11 +115,9 @@ class NativeFunction:
             arguments: list[Any] = [*zip(self._starts[:-1], self._shapes, strict=True), *self.data]
             self._connect(describe_call(_jitted(function), takes, arguments, self.size), example)
         except Exception as error:
-            warnings.warn(
+            warn(
                 "This version of PyTensor or Numba does not let the compiled sampler reach the "
-                f"model ({type(error).__name__}). Ordinary calls give the same draws, more slowly.",
-                FitWarning,
-                stacklevel=3,
+                f"model ({type(error).__name__}). Ordinary calls give the same draws, more slowly."
             )
             self._entry, self.table = _SIGNATURE(self._through_python), np.zeros(HEADER, np.int64)
             address = ctypes.cast(self._entry, ctypes.c_void_p).value or 0

@@ -1,6 +1,5 @@
 """Give nutpie a native log-density, and take back its draws and the model's own errors."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
@@ -11,7 +10,7 @@ import numpy as np
 
 from pymc_iot.backend.caching import cached
 from pymc_iot.backend.linking import BODY, ENTRY, HEADER, call_native, copy_words, floats, integers
-from pymc_iot.errors import FitWarning
+from pymc_iot.errors import warn
 
 type Start = Callable[[int], np.ndarray]
 """From the seed that nutpie gives a chain, to its first point."""
@@ -124,11 +123,9 @@ class Target:
         try:
             model = self._native(noting_errors)
         except (ImportError, AttributeError, TypeError) as error:
-            warnings.warn(
+            warn(
                 "This version of nutpie does not let the compiled sampler reach the model "
-                f"({type(error).__name__}). Ordinary calls give the same draws, more slowly.",
-                FitWarning,
-                stacklevel=1,
+                f"({type(error).__name__}). Ordinary calls give the same draws, more slowly."
             )
             model = self._through_python(noting_errors)
         return nutpie.sample(model, blocking=False, **{"progress_bar": False} | options)

@@ -9,6 +9,7 @@ import pymc_iot as iot
 from pymc_iot.atomic import atomic
 from pymc_iot.errors import InputError
 from pymc_iot.interrupts import guarded, hold
+from pymc_iot.waiting import announced
 
 POSTERIOR, CHECKPOINT = "posterior.nc", "checkpoint.npz"
 DERIVED = ("summary.csv", "harmonised.csv", "report.html")
@@ -64,6 +65,7 @@ def sample_and_save(
     return idata, bool(idata.attrs["partial"] or ctrl_c.pressed)
 
 
+@announced("Writing the report.")
 def write_derived(
     study: Any, summary: Path, harmonised: Path, report: Path, *, what_if: Any = None
 ) -> list[Path]:

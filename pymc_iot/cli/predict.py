@@ -1,7 +1,6 @@
 """Ask a saved fit what would happen if."""
 
 import sys
-import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Collection
 from pathlib import Path
@@ -15,7 +14,7 @@ from pymc_iot.cli.what_if_arguments import (
     what_if_flags,
     with_files,
 )
-from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.errors import InputError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -150,7 +149,7 @@ def show(fit: "Fit", frame: "pd.DataFrame", lines: list[str], output: Path | Non
     from pymc_iot.tables.exporting import export
 
     for problem in convergence(fit.idata, fit.hidden, tails=False).problems:
-        warnings.warn(f"{problem.finding} {problem.remedy}", FitWarning, stacklevel=1)
+        warn(f"{problem.finding} {problem.remedy}")
     if output:
         export(frame, output)
     say(lines, output)

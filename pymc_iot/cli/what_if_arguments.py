@@ -1,13 +1,12 @@
 """The flags that ask a what-if, for ``pymc-iot predict`` and ``pymc-iot report``."""
 
-import warnings
 from argparse import ArgumentParser, Namespace
 from math import isfinite, nan
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pymc_iot.cli.values import Once
-from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.errors import InputError, warn
 
 if TYPE_CHECKING:
     from pymc_iot.results.fit import Fit
@@ -206,7 +205,7 @@ def read_new_covariates(path: str, fit: "Fit", strata: list[str]) -> dict[str, A
             f"{listing(fitted.columns, 12)}. Say which this is, with --matrix COVARIATE {path}."
         )
     for caution in cautions:
-        warnings.warn(caution, FitWarning, stacklevel=2)
+        warn(caution)
     return columns
 
 

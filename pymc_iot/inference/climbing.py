@@ -1,11 +1,9 @@
 """Climb a log-density's gradient to its top."""
 
-import warnings
-
 import numpy as np
 from scipy.optimize import minimize
 
-from pymc_iot.errors import FitWarning
+from pymc_iot.errors import warn
 from pymc_iot.inference.densities import Density, Objective, as_loss, finite_logp
 from pymc_iot.inference.nuts.whitening import whitening
 from pymc_iot.inference.space import Space
@@ -48,10 +46,8 @@ def highest_point(
     objective = as_loss(density, max(abs(logp(x)) for x in points))
     x, settled = max((_climb(objective, x) for x in points), key=lambda found: logp(found[0]))
     if not settled:
-        warnings.warn(
+        warn(
             "The search for the mode was still climbing when it stopped. The posterior may have "
-            "no mode, as when a pooled spread can shrink to zero. Sample it instead.",
-            FitWarning,
-            stacklevel=4,
+            "no mode, as when a pooled spread can shrink to zero. Sample it instead."
         )
     return x, logp(x)

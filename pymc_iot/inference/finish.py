@@ -1,7 +1,6 @@
 """What is checked before a model is fitted, and made of the draws afterwards."""
 
 import logging
-import warnings
 from datetime import UTC, datetime
 
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 
 from pymc_iot import __version__
 from pymc_iot.backend.evaluation import evaluate
-from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.errors import InputError, warn
 from pymc_iot.formats import FORMAT_VERSION
 from pymc_iot.inference import groups
 from pymc_iot.inference.gravity_posterior import MARGINS
@@ -81,7 +80,7 @@ def assemble(space: Space, schedule: Schedule, run: Run, extras: bool) -> xr.Dat
         if attrs["method"] == "nuts":
             logger.info(message)  # Each is also a divergence, and most come from early warm-up.
         else:
-            warnings.warn(message, FitWarning, stacklevel=4)
+            warn(message)
     return idata
 
 
@@ -97,9 +96,7 @@ def _fits(idata: xr.DataTree) -> dict[str, Fit]:
     try:
         return {} if idata.attrs.get("large_table") else {x: Fit(y) for x, y in results.items()}
     except InputError as error:
-        warnings.warn(
-            f"The draws are whole, but cannot be analysed. {error}", FitWarning, stacklevel=5
-        )
+        warn(f"The draws are whole, but cannot be analysed. {error}")
         return {}
 
 

@@ -1,6 +1,5 @@
 """Turn a sampler's positions into the DataTree that PyMC would return."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import date, timedelta
@@ -16,7 +15,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_iot.backend.batches import evaluate_draws
 from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.backend.graphs import stable
-from pymc_iot.errors import FitWarning
+from pymc_iot.errors import warn
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.gravity.blocks import LARGE
 from pymc_iot.inference.run import Draws
@@ -36,7 +35,7 @@ def optional(what: str) -> Iterator[None]:
         yield
     except (Exception, KeyboardInterrupt) as error:
         message = f"{what} could not be made ({type(error).__name__}: {error}). The draws are kept."
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warn(message)
 
 
 def _labels(values: Sequence[Any]) -> list[Any]:

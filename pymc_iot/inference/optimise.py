@@ -17,8 +17,10 @@ from pymc_iot.inference.options import Seed, chosen_model, count, seed_sequence,
 from pymc_iot.inference.run import Schedule
 from pymc_iot.inference.space import Space
 from pymc_iot.resources import usable_cores
+from pymc_iot.waiting import announced
 
 
+@announced("Searching for the mode.")
 def find_map(
     model: pm.Model | None = None,
     *,

@@ -183,10 +183,12 @@ def sample(
     saves, began = Checkpoint(checkpoint, identity), time.monotonic()
     # Chains already fill the cores, and the matrices here are too small to gain from more threads.
     with threadpool_limits(1):
-        if laplace and reduced:
-            run = structured.approximate(reduced, schedule, chain_seed)
-        elif laplace:
-            run = run_laplace(space, schedule, chain_seed)
+        if laplace:
+            with announced("Finding the mode and its curvature.", shown=progressbar):
+                if reduced:
+                    run = structured.approximate(reduced, schedule, chain_seed)
+                else:
+                    run = run_laplace(space, schedule, chain_seed)
         elif nuts:
             run = run_nuts(space, schedule, chain_seed, saves, target_accept, max_treedepth)
         else:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import json
 import logging
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.errors import InputError, warn
 from pymc_iot.matching import traits
 from pymc_iot.matching.priors import DIMS, PRIORS
 from pymc_iot.matching.profile import Approximation, Market, approximate
@@ -18,6 +17,7 @@ from pymc_iot.model.lazy import ops, pm, pt
 from pymc_iot.model.priors import from_prior
 from pymc_iot.model.table import data
 from pymc_iot.tables.messages import listing
+from pymc_iot.waiting import announced
 
 if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
@@ -67,6 +67,7 @@ def _doubt(found: Approximation, names: list[str]) -> str | None:
     )
 
 
+@announced("Building the model.")
 def build_matching(
     left: Any, right: Any, *, prior: Any = "wide", likelihood: str = "auto"
 ) -> pm.Model:
@@ -138,7 +139,7 @@ def build_matching(
         logger.info("%s Using the exact likelihood, which is slower.", doubt)
     elif doubt:
         remedy = "Group, transform or leave out those traits, or set likelihood to 'exact'."
-        warnings.warn(f"{doubt} Their intervals are rough. {remedy}", FitWarning, stacklevel=2)
+        warn(f"{doubt} Their intervals are rough. {remedy}")
     settings = {
         "prior": prior if isinstance(prior, str) else "your own",
         "likelihood": likelihood,

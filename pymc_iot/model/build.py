@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import logging
 import re
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.errors import InputError, warn
 from pymc_iot.gravity.blocks import ratio
 from pymc_iot.model import parts
 from pymc_iot.model.assembly import Assembly
@@ -35,6 +34,7 @@ from pymc_iot.model.specification import Specification
 from pymc_iot.model.table import Table, check_room
 from pymc_iot.tables.labelled import PLACE_DIMS, cell_name, labelled, natural_order
 from pymc_iot.tables.messages import listing
+from pymc_iot.waiting import announced
 
 logger = logging.getLogger(__name__)
 
@@ -105,12 +105,10 @@ def _closed(table: Table) -> np.ndarray:
         closed |= empty & table.present
         names += list(np.array(places)[empty.reshape(-1, len(places)).any(axis=0)])
     if names:
-        warnings.warn(
+        warn(
             f"{listing(dict.fromkeys(names))} sent or received no flow at all in some "
             f"{table.drift}, and is taken to be closed then. If that was at the end, it stays "
-            "closed in a forecast. If those flows were only not recorded, leave them blank.",
-            FitWarning,
-            stacklevel=5,
+            "closed in a forecast. If those flows were only not recorded, leave them blank."
         )
     return closed
 
@@ -174,22 +172,20 @@ def _explain(spec: Specification, scope: Scope) -> None:
         logger.info("Using the Poisson regression's estimate. Errors: %s.", scope.decided["errors"])
         # A fold is scored by its hidden flows, and shows no coefficients.
         if not is_fold and (dependence := scope.decided.get("dependence")):
-            warnings.warn(dependence, FitWarning, stacklevel=3)
+            warn(dependence)
     elif reason := scope.decided.get("why not quasi"):
         logger.info("Using the likelihood of each cell, because %s.", reason)
         if table.constrained and table.attributes and table.attributes.values:
-            warnings.warn(
+            warn(
                 f"Each cell is scored on its own, because {reason}, so the intervals of push and "
                 "pull count a place once for each of its flows, and are too narrow. Leave out "
-                "constrained, so that each place keeps an effect of its own.",
-                FitWarning,
-                stacklevel=3,
+                "constrained, so that each place keeps an effect of its own."
             )
     if not is_fold and (threshold := suspected_threshold(table)):
-        warnings.warn(threshold, FitWarning, stacklevel=3)
+        warn(threshold)
     for doubt in doubts(spec, scope):
         if doubt.is_fault:
-            warnings.warn(doubt.message, FitWarning, stacklevel=3)
+            warn(doubt.message)
         else:
             logger.info(doubt.message)
     if stayed := np.nansum(table.values[..., ~table.allowed]):
@@ -213,12 +209,10 @@ def _explain(spec: Specification, scope: Scope) -> None:
         lacking = lacking.all(axis=0) if table.drift else lacking  # Neighbours fill in the rest.
         unseen = lacking.reshape(-1, len(labels)).any(axis=0)
         if unseen.any() and table.singles is None:
-            warnings.warn(
+            warn(
                 f"No flow {dim} {listing(np.array(labels)[unseen])} was observed"
                 f"{' in some stratum' if table.strata else ''}, so the size of those flows, and "
-                "with them the total and the shares, comes from the prior.",
-                FitWarning,
-                stacklevel=3,
+                "with them the total and the shares, comes from the prior."
             )
 
 
@@ -292,6 +286,7 @@ def check_terms(spec: Specification, priors: Mapping[str, Any] | None) -> None:
         term.check_table(spec.table, list(priors or ()))
 
 
+@announced("Building the model.")
 def build_model(
     flows: Any,
     cost: Cost,

@@ -1,6 +1,5 @@
 """One table of the coefficients of several fits, to hand in."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.errors import InputError, warn
 from pymc_iot.matching.build import is_matching_fit
 from pymc_iot.model.noise.adaptive import Adaptive
 from pymc_iot.reporting.exportable import Exportable
@@ -170,7 +169,7 @@ def coefficients(
         columns[name] |= (footer := _footer(study, sign, trust := assess(study)))
         findings = " ".join(concern.finding for concern in trust.concerns)
         if trust.level == "unsound":
-            warnings.warn(f"The fit {name}: {trust.reason} {findings}", FitWarning, stacklevel=2)
+            warn(f"The fit {name}: {trust.reason} {findings}")
         elif findings:
             cautions.append(f"The fit {name}: {findings}")
     rows += footer

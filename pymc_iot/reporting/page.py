@@ -1,6 +1,6 @@
 """The report: one HTML file that needs no network, and can be read without its scripts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from pymc_iot.reporting.methods import methods
 from pymc_iot.reporting.positions import given_coordinates, given_positions, is_geographic
 from pymc_iot.reporting.study import Study, study_of
 from pymc_iot.reporting.trust import Trust, assess
+from pymc_iot.waiting import announced, counted
 
 _ASCII = str.maketrans(
     {"\N{RIGHTWARDS ARROW}": "->", "\N{LEFT RIGHT ARROW}": "<->", words.MINUS: "-", "`": ""}
@@ -100,19 +101,20 @@ def _render(
         unsized += [
             Text("The fit misses some places' totals, so these sizes are rough.", "warning")
         ]
-    sections = [
+    planned: list[tuple[str, str, Iterable[Any]]] = [
         ("findings", "Findings", [*warning, *found]),
         ("explore", "Explore", [explorer(study, positions, is_geographic(coordinates), answer)]),
         ("what_if", "What if", [*unsized, *what_if_findings(answer)]),
         ("equilibrium", "Who gains and who loses", gains and [*warning, *gains]),
-        ("forecast", "Forecast", list(forecasts(study))),
-        ("evidence", "The findings in full", list(evidence(study, positions))),
-        ("fit", "How well the model fits", list(goodness_of_fit(study))),
-        ("diagnostics", "Diagnostics", list(diagnostics(study))),
-        ("methods", "Methods", list(methods(study))),
-        ("data", "What was read", list(provenance.what_was_read(study))),
-        ("again", "Run it again", list(provenance.run_again(study))),
+        ("forecast", "Forecast", forecasts(study)),
+        ("evidence", "The findings in full", evidence(study, positions)),
+        ("fit", "How well the model fits", goodness_of_fit(study)),
+        ("diagnostics", "Diagnostics", diagnostics(study)),
+        ("methods", "Methods", methods(study)),
+        ("data", "What was read", provenance.what_was_read(study)),
+        ("again", "Run it again", provenance.run_again(study)),
     ]
+    sections = [(name, title, list(x)) for name, title, x in counted(planned, "section")]
     date = str(study.attrs.get("created_at", ""))[:10]
     subject = "true flows" if study.table.sources else "costs"
     return _template().render(
@@ -126,6 +128,7 @@ def _render(
     )
 
 
+@announced("Writing the report.")
 def report(
     idata: xr.DataTree,
     path: PathLike,

@@ -8,11 +8,13 @@ from pymc_iot.model.table import Table
 from pymc_iot.results.filling import affordable_draws, filled
 from pymc_iot.results.fit import Fit, Result
 from pymc_iot.results.tables import tables_of
+from pymc_iot.waiting import announced
 
 MOST_VALUES = 20_000_000
 """Large tables use fewer draws, to keep within this many numbers."""
 
 
+@announced("Estimating the true flows.")
 def harmonise(idata: Result, prob: float = 0.9, random_seed: int | None = 0) -> xr.Dataset:
     """Estimate the true table, cell by cell.
 

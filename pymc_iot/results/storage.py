@@ -14,6 +14,7 @@ from pymc_iot.errors import InputError
 from pymc_iot.formats import FORMAT_VERSION, check_format
 from pymc_iot.interrupts import postponed
 from pymc_iot.resources import within_memory
+from pymc_iot.waiting import announced
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _END_FIELD = {b"\0": 40, b"\1": 44, b"\2": 28, b"\3": 28}
@@ -88,6 +89,7 @@ def _is_as_saved(path: Path) -> bool:
         return path.stat().st_size != end + _DIGEST_BYTES or _digest(file, end) == file.read()
 
 
+@announced("Saving the result.")
 def save(idata: xr.DataTree, path: PathLike) -> None:
     """Write a result as netCDF. An earlier file stays whole until the new one is.
 

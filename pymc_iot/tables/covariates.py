@@ -13,10 +13,12 @@ from pymc_iot.tables.formats.files import Readable
 from pymc_iot.tables.options import Conditions, Names, Options, given_options
 from pymc_iot.tables.pairs import read_pairs
 from pymc_iot.tables.terms.dummies import CATEGORIES
+from pymc_iot.waiting import announced
 
 _FALSE = {"True": "False", "TRUE": "FALSE", "true": "false"}
 
 
+@announced("Reading the covariates.")
 def read_covariates(
     path: Readable,
     columns: Names = None,

@@ -11,8 +11,10 @@ from pymc_iot.tables.formats.files import Readable
 from pymc_iot.tables.messages import Source, counted, option, quote, quoted
 from pymc_iot.tables.options import Conditions, Names, Options, given_options
 from pymc_iot.tables.pairs import read_pairs
+from pymc_iot.waiting import announced
 
 
+@announced("Reading the flows.")
 def read_flows(
     path: Readable,
     *,

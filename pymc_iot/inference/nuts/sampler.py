@@ -22,6 +22,7 @@ from pymc_iot.inference.nuts.strays import strays
 from pymc_iot.inference.nuts.whitening import Whitened
 from pymc_iot.inference.run import Run, Schedule
 from pymc_iot.inference.space import Space
+from pymc_iot.waiting import announced, counted
 
 logger = logging.getLogger(__name__)
 
@@ -68,7 +69,7 @@ def is_large_graph(space: Space, tune: int | None) -> bool:
 
 
 def differentiated(
-    space: Space, jacobian: bool, weight: Any = None, shown: bool = False
+    space: Space, jacobian: bool, weight: Any = None, shown: bool | None = None
 ) -> NativeFunction:
     """Gives the log-density, the count of failed solves, and then the gradient.
 
@@ -154,11 +155,14 @@ def run_nuts(
             found["points"] = np.array(points)
         start = _handing_out(target, list(found["points"]), main_seed)
     if not saved:
-        found |= run_pilot(space, target, density, start, pilot_seed)
+        with announced("Running a short chain, to learn the scales.", shown=schedule.progressbar):
+            found |= run_pilot(space, target, density, start, pilot_seed)
     kind = str(found["mass_matrix"])
     whitened = Whitened(density, found["centre"]) if kind == "whitened" else None
     if whitened:
-        points = [lifted(density, fresh_start(x), float(found["level"])) for x in chain_seeds]
+        with announced("Finding points to start from.", shown=schedule.progressbar):
+            seeds = counted(chain_seeds, "chain")
+            points = [lifted(density, fresh_start(x), float(found["level"])) for x in seeds]
         start = _handing_out(target, points, main_seed)
     chains = Chains(
         Target(whitened or density),

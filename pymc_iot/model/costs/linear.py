@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import xarray as xr
 
-from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.errors import InputError, warn
 from pymc_iot.gravity.effects import without_effects
 from pymc_iot.model.costs import covariate_checks, level
 from pymc_iot.model.costs.base import (
@@ -86,7 +85,7 @@ class WeightedSum(Cost):
             own = [x for x in replaced if x.partition("[")[0] in ("beta", *self._names(table))]
             if not (self.sparse or self.prior is not None or own):
                 raise InputError(message)
-            warnings.warn(message, FitWarning, stacklevel=4)
+            warn(message)
 
     def find_doubts(self, table: Table) -> list[Doubt]:
         return self._checks(table).doubts

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.errors import InputError, warn
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.parameter import Parameter, named, positive_or_none
@@ -67,7 +66,7 @@ class Gaussian(Noise):
                 f"flows.sel(report={table.sources[0]!r}), or --value {table.sources[0]}."
             )
         if self.sigma and (caution := self.drowning(table, sigma=self.sigma)):
-            warnings.warn(caution, FitWarning, stacklevel=3)
+            warn(caution)
 
     def drowning(self, table: Table, **medians: float) -> str | None:
         largest, sigma = (table.counted / self.unit(table)).max(), medians["sigma"]

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from pymc_iot.errors import FitWarning, InputError
+from pymc_iot.errors import InputError, warn
 from pymc_iot.model.lazy import pm, pt
 from pymc_iot.model.noise.base import Noise
 from pymc_iot.model.parameter import Parameter, named, positive_or_none
@@ -53,12 +52,10 @@ class Poisson(Noise):
 
     def check_table(self, table: Table) -> None:
         if not table.is_counts:
-            warnings.warn(
+            warn(
                 "The flows are not whole numbers, and Poisson noise reads them as counts, so its "
                 "estimates and intervals depend on the unit. Those of QuasiPoisson() (--noise "
-                "quasi-poisson) do not.",
-                FitWarning,
-                stacklevel=3,
+                "quasi-poisson) do not."
             )
 
 
