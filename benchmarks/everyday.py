@@ -19,6 +19,8 @@ from benchmarks.wait import seconds
 from pymc_iot.results.convergence import convergence
 
 DRAWS = ("chain", "draw")
+REPEATS = 5
+"""Python's collector adds a quarter of a second to about one fit in four."""
 
 
 def on_the_clock(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
@@ -76,14 +78,20 @@ def fits(folder: Path) -> None:
     ours(*public.trade(folder), False, draws=10, tune=10)  # To load the libraries.
     for name, table in tables.items():
         baseline = by_pyfixest(*table)
-        (quick, first), (full, second) = (
-            on_the_clock(ours, *table, method=x) for x in ("laplace", "auto")
-        )
+        print(f"{name}: pyfixest {baseline:.3f} s")
+        results = []
+        for method in ("laplace", "auto"):
+            ratios = []
+            for _ in range(REPEATS):
+                result, taken = on_the_clock(ours, *table, method=method)
+                ratios.append(taken / baseline)
+            results.append(result)
+            print(f"  {method}: median {np.median(ratios):.1f} times, of", np.round(ratios, 1))
+        quick, full = results
         a, b = quick.posterior["beta"], full.posterior["beta"]
         print(
-            f"{name}: pyfixest {baseline:.2f} s; Laplace {first:.0f} s, {first / baseline:.0f} "
-            f"times, Pareto k {quick.attrs['pareto_k']:.2f}; default {second:.0f} s, "
-            f"{second / baseline:.0f} times, R-hat {convergence(full).table['r_hat'].max():.3f}; "
+            f"  Pareto k {quick.attrs['pareto_k']:.2f}; "
+            f"R-hat {convergence(full).table['r_hat'].max():.3f}; "
             f"means within {(abs(a.mean(DRAWS) - b.mean(DRAWS)) / b.std(DRAWS)).max():.2f} "
             f"spreads, and spreads within {abs(a.std(DRAWS) / b.std(DRAWS) - 1).max():.0%}",
             flush=True,
