@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.backends.arviz import find_constants, find_observations
+from pymc.backends.arviz import find_observations
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_iot.backend.batches import evaluate_draws
@@ -129,13 +131,22 @@ def first_groups(space: Space, draws: Draws, extras: bool, threads: int) -> xr.D
     return xr.DataTree.from_dict({"posterior": xr.Dataset(raw), "sample_stats": stats})
 
 
+def _value_of(data: Variable) -> np.ndarray:
+    """A large table is the model's own, which the result may read but not change."""
+    if not isinstance(data, SharedVariable):
+        return data.data
+    if np.size(values := data.get_value(borrow=True)) <= LARGE:
+        return data.get_value()
+    view = values.view()
+    view.flags.writeable = False
+    return view
+
+
 def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
-    found = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
-    for name, values in found["constant_data"].items():
-        if np.size(values) > LARGE and hasattr(model[name], "get_value"):
-            # The model's own table, which the result may read but not change.
-            found["constant_data"][name] = shared = model[name].get_value(borrow=True).view()
-            shared.flags.writeable = False
+    """As PyMC's, but without its copy of each table."""
+    observed = set(ancestors([model.rvs_to_values[x] for x in model.observed_RVs]))
+    constants = {x.name: _value_of(x) for x in model.data_vars if x not in observed}
+    found = {"observed_data": find_observations(model), "constant_data": constants}
     return {name: dataset(model, arrays) for name, arrays in found.items() if arrays}
 
 

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from pymc_iot.gravity.blocks import margins, ratio
 from pymc_iot.inference.gravity_posterior import Gravity
@@ -43,14 +44,18 @@ def _scaled_sums(tables: np.ndarray, factors: Factors, row_sums: np.ndarray | No
     return np.concatenate([rows * row_sums, columns * (rows @ tables)], axis=-1)
 
 
-def _second_order_sums(totals: Totals, moves: np.ndarray, factors: Factors) -> np.ndarray:
-    """They follow the cost to second order, and so take no exponential of a table."""
-    if totals.gravity.table.has_gaps:
-        sums = _scaled_sums(totals.means_in(totals.gravity.table.present), factors, None)
-    else:
-        sums = _scaled_sums(totals.weights, factors, factors.row_sums)
-    sums *= np.exp(totals.gravity.growth(moves), dtype=sums.dtype)
-    return sums * totals.unit
+class _SecondOrder:
+    """Sums that follow the cost to second order, and so take no exponential of a table."""
+
+    def __init__(self, totals: Totals) -> None:
+        self._totals, table = totals, totals.gravity.table
+        self._means = totals.means_in(table.present) if table.has_gaps else totals.weights
+
+    def sums(self, moves: np.ndarray, followed: np.ndarray, factors: Factors) -> list[np.ndarray]:
+        row_sums = factors.row_sums if self._means is self._totals.weights else None
+        sums = _scaled_sums(self._means, factors, row_sums)
+        sums *= np.exp(self._totals.gravity.growth(moves), dtype=sums.dtype)
+        return [sums * self._totals.unit]
 
 
 class _OwnTables:
@@ -116,23 +121,22 @@ def draw_margins(
     Pair effects are no part of `gravity`, so beside them the shares and the total are left out.
     """
     strata, origins = gravity.table.seen.shape[:-2], gravity.mean.shape[1]
-    with ThreadPoolExecutor(threads) as pool:
-        totals = Totals(gravity, moves, rng)
-        is_exact = not (gravity.is_second_order or gravity.has_pair_effects)
-        own = _OwnTables(gravity, masks) if is_exact else None
+    totals, tables = Totals(gravity, moves, rng), None
+    if not gravity.has_pair_effects:
+        tables = _SecondOrder(totals) if gravity.is_second_order else _OwnTables(gravity, masks)
 
-        def part(at: slice) -> dict[str | int, np.ndarray]:
-            factors = totals.factors(at)
-            followed = moves[at] @ gravity.effect_slopes.swapaxes(0, 1) + gravity.effects[:, None]
-            found: dict[Any, np.ndarray] = _effects(followed, factors)
-            if own is not None:
-                sums, *orthogonalised = own.sums(moves[at], followed, factors)
-                found |= _shares(sums, origins) | dict(enumerate(orthogonalised))
-            elif gravity.is_second_order:
-                found |= _shares(_second_order_sums(totals, moves[at], factors), origins)
-            return found
+    def part(at: slice) -> dict[Any, np.ndarray]:
+        """The variables by name, and the orthogonalised totals by position."""
+        factors = totals.factors(at)
+        followed = moves[at] @ gravity.effect_slopes.swapaxes(0, 1) + gravity.effects[:, None]
+        found: dict[Any, np.ndarray] = _effects(followed, factors)
+        if tables is not None:
+            sums, *orthogonalised = tables.sums(moves[at], followed, factors)
+            found |= _shares(sums, origins) | dict(enumerate(orthogonalised))
+        return found
 
-        whole: dict[Any, np.ndarray] = {}
+    whole: dict[Any, np.ndarray] = {}
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
         for at, found in zip(totals.parts, pool.map(part, totals.parts), strict=True):
             for name in list(found):
                 values = found.pop(name).swapaxes(0, 1)

@@ -78,15 +78,11 @@ def with_margins(
     }
     idata = finish.assemble(space, schedule, run, extras and not is_second_order)
     with groups.optional("The margins"):
-        completion = MarginGroups(model, gravity, idata)
-        threads = 1 if is_second_order else schedule.cores  # Its products have their own threads.
+        completion, threads = MarginGroups(model, gravity, idata), schedule.cores
         completion.add(draw_margins(gravity, moves, rng, threads, completion.masks), threads)
     if extras:
         whole = space if is_second_order else Space(model, box=False)
         finish.add_prior(idata, whole, rng, schedule.cores)
-    if is_second_order:
-        observed = {"flow": model.rvs_to_values[model["flow"]].data}
-        idata["observed_data"] = groups.dataset(model, observed)
     return idata
 
 

@@ -18,7 +18,7 @@ FEW_VALUES, MOST_OWN_CELLS = 15_000_000, 1_500_000
 table of up to so many cells."""
 NEGLIGIBLE, SETTLED = 0.1, 0.01
 """In standard deviations of a total: an error that is let be, and a change that ends the sweeps."""
-MOST_TOGETHER, PART_VALUES = 250, 100_000
+MOST_TOGETHER, PART_VALUES = 125, 100_000
 """The draws in a part, and the size of its arrays. They stay in the processor's cache."""
 GRID = np.sinh(np.linspace(-3.5, 3.5, 281))
 
@@ -135,8 +135,9 @@ class Totals:
         if not self._own_costs:
             self._growth = np.exp(gravity.usual_growth(moves))[:, None]
             self._sweeps = int(np.clip(MOST_WORK / mean.size / count, FEWEST_SWEEPS, SWEEPS))
-            length = 1 + PART_VALUES // gravity.effects.size
-        self.parts = slices(count, count if gravity.is_second_order else min(length, MOST_TOGETHER))
+            # A large table is the larger array, and is read once for each part.
+            length = count if gravity.is_second_order else 1 + PART_VALUES // gravity.effects.size
+        self.parts = slices(count, min(length, MOST_TOGETHER))
         self._targets = _Targets(gravity, self.parts, rng)
         self._may_settle = rng is not None and gravity.balances is None
         self._shared: np.ndarray | None = None
