@@ -66,12 +66,18 @@ class Pairs:
 
     def position(self, cells: np.ndarray) -> np.ndarray:
         """Which pair each of these allowed cells belongs to."""
-        return np.searchsorted(self._firsts, np.minimum(cells, self._reversed(cells)))
+        firsts = np.minimum(cells, self._reversed(cells))
+        if not self._square:
+            return np.searchsorted(self._firsts, firsts)
+        # A row's pairs run to its end, so a large table needs no list of them.
+        row, column = np.divmod(firsts, self.shape[1])
+        return np.count_nonzero(self._first, axis=1).cumsum()[row] - (self.shape[1] - column)
 
     def among(self, cells: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """The position and the cells of each pair that has one of these cells."""
-        for k in np.unique(self.position(cells)):
-            yield k, np.unique([self._firsts[k], self._reversed(self._firsts[k])])
+        positions, found = np.unique(self.position(cells), return_index=True)
+        for k, cell in zip(positions, cells[found], strict=True):
+            yield k, np.unique([cell, self._reversed(cell)])
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """The sum over each pair of `gather`, without the indices that it takes."""

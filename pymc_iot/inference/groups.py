@@ -9,12 +9,14 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_observations
+from pymc.distributions.multivariate import ZeroSumNormalRV
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_iot.backend.batches import evaluate_draws
+from pymc_iot.backend.distributions import CarriedRV
 from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.backend.graphs import stable
 from pymc_iot.errors import warn
@@ -25,6 +27,8 @@ from pymc_iot.inference.space import Space
 
 MOST_STORED = 20_000_000
 """The most numbers kept in a group that can be computed again."""
+HAVE_DENSITIES = (RandomVariable, CarriedRV, ZeroSumNormalRV)
+"""PyMC need not derive theirs by rewriting the model's graph, which is slow."""
 
 type Graphs = Mapping[str, Mapping[str, Variable]]
 """The variables of some groups, by name."""
@@ -154,14 +158,17 @@ def density_graphs(space: Space, draws: Draws) -> Graphs:
     """Each free variable's log prior and, unless it is too large, each cell's log-likelihood."""
     cells = sum(np.size(x) for x in find_observations(space.model).values())
     is_kept = 0 < cells * draws.positions[..., 0].size <= MOST_STORED
-    plain = [x for x in space.free if isinstance(x.owner.op, RandomVariable)]
-    observed, terms = space.observed * is_kept, {}
-    if plain != space.free or observed:
+    observed = space.observed * is_kept
+    variables, terms = space.free + observed, {}
+    plain = [x for x in variables if isinstance(x.owner.op, HAVE_DENSITIES)]
+    if plain != variables:
         prior, likelihood = space.log_terms(jacobian=False, observed=is_kept)
-        terms = _by_name(space.free + observed, prior + likelihood)
+        terms = _by_name(variables, prior + likelihood)
     # Those graphs have been rewritten, so they would share no work with the deterministics.
     if plain:
-        terms |= _by_name(plain, space.express([pm.logp(x, x, warn_rvs=False) for x in plain]))
+        values = (space.model.rvs_to_values[x] if x in observed else x for x in plain)
+        direct = [pm.logp(x, value, warn_rvs=False) for x, value in zip(plain, values, strict=True)]
+        terms |= _by_name(plain, space.express(direct))
     outputs = {"log_prior": {x.name: terms[x.name].sum() for x in space.free}}
     if is_kept:
         outputs["log_likelihood"] = {x.name: terms[x.name] for x in observed}

@@ -113,3 +113,12 @@ def test_the_command_scores_ppml_as_statsmodels_does(trade_like, tmp_path):
         fit = sm.GLM(frame["flow"][~hidden], design[~hidden], sm.families.Poisson()).fit()
         errors += list(abs(fit.predict(design[hidden]) - frame["flow"][hidden]))
     assert scores.loc[("all", "PPML"), "absolute_error"] == pytest.approx(np.mean(errors), 1e-3)
+
+
+@pytest.mark.parametrize("diagonal", ["exclude", "include"])
+@pytest.mark.parametrize("shape", [(5, 5), (4, 6)])
+def test_each_cell_is_found_in_the_list_of_pairs(shape, diagonal):
+    pairs = Pairs(table := Table(np.ones(shape), diagonal))
+    cells = np.flatnonzero(table.allowed)
+    assert (pairs.cells[pairs.position(cells)] == cells[:, None]).any(axis=1).all()
+    assert [(k, set(x)) for k, x in pairs.among(cells)] == list(enumerate(map(set, pairs.cells)))
