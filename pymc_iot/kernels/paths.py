@@ -90,32 +90,36 @@ def path_pullback(edges: Integers, last_edge: Integers, cotangent: Floats) -> tu
 
     Each source's paths form a tree. A node is ready once its children have passed their sums to it.
     """
-    n, one = last_edge.shape[0], np.uint64(1)
+    n, size = last_edge.shape[0], len(edges)
     # Nodes and edges count from 1, with 0 for none, and indices are unsigned: no loop has a branch.
-    gradient, tails = np.zeros(len(edges) + 1), np.zeros(len(edges) + 1, np.uint32)
-    carried, children = np.empty((n, n + 1)), np.zeros((n, n + 1), np.uint32)
-    ready, found = np.empty((n, n + 1), np.uint32), np.empty(n, np.uint32)
-    for edge in range(len(edges)):
-        tails[edge + 1] = edges[edge, 0] + 1
+    sums, tails, gradient = np.empty(size + 1), np.empty(size + 1, np.int64), np.empty(size)
+    carried, children = np.empty((n, n + 1)), np.empty((n, n + 1), np.int64)
+    ready, found = np.empty((n, n + 1), np.int64), np.empty(n, np.int64)
+    for edge in range(size + 1):  # Loops compile faster than np.zeros.
+        sums[edge], tails[edge] = 0.0, edges[edge - 1, 0] + 1 if edge else 0
+    for source in range(n):
+        for node in range(n + 1):
+            children[source, node], carried[source, node] = 0, cotangent[source, node - 1]
     # The trees take turns, so that one step need not wait for the last.
     for node in range(n):
         for source in range(n):
-            children[source, tails[np.uint64(last_edge[source, node] + 1)]] += 1
+            children[source, np.uint64(tails[np.uint64(last_edge[source, node] + 1)])] += 1
     for source in range(n):
         leaves = 0
-        for node in range(n):
-            ready[source, np.uint64(leaves)] = node + 1
-            leaves += children[source, node + 1] == 0
-            carried[source, node + 1] = cotangent[source, node]
-        found[source], carried[source, 0] = leaves, 0.0
+        for node in range(1, n + 1):
+            ready[source, np.uint64(leaves)] = node
+            leaves += children[source, node] == 0
+        found[source] = leaves
     for turn in range(n):
         for source in range(n):
             tip = ready[source, turn]
-            last = np.uint64(last_edge[source, tip - one] + 1)
-            parent = tails[last]
-            gradient[last] += carried[source, tip]
-            carried[source, parent] += carried[source, tip]
+            last = np.uint64(last_edge[source, np.uint64(tip - 1)] + 1)
+            parent, own = np.uint64(tails[last]), carried[source, np.uint64(tip)]
+            sums[last] += own
+            carried[source, parent] += own
             children[source, parent] -= 1
-            ready[source, found[source]] = parent
-            found[source] += (children[source, parent] == 0) & (parent > 0)
-    return (gradient[1:].copy(),)
+            ready[source, np.uint64(found[source])] = parent
+            found[source] += (children[source, parent] == 0) & (last > 0)
+    for edge in range(size):
+        gradient[edge] = sums[edge + 1]
+    return (gradient,)
