@@ -1,5 +1,7 @@
 """What a result holds of a gravity model's margins, when they were not sampled with the rest."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -56,35 +58,39 @@ class MarginGroups:
         return self._totals[-1][:, :origins] if axis == -1 else self._totals[-1][:, origins:]
 
     def _given(self, margins: Margins) -> dict[Variable, np.ndarray]:
-        model, found = self.model, margins.variables
+        model, found, posterior = self.model, margins.variables, self.idata["posterior"].dataset
         given = {
-            model[str(name)]: x.values.reshape(-1, *x.shape[2:])
-            for name, x in self.idata["posterior"].data_vars.items()
+            x: posterior[name].values.reshape(-1, *posterior[name].shape[2:])
+            for name, x in model.named_vars.items()
+            if name in posterior.data_vars
         }
-        given |= {model[name]: x for name, x in found.items()}
         if "total" in found:
             log_size = carried_by(model["flow"])[1][factors.LOG_SIZE]
             given[log_size] = np.log(found["total"]) - found["intercept"]
         return given | dict(zip(self._totals, margins.orthogonalised, strict=True))
 
+    def _put(self, group: str, arrays: Mapping[str, np.ndarray]) -> None:
+        model, shape = self.model, [self.idata["posterior"].sizes[dim] for dim in SAMPLE_DIMS]
+        arrays = {name: x.reshape(*shape, *x.shape[1:]) for name, x in arrays.items()}
+        both = self.idata[group].to_dataset().assign(groups.dataset(model, arrays, SAMPLE_DIMS))
+        # A large table's thousands of effects stay behind its coefficients, in any summary.
+        if not self.gravity.is_second_order:
+            order = model.free_RVs + model.deterministics + model.observed_RVs
+            both = both[[x.name for x in order if x.name in both]]
+        self.idata[group] = both
+
     def add(self, margins: Margins, threads: int) -> None:
-        """Complete the result's groups, in place."""
-        arrays = {"posterior": dict(margins.variables)}
+        """Complete the result's groups in place, starting with what cannot fail."""
+        self._put("posterior", margins.variables)
         wanted = {
             (group, name): graph
             for group, graphs in self._graphs.items()
             for name, graph in graphs.items()
-            if name not in arrays.get(group, ())
+            if name not in self.idata[group].data_vars
         }
         if wanted:
             given = self._given(margins)
             values = evaluate_draws(stable(list(wanted.values()), list(given)), given, threads)
-            for (group, name), x in zip(wanted, values, strict=True):
-                arrays.setdefault(group, {})[name] = x
-        shape = [self.idata["posterior"].sizes[dim] for dim in SAMPLE_DIMS]
-        model = self.model
-        order = [x.name for x in model.free_RVs + model.deterministics + model.observed_RVs]
-        for group, found in arrays.items():
-            found = {name: x.reshape(*shape, *x.shape[1:]) for name, x in found.items()}
-            both = self.idata[group].to_dataset().assign(groups.dataset(model, found, SAMPLE_DIMS))
-            self.idata[group] = both[[name for name in order if name in both]]
+            found = dict(zip(wanted, values, strict=True))
+            for group in self._graphs:
+                self._put(group, {name: x for (own, name), x in found.items() if own == group})

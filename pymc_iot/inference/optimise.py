@@ -5,6 +5,7 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from pymc_iot.backend.distributions import carried_by
 from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.backend.graphs import stable
 from pymc_iot.inference import finish, groups, structured
@@ -16,8 +17,26 @@ from pymc_iot.inference.nuts.sampler import differentiated
 from pymc_iot.inference.options import Seed, chosen_model, count, seed_sequence, uses_gradient
 from pymc_iot.inference.run import Schedule
 from pymc_iot.inference.space import Space
+from pymc_iot.model.quasi.factors import MEAN_TABLE
 from pymc_iot.resources import usable_cores
 from pymc_iot.waiting import announced
+
+
+def _at_mean_effects(model: pm.Model, mode: xr.Dataset) -> xr.Dataset:
+    """With the shares and the total of the table in which integrated effects are at their means.
+
+    ``pair_key`` only picks a draw of those effects, and at its mode it picks an extreme one.
+    """
+    for flow in model.observed_RVs:
+        if f"{(prefix := flow.name.removesuffix('flow'))}pair_key" in model.named_vars:
+            known = {x: mode[x.name].values for x in model.free_RVs}
+            (table,) = evaluate([carried_by(flow)[1][MEAN_TABLE]], known)
+            total = table.sum(axis=(-2, -1))
+            shares = {"p": table.sum(-1) / total[..., None], "q": table.sum(-2) / total[..., None]}
+            for name, values in (shares | {"total": total}).items():
+                if model.named_vars.get(prefix + name) in model.deterministics:
+                    mode[prefix + name] = mode[prefix + name].copy(data=values)
+    return mode
 
 
 @announced("Searching for the mode.")
@@ -52,7 +71,8 @@ def find_map(
     Returns
     -------
     xarray.Dataset
-        Every free and deterministic variable, with the log-density in the attribute ``lp``.
+        Every free and deterministic variable, with the log-density in the attribute ``lp``. Pair
+        effects that were integrated out enter the shares and the total at their means.
 
     Examples
     --------
@@ -63,7 +83,7 @@ def find_map(
     finish.check_data(model := chosen_model(model))
     is_large = method == "auto" and gravity_cells(model) > structured.MOST_CLIMBED
     if is_large and (gravity := gravity_of(model)):
-        return structured.find_map(model, gravity)
+        return _at_mean_effects(model, structured.find_map(model, gravity))
     gradient = uses_gradient(model, method, "gradient", [])
     space, seed = Space(model, box=not gradient), seed_sequence(random_seed)
     starts, sweeps = count(starts, "starts", 1), count(sweeps, "sweeps", 1)
@@ -79,5 +99,5 @@ def find_map(
             x, logp = best[:-1], best[-1]
     outputs = groups.recorded(space)
     values = evaluate(stable(list(outputs.values())), space.unpack(x))
-    mode = groups.dataset(model, dict(zip(outputs, values, strict=True)))
+    mode = _at_mean_effects(model, groups.dataset(model, dict(zip(outputs, values, strict=True))))
     return mode.assign_attrs(lp=float(logp), method="gradient" if gradient else "metropolis")

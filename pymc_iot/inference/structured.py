@@ -77,7 +77,7 @@ def with_margins(
         "margin_error": gravity.margin_error(moves) * is_second_order,
     }
     idata = finish.assemble(space, schedule, run, extras and not is_second_order)
-    with groups.optional("The margins"):
+    with groups.optional("Some of the margins' variables"):
         completion, threads = MarginGroups(model, gravity, idata), schedule.cores
         completion.add(draw_margins(gravity, moves, rng, threads, completion.masks), threads)
     if extras:

@@ -151,3 +151,12 @@ def test_nuts_with_the_margins_eliminated_agrees_with_nuts_on_everything(monkeyp
     assert quick.attrs["margins_eliminated"] and "margins_eliminated" not in whole.attrs
     assert quick.attrs["method"] == "nuts" and set(quick.posterior) == set(whole.posterior)
     assert_agree(quick, whole, ["beta", "alpha", "pair_scale", "p", "q", "total"])
+
+
+def test_a_large_table_lists_its_coefficients_first_and_keeps_a_second_likelihoods_data(large):
+    with large[2].copy() as model:
+        pm.Normal("study", model["beta"][0], 0.1, observed=[2.4])
+    idata = iot.sample(model, 25, method="laplace", **QUIET)
+    names = list(idata.posterior)
+    assert idata.attrs["large_table"] and names.index("beta") < names.index("origin_effect")
+    assert set(idata["observed_data"]) == {"flow", "study"}

@@ -7,7 +7,8 @@ import xarray as xr
 
 import pymc_iot as iot
 from pymc_iot.backend.evaluation import evaluate
-from pymc_iot.inference import totals
+from pymc_iot.inference import margin_groups, structured, totals
+from pymc_iot.model.quasi.statistics import KNOWN_TOTAL
 
 QUICK = {"method": "laplace", "random_seed": 1, "progressbar": False}
 
@@ -108,3 +109,28 @@ def test_sweeps_that_have_settled_are_near_their_end(own_costs, trade_like, monk
     for name in ("p", "q", "total"):
         gaps = abs(early[name] - late[name]) / late[name].std(("chain", "draw"))
         assert 0 < gaps.max() < totals.NEGLIGIBLE
+
+
+def test_a_pruned_model_gets_the_variables_that_it_has_left(trade_like):
+    model = pm.do(with_gaps(*trade_like()), {"sigma": 0.4}, prune_vars=True)
+    idata = iot.sample(model, 10, extras=False, **QUICK)
+    assert idata.attrs["margins_eliminated"] and "p" not in model.named_vars
+    assert list(idata.posterior) == [x.name for x in model.free_RVs + model.deterministics]
+
+
+def test_the_drawn_margins_outlive_a_failure_of_what_follows(trade_like, monkeypatch):
+    monkeypatch.setattr(margin_groups, "evaluate_draws", lambda *_: 1 / 0)
+    with pytest.warns(iot.FitWarning, match="ZeroDivisionError"):
+        idata = iot.sample(with_gaps(*trade_like()), 10, extras=False, **QUICK)
+    assert {"beta", "origin_effect", "intercept", "p", "total"} <= set(idata.posterior)
+
+
+@pytest.mark.parametrize("most_climbed", [0, 10**6], ids=["structured", "general"])
+def test_the_mode_beside_pair_effects_has_the_tables_totals(most_climbed, trade_like, monkeypatch):
+    monkeypatch.setattr(structured, "MOST_CLIMBED", most_climbed)
+    flows, facts = trade_like(places=8)
+    cost = iot.LinearCost(facts) + iot.PairEffects()
+    mode = iot.find_map(iot.build_model(flows, cost, noise=iot.QuasiPoisson()), starts=1)
+    sent = (mode["p"] * mode["total"]).values
+    # QuasiPoisson holds each total to 3%.
+    np.testing.assert_allclose(sent, flows.sum("destination"), rtol=KNOWN_TOTAL)
