@@ -40,8 +40,8 @@ def _is_watched() -> bool:
 def announced(message: str, patience: float = 5.0, shown: bool | None = None) -> Iterator[None]:
     """Log the message after so many seconds, and its first sentence again whenever all is silent.
 
-    If `shown`, it is printed where the log would hide it. By default that is as for an enclosing
-    step, or else if someone is watching. It can also decorate a function.
+    If `shown`, it is printed where the log would hide it. By default it is if someone is
+    watching, and a step within another does as that one does. It can also decorate a function.
     """
     began, done = time.monotonic(), threading.Event()
     work = _work.get() or _Work(_is_watched() if shown is None else shown)

@@ -158,7 +158,7 @@ def explain_pareto(result: "ELPDData") -> str | None:
 
 
 def _caution(fit: Fit, result: "ELPDData") -> str | None:
-    if fit.settings["decided"].get("quasi") and any(x.is_per_pair for x in fit.spec.terms):
+    if fit.settings["decided"].get("quasi") and fit.spec.has_pair_effects:
         return (
             "The pair effects were integrated out about margins that saw every pair, so the score "
             "is only a rough guide. Choose between models with cross_validate."

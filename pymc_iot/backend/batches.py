@@ -21,7 +21,7 @@ TABLE_VALUES = 2000
 CACHED_VALUES = 250_000
 """The size that a few draws' tables are kept near, so that they stay in the processor's cache."""
 STAGED_DRAWS = 250
-"""The draws in a batch, if the graph runs in stages."""
+"""The draws in a batch if the graph runs in stages, and the fewest wanted if it does not."""
 
 type Values = dict[Variable, Any]
 

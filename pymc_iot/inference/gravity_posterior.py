@@ -76,10 +76,6 @@ class Gravity:
         """Whether the margins follow the cost only to second order, with no table for a draw."""
         return self.slopes is None
 
-    @property
-    def has_pair_effects(self) -> bool:
-        return any(term.is_per_pair for term in self.spec.terms)
-
     def growth(self, moves: np.ndarray) -> np.ndarray:
         """What `effect_slopes` leave in the log of each total: (strata, moves, places)."""
         return (moves @ self.axes) ** 2 / 2 @ self.slope_variances.swapaxes(0, 1)
@@ -231,7 +227,7 @@ def gravity_of(model: pm.Model, for_nuts: bool = False) -> Gravity | None:
 def takes_hours(model: pm.Model) -> bool:
     """Whether "auto" should be Laplace's method."""
     gravity = gravity_cells(model) > factors.MOST_ORTHOGONALISED and gravity_of(model)
-    return bool(gravity and not gravity.has_pair_effects)
+    return bool(gravity and not gravity.spec.has_pair_effects)
 
 
 def spares_nuts(model: pm.Model) -> bool:

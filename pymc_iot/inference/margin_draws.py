@@ -13,7 +13,7 @@ from pymc_iot.inference.totals import PART_VALUES, Factors, Totals, slices
 from pymc_iot.kernels.elementary import UNDERFLOW, exponentiate
 
 
-class Margins(NamedTuple):
+class DrawnMargins(NamedTuple):
     """Each array has a leading axis of draws."""
 
     variables: dict[str, np.ndarray]
@@ -22,6 +22,7 @@ class Margins(NamedTuple):
 
 
 def _effects(followed: np.ndarray, factors: Factors) -> dict[str, np.ndarray]:
+    """`followed` has the regression's effects, moved to first order with each draw's cost."""
     sides = np.split(followed, [factors.rows.shape[-1]], axis=-1)
     a, b = (x + np.log(y) for x, y in zip(sides, factors[:2], strict=True))
     level = np.zeros(a.shape[:-1])
@@ -31,7 +32,8 @@ def _effects(followed: np.ndarray, factors: Factors) -> dict[str, np.ndarray]:
     return {"origin_effect": a, "destination_effect": b, "intercept": level}
 
 
-def _shares(sums: np.ndarray, origins: int) -> dict[str, np.ndarray]:
+def shares_of(sums: np.ndarray, origins: int) -> dict[str, np.ndarray]:
+    """The variables ``p``, ``q`` and ``total``, from a table's sums of rows and then columns."""
     p, q = np.split(sums, [origins], axis=-1)
     total = p.sum(axis=-1)
     return {"p": p / total[..., None], "q": q / q.sum(axis=-1, keepdims=True), "total": total}
@@ -95,10 +97,10 @@ class _OwnTables:
         return found
 
     def sums(self, moves: np.ndarray, followed: np.ndarray, factors: Factors) -> np.ndarray:
-        """With the drawn effects, and then orthogonalised in each of the masks.
+        """Each place's fitted total, and then its orthogonalised total over each of the masks.
 
-        The second are the sums at the regression's cost, times what the draw's cost would make of
-        the regression's own, with effects that have only `followed` it.
+        Those are the totals of `factors._orthogonalised_sums`: the sum at the regression's cost,
+        times the factor by which the draw's cost and the `followed` effects change that sum.
         """
         sizes = np.repeat(np.exp(followed)[None], len(self._masks), axis=0)
         sizes[0] *= np.concatenate(factors[:2], axis=-1)
@@ -115,14 +117,15 @@ def draw_margins(
     rng: np.random.Generator | None,
     threads: int = 1,
     masks: Sequence[np.ndarray] = (),
-) -> Margins:
-    """Given each row of `moves` in the cost's coordinates. With no `rng`, they are the modes.
+) -> DrawnMargins:
+    """Draw the margins for each row of `moves` in the cost's coordinates.
 
-    Pair effects are no part of `gravity`, so beside them the shares and the total are left out.
+    With no `rng`, they are the modes. Beside pair effects, which are no part of `gravity`, the
+    shares and the total are left out.
     """
     strata, origins = gravity.table.seen.shape[:-2], gravity.mean.shape[1]
     totals, tables = Totals(gravity, moves, rng), None
-    if not gravity.has_pair_effects:
+    if not gravity.spec.has_pair_effects:
         tables = _SecondOrder(totals) if gravity.is_second_order else _OwnTables(gravity, masks)
 
     def part(at: slice) -> dict[Any, np.ndarray]:
@@ -132,7 +135,7 @@ def draw_margins(
         found: dict[Any, np.ndarray] = _effects(followed, factors)
         if tables is not None:
             sums, *orthogonalised = tables.sums(moves[at], followed, factors)
-            found |= _shares(sums, origins) | dict(enumerate(orthogonalised))
+            found |= shares_of(sums, origins) | dict(enumerate(orthogonalised))
         return found
 
     whole: dict[Any, np.ndarray] = {}
@@ -145,4 +148,4 @@ def draw_margins(
                 whole[name][at] = values
     orthogonalised = [whole.pop(k) for k in range(len(masks))]
     variables = {name: x.reshape(len(x), *strata, *x.shape[2:]) for name, x in whole.items()}
-    return Margins(variables, orthogonalised)
+    return DrawnMargins(variables, orthogonalised)

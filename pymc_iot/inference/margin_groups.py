@@ -14,13 +14,15 @@ from pymc_iot.backend.graphs import stable
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.inference import groups
 from pymc_iot.inference.gravity_posterior import FROM_MARGINS, MARGINS, Gravity
-from pymc_iot.inference.margin_draws import Margins
+from pymc_iot.inference.margin_draws import DrawnMargins
 from pymc_iot.model.quasi import factors
 from pymc_iot.model.quasi.likelihood import NAME
 
 
 class MarginGroups:
-    """The model's own graphs, cut wherever `Margins` has the values, to spare a table a draw.
+    """Adds the drawn margins to a result, with the deterministics and densities that they enter.
+
+    Those come from the model's own graphs, cut where `DrawnMargins` already has a table's sums.
 
     Attributes
     ----------
@@ -37,7 +39,7 @@ class MarginGroups:
             return
         likelihood, inputs = carried_by(model["flow"])
         derived = {x.name: x for x in model.deterministics if x.name in FROM_MARGINS}
-        if gravity.statistics and NAME in derived and not gravity.has_pair_effects:
+        if gravity.statistics and NAME in derived and not gravity.spec.has_pair_effects:
             derived[NAME] = factors.log_density(
                 gravity.statistics, inputs, gravity.spread, self._stand_in
             )
@@ -57,7 +59,7 @@ class MarginGroups:
         origins = cells.shape[-2]
         return self._totals[-1][:, :origins] if axis == -1 else self._totals[-1][:, origins:]
 
-    def _given(self, margins: Margins) -> dict[Variable, np.ndarray]:
+    def _given(self, margins: DrawnMargins) -> dict[Variable, np.ndarray]:
         model, found, posterior = self.model, margins.variables, self.idata["posterior"].dataset
         given = {
             x: posterior[name].values.reshape(-1, *posterior[name].shape[2:])
@@ -79,7 +81,7 @@ class MarginGroups:
             both = both[[x.name for x in order if x.name in both]]
         self.idata[group] = both
 
-    def add(self, margins: Margins, threads: int) -> None:
+    def add(self, margins: DrawnMargins, threads: int) -> None:
         """Complete the result's groups in place, starting with what cannot fail."""
         self._put("posterior", margins.variables)
         wanted = {

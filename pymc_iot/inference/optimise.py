@@ -8,10 +8,12 @@ from threadpoolctl import threadpool_limits
 from pymc_iot.backend.distributions import carried_by
 from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.backend.graphs import stable
+from pymc_iot.gravity.blocks import margins
 from pymc_iot.inference import finish, groups, structured
 from pymc_iot.inference.checkpoint import Checkpoint
 from pymc_iot.inference.climbing import highest_point
 from pymc_iot.inference.gravity_posterior import gravity_cells, gravity_of
+from pymc_iot.inference.margin_draws import shares_of
 from pymc_iot.inference.metropolis.sampler import Metropolis
 from pymc_iot.inference.nuts.sampler import differentiated
 from pymc_iot.inference.options import Seed, chosen_model, count, seed_sequence, uses_gradient
@@ -31,9 +33,7 @@ def _at_mean_effects(model: pm.Model, mode: xr.Dataset) -> xr.Dataset:
         if f"{(prefix := flow.name.removesuffix('flow'))}pair_key" in model.named_vars:
             known = {x: mode[x.name].values for x in model.free_RVs}
             (table,) = evaluate([carried_by(flow)[1][MEAN_TABLE]], known)
-            total = table.sum(axis=(-2, -1))
-            shares = {"p": table.sum(-1) / total[..., None], "q": table.sum(-2) / total[..., None]}
-            for name, values in (shares | {"total": total}).items():
+            for name, values in shares_of(margins(table), table.shape[-2]).items():
                 if model.named_vars.get(prefix + name) in model.deterministics:
                     mode[prefix + name] = mode[prefix + name].copy(data=values)
     return mode

@@ -10,7 +10,9 @@ from pymc_iot.gravity.blocks import Rows, by_blocks, ratio
 from pymc_iot.gravity.effects import zero_sum
 from pymc_iot.inference.gravity_posterior import Gravity
 
-SWEEPS, FEWEST_SWEEPS, WATCHED = 12, 2, 20
+SWEEPS, FEWEST_SWEEPS = 12, 2
+WATCHED = 20
+"""So many of a part's draws are checked to see whether its sweeps have settled."""
 MOST_WORK = 2e10
 """Sweeps times draws times cells."""
 FEW_VALUES, MOST_OWN_CELLS = 15_000_000, 1_500_000
@@ -52,12 +54,14 @@ class _Targets:
             curvature = precision * np.exp(mode) + prior
             mode += ((-precision * np.expm1(mode) - prior * effects) / curvature).clip(-1, 1)
         self._mode, self._curvature = np.exp(mode)[:, None], curvature[:, None]
-        self._rngs = {at.start: rng.spawn(1)[0] for at in parts} if rng else {}
-        # Where the prior is next to nothing beside the likelihood, the total is a gamma variable.
-        self._loose = np.nonzero((curvature <= 30 * prior) & bool(rng))
+        self._rngs: dict[int, np.random.Generator] = {}
+        if rng is None:
+            return
+        self._rngs = {at.start: rng.spawn(1)[0] for at in parts}
+        # A total is a gamma variable unless its prior matters. Those few are drawn from a grid.
+        self._loose = np.nonzero(curvature <= 30 * prior)
         self._loose_draws = np.empty((len(self._loose[0]), parts[-1].stop))
         for drawn, at in zip(self._loose_draws, zip(*self._loose, strict=True), strict=True):
-            assert rng is not None
             steps = GRID / np.sqrt(curvature[at])
             logp = precision[at] * (steps - np.exp(mode[at]) * np.expm1(steps.clip(max=50)))
             density = np.exp(logp - prior * steps * (effects[at] + steps / 2))
@@ -79,8 +83,10 @@ class _Targets:
 
 def _needs_own_costs(gravity: Gravity, moves: np.ndarray) -> bool:
     """Whether to scale a table for each draw, which is slower than one table for them all."""
-    if gravity.is_second_order or gravity.mean.size * len(moves) <= FEW_VALUES:
-        return not gravity.is_second_order
+    if gravity.is_second_order:
+        return False
+    if gravity.mean.size * len(moves) <= FEW_VALUES:
+        return True
     tight = np.quantile(gravity.precisions, 0.9) ** -0.5
     return gravity.mean.size <= MOST_OWN_CELLS and gravity.margin_error(moves) > NEGLIGIBLE * tight
 
@@ -135,7 +141,7 @@ class Totals:
         if not self._own_costs:
             self._growth = np.exp(gravity.usual_growth(moves))[:, None]
             self._sweeps = int(np.clip(MOST_WORK / mean.size / count, FEWEST_SWEEPS, SWEEPS))
-            # A large table is the larger array, and is read once for each part.
+            # Each part reads the whole table, so a large table's parts are as long as they may be.
             length = count if gravity.is_second_order else 1 + PART_VALUES // gravity.effects.size
         self.parts = slices(count, min(length, MOST_TOGETHER))
         self._targets = _Targets(gravity, self.parts, rng)
@@ -193,8 +199,8 @@ class Totals:
                 found = np.where(gravity.balances[:, None] > 0, balanced, found).astype(self.dtype)
             out = _times(columns := found, tables.mT)
             rows, before = _towards(by_row, out, sent), rows
-            # A few draws show it as well as all of them.
-            change = ratio(rows[:, :WATCHED], before[:, :WATCHED], 1) - 1
-            if self._may_settle and abs(change * tightness).max() < SETTLED:
-                break
+            if self._may_settle:
+                change = ratio(rows[:, :WATCHED], before[:, :WATCHED], 1) - 1
+                if abs(change * tightness).max() < SETTLED:
+                    break
         return Factors(rows, columns, out)

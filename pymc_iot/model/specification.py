@@ -48,6 +48,10 @@ class Specification:
         return self.cost.summands()
 
     @property
+    def has_pair_effects(self) -> bool:
+        return any(term.is_per_pair for term in self.terms)
+
+    @property
     def is_anchored(self) -> bool:
         """Whether the true flows' level is one report's. Known sums set it otherwise."""
         return self.anchor is not None and not (self.table.partial and self.table.partial.names)

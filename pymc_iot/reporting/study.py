@@ -85,7 +85,7 @@ class Study:
 
     @property
     def has_pair_effects(self) -> bool:
-        return any(term.is_per_pair for term in self.spec.terms)
+        return self.spec.has_pair_effects
 
     @property
     def replaced_priors(self) -> list[str]:
