@@ -122,12 +122,28 @@ class Jackknife:
         rest = some[means[some] <= least][: 2 * SAMPLED_CELLS // 3]
         return np.concatenate([np.flatnonzero(means > least), rest])
 
-    def left_out_means(self, cells: np.ndarray) -> np.ndarray:
-        """To first order, the mean that each of these cells would have had without its pair."""
-        fit, (slopes, means, ends) = self.fit, self._picked(cells)
-        moved = fit.basis @ self.influence[self.pairs.position(cells % fit.weights[0].size)].T
-        residuals = fit.flows.ravel()[cells] + fit.trace - means
+    def _left_out(
+        self,
+        flows: np.ndarray,
+        pairs: np.ndarray,
+        slopes: np.ndarray,
+        means: np.ndarray,
+        ends: Ends,
+    ) -> np.ndarray:
+        moved = np.tensordot(self.fit.basis, self.influence[pairs], (1, -1))
+        residuals = flows + self.fit.trace - means
         rows, columns = (
             (1 - residuals / rest).clip(0.1, 10) for rest in self._rest_information(means, ends)
         )
         return means * rows * columns * np.exp((slopes * moved).sum(axis=0).clip(-2, 2))
+
+    def left_out_means(self, cells: np.ndarray) -> np.ndarray:
+        """To first order, the mean that each of these cells would have had without its pair."""
+        pairs = self.pairs.position(cells % self.fit.weights[0].size)
+        return self._left_out(self.fit.flows.ravel()[cells], pairs, *self._picked(cells))
+
+    def left_out_in(self, at: Rows) -> np.ndarray:
+        """The same in some rows."""
+        fit, (row, column) = self.fit, np.ix_(*map(np.arange, self.pairs.shape))
+        pairs, ends = self.pairs.position_at(row[at], column)[None], partial(self._ends, at=at)
+        return self._left_out(fit.flows[at], pairs, fit.slopes_in(at), fit.weights[at], ends)

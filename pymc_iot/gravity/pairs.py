@@ -64,14 +64,22 @@ class Pairs:
     def exists(self) -> np.ndarray:
         return (self.cells != self.cells[:, :1]) | [True, False]
 
+    @cached_property
+    def _row_offsets(self) -> np.ndarray:
+        """A row's pairs run to its end, so a large square table needs no list of them."""
+        return np.count_nonzero(self._first, axis=1).cumsum() - self.shape[1]
+
     def position(self, cells: np.ndarray) -> np.ndarray:
         """Which pair each of these allowed cells belongs to."""
-        firsts = np.minimum(cells, self._reversed(cells))
-        if not self._square:
-            return np.searchsorted(self._firsts, firsts)
-        # A row's pairs run to its end, so a large table needs no list of them.
-        row, column = np.divmod(firsts, self.shape[1])
-        return np.count_nonzero(self._first, axis=1).cumsum()[row] - (self.shape[1] - column)
+        return self.position_at(*np.divmod(cells, self.shape[1]))
+
+    def position_at(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """The same, for rows and columns that broadcast. Other cells get some pair's position."""
+        if self._square:
+            offsets = self._row_offsets
+            return np.where(row <= column, offsets[row] + column, offsets[column] + row)
+        cells = row * self.shape[1] + column
+        return np.searchsorted(self._firsts[:-1], np.minimum(cells, self._reversed(cells)))
 
     def among(self, cells: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """The position and the cells of each pair that has one of these cells."""

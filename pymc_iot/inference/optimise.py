@@ -9,7 +9,7 @@ from pymc_iot.backend.distributions import carried_by
 from pymc_iot.backend.evaluation import evaluate
 from pymc_iot.backend.graphs import stable
 from pymc_iot.gravity.blocks import margins
-from pymc_iot.inference import finish, groups, structured
+from pymc_iot.inference import finish, gravity_mode, groups
 from pymc_iot.inference.checkpoint import Checkpoint
 from pymc_iot.inference.climbing import highest_point
 from pymc_iot.inference.gravity_posterior import gravity_cells, gravity_of
@@ -81,9 +81,9 @@ def find_map(
     'PL'
     """
     finish.check_data(model := chosen_model(model))
-    is_large = method == "auto" and gravity_cells(model) > structured.MOST_CLIMBED
+    is_large = method == "auto" and gravity_cells(model) > gravity_mode.MOST_CLIMBED
     if is_large and (gravity := gravity_of(model)):
-        return _at_mean_effects(model, structured.find_map(model, gravity))
+        return _at_mean_effects(model, gravity_mode.find_map(model, gravity))
     gradient = uses_gradient(model, method, "gradient", [])
     space, seed = Space(model, box=not gradient), seed_sequence(random_seed)
     starts, sweeps = count(starts, "starts", 1), count(sweeps, "sweeps", 1)

@@ -6,11 +6,11 @@ import xarray as xr
 from pytensor.gradient import grad
 
 from pymc_iot.backend.batches import evaluate_draws
-from pymc_iot.backend.evaluation import Program, evaluate
+from pymc_iot.backend.evaluation import Program
 from pymc_iot.inference import finish, groups, laplace
 from pymc_iot.inference.climbing import highest_point
 from pymc_iot.inference.densities import Density
-from pymc_iot.inference.gravity_posterior import MARGINS, Gravity, beside_margins
+from pymc_iot.inference.gravity_posterior import Gravity, beside_margins
 from pymc_iot.inference.margin_draws import draw_margins
 from pymc_iot.inference.margin_groups import MarginGroups
 from pymc_iot.inference.run import Run, Schedule
@@ -18,8 +18,6 @@ from pymc_iot.inference.space import Space
 from pymc_iot.inference.totals import NEGLIGIBLE
 
 LARGE_DRAWS = 250
-MOST_CLIMBED = 20_000
-"""With more cells, `find_map` leaves the general search for this path."""
 
 
 class Reduced:
@@ -28,7 +26,9 @@ class Reduced:
     def __init__(self, model: pm.Model, gravity: Gravity, jacobian: bool) -> None:
         self.gravity, self.space = gravity, Space(model, box=False, only=beside_margins(model))
         self.space.potentials.append(gravity.evidence)
-        (self.coordinates,) = self.space.express([gravity.coordinates])
+        self.coordinates, self.evidence = self.space.express(
+            [gravity.coordinates, gravity.evidence]
+        )
         prior, likelihood, _ = self.space.log_density(jacobian)
         self.logp = prior + likelihood
 
@@ -58,6 +58,14 @@ def approximate(reduced: Reduced, schedule: Schedule, seed: np.random.SeedSequen
     return laplace.draw(normal, schedule, rng, reduced.checked_logp)
 
 
+def within_reach(gravity: Gravity, moves: np.ndarray) -> tuple[Gravity, np.ndarray]:
+    """A prior may hold the cost too far from the regression's for the margins to follow it."""
+    centre = moves.mean(axis=0)
+    if gravity.is_second_order and gravity.margin_error(centre[None]) > NEGLIGIBLE / 10:
+        return gravity.about(gravity.point + centre), moves - centre
+    return gravity, moves
+
+
 def with_margins(
     reduced: Reduced, schedule: Schedule, run: Run, rng: np.random.Generator, extras: bool
 ) -> xr.DataTree:
@@ -67,10 +75,7 @@ def with_margins(
     if not run.kept.positions.size:  # It was stopped during warm-up.
         return finish.assemble(space, schedule, run, False)
     moves = reduced.moves(run.kept.positions.reshape(-1, space.size))
-    centre = moves.mean(axis=0)
-    if is_second_order and gravity.margin_error(centre[None]) > NEGLIGIBLE / 10:
-        # A prior holds the cost too far from the regression's for the margins to follow it there.
-        gravity, moves = gravity.about(gravity.point + centre), moves - centre
+    gravity, moves = within_reach(gravity, moves)
     run.attrs |= {
         "margins_eliminated": 1,
         "large_table": int(is_second_order),
@@ -84,20 +89,3 @@ def with_margins(
         whole = space if is_second_order else Space(model, box=False)
         finish.add_prior(idata, whole, rng, schedule.cores)
     return idata
-
-
-def find_map(model: pm.Model, gravity: Gravity) -> xr.Dataset:
-    reduced = Reduced(model, gravity, jacobian=False)
-    space = reduced.space
-    point = highest_point(space, reduced.density(), np.random.default_rng(0), 1)[0]
-    margins = draw_margins(gravity, reduced.moves(point[None]), None).variables
-    values = space.unpack(point)
-    known = dict(zip(space.free, evaluate(space.express(space.free), values), strict=True))
-    for name in MARGINS:
-        known[own := model[name]] = margins[name][0, ...]
-        forward = way.forward(own) if (way := model.rvs_to_transforms[own]) else own
-        values[model.rvs_to_values[own]] = evaluate([forward], known)[0]
-    variables = model.free_RVs + model.deterministics
-    found = {x.name: y for x, y in zip(variables, evaluate(variables, known), strict=True)}
-    (logp,) = evaluate([model.logp(jacobian=False)], values)
-    return groups.dataset(model, found).assign_attrs(lp=float(logp), method="gradient")

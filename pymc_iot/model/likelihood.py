@@ -53,6 +53,10 @@ class CellLikelihood:
         mean, values = self._given(inputs)
         return self.noise.cell_likelihood(self.table, observed, mean, **values)
 
+    def total(self, observed: Variable, inputs: Inputs) -> Variable:
+        """The log-likelihood of the model's own observations."""
+        return self(observed, inputs).sum()
+
     def observe(self, name: str, inputs: Inputs, **observations: Any) -> Variable:
         """Add the variable. `observations` has its ``observed`` values and their ``dims``."""
         from pymc_iot.backend.distributions import add_variable

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_iot as iot
 from benchmarks import intervals
-from pymc_iot.inference import gravity_posterior, structured
+from pymc_iot.inference import gravity_mode, gravity_posterior
 from pymc_iot.inference.gravity_posterior import takes_hours
 from pymc_iot.model.quasi import factors
 from pymc_iot.results.convergence import convergence
@@ -91,7 +91,7 @@ def test_the_structured_mode_is_the_models_own(zones, monkeypatch):
     flows, points = zones(20)
     model = iot.build_model(flows, iot.DistanceCost(points), noise=iot.Poisson())
     general = iot.find_map(model, starts=1)
-    monkeypatch.setattr(structured, "MOST_CLIMBED", 0)
+    monkeypatch.setattr(gravity_mode, "MOST_CLIMBED", 0)
     quick = iot.find_map(model)
     assert set(quick) == set(general)
     assert quick.attrs["lp"] == pytest.approx(general.attrs["lp"], abs=0.05)

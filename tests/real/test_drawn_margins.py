@@ -7,7 +7,7 @@ import xarray as xr
 
 import pymc_iot as iot
 from pymc_iot.backend.evaluation import evaluate
-from pymc_iot.inference import margin_groups, structured, totals
+from pymc_iot.inference import gravity_mode, margin_groups, totals
 from pymc_iot.model.quasi.statistics import KNOWN_TOTAL
 
 QUICK = {"method": "laplace", "random_seed": 1, "progressbar": False}
@@ -127,7 +127,7 @@ def test_the_drawn_margins_outlive_a_failure_of_what_follows(trade_like, monkeyp
 
 @pytest.mark.parametrize("most_climbed", [0, 10**6], ids=["structured", "general"])
 def test_the_mode_beside_pair_effects_has_the_tables_totals(most_climbed, trade_like, monkeypatch):
-    monkeypatch.setattr(structured, "MOST_CLIMBED", most_climbed)
+    monkeypatch.setattr(gravity_mode, "MOST_CLIMBED", most_climbed)
     flows, facts = trade_like(places=8)
     cost = iot.LinearCost(facts) + iot.PairEffects()
     mode = iot.find_map(iot.build_model(flows, cost, noise=iot.QuasiPoisson()), starts=1)

@@ -41,7 +41,9 @@ def log_density(
 ) -> np.ndarray:
     """Of each flow under the default noise, counted in the table's resolution."""
     counts, alpha = flows / table.resolution, shape(table, means, **noise)
-    return count_kernel(counts, means / table.resolution, alpha) + count_constant(counts, alpha)
+    density, some = count_kernel(counts, means / table.resolution, alpha), counts > 0
+    density[some] += count_constant(counts[some], alpha[some])  # It is slow, and zero elsewhere.
+    return density
 
 
 def variance(table: Table, means: np.ndarray, noise: Mapping[str, float]) -> np.ndarray:

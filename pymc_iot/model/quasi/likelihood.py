@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_iot.errors import InputError
+from pymc_iot.gravity.blocks import Rows, each_block
 from pymc_iot.gravity.regression import NotConvergedError
 from pymc_iot.model.lazy import pt, pytensor
 from pymc_iot.model.likelihood import LOG_MEAN, CellLikelihood, Inputs
@@ -24,6 +26,9 @@ if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
 NAME = "quasi_likelihood"
+
+type Own = Statistics | UnmatchedStatistics | np.ndarray
+"""Statistics with left-out means or, beside pair effects, each cell's share of its pair's score."""
 
 
 def fixed_values(inputs: Inputs, references: Mapping[str, Reference]) -> dict[str, np.ndarray]:
@@ -137,6 +142,30 @@ class QuasiLikelihood(CellLikelihood):
             return statistics.log_density(inputs)
         return factors.log_density(statistics, inputs, self.noise.size_spread(self.table))
 
+    def _parts(self, held: Held, inputs: Inputs) -> tuple[Variable, Own]:
+        """The factors, and what the cells' own densities come from."""
+        statistics, total = self.statistics(held), inputs.get(NAME)
+        if total is None or not self._is_as_built(held):
+            total = self.factors(statistics, inputs)
+        return total, statistics if statistics.moments is None else statistics.moments.score
+
+    def _total(self, factors: Variable, own: Own) -> Variable:
+        """The log quasi-likelihood: the factors, and the cells' densities at the noise's peak."""
+        table = self.table
+
+        def of_rows(statistics: Statistics | UnmatchedStatistics, at: Rows) -> float:
+            seen = table.seen[at]
+            flows, means = table.counted[at], statistics.left_out_means(at).reshape(seen.shape)
+            noise = statistics.noise_values
+            return dispersion.log_density(table, flows[seen], means[seen], noise).sum()
+
+        if isinstance(own, np.ndarray):
+            at_peak = np.broadcast_to(own, table.seen.shape)[table.seen].sum()
+        else:
+            at_peak = sum(each_block(partial(of_rows, own), own.fit.blocks))
+        at_peak -= np.log(table.resolution) * np.count_nonzero(table.seen & (table.counted > 0))
+        return pt.switch(pt.isnan(factors), -np.inf, factors) + data(at_peak)
+
     def by_cell(self, held: Held, inputs: Inputs, scores: np.ndarray | None = None) -> Variable:
         """Each cell's log density about its mean without its pair, and a share of the rest.
 
@@ -145,27 +174,24 @@ class QuasiLikelihood(CellLikelihood):
         """
         from pymc_iot.backend.distributions import Apportion
 
-        table, flows = self.table, self.table.counted[self.table.seen]
-        shape = table.seen.shape if table.seen.all() else flows.shape
-        per_unit = np.log(table.resolution) * (flows > 0)
-        total = inputs.get(NAME)
-        if scores is None:
-            statistics = self.statistics(held)
-            if total is None or not self._is_as_built(held):
-                total = self.factors(statistics, inputs)
-            scores = statistics.moments and statistics.moments.score
-        if scores is not None:
-            at_peak = np.broadcast_to(scores, table.seen.shape)[table.seen] - per_unit
-            terms = data(at_peak.reshape(shape))
+        table = self.table
+        total, own = self._parts(held, inputs) if scores is None else (inputs[NAME], scores)
+
+        def scored(cells: np.ndarray) -> np.ndarray:
+            cells = np.broadcast_to(cells, table.seen.shape)
+            return cells if table.seen.all() else cells[table.seen]
+
+        flows = scored(table.counted)
+        if isinstance(own, np.ndarray):
+            terms = data(scored(own) - np.log(table.resolution) * (flows > 0))
         else:
-            means = statistics.left_out_means
-            at_peak = (
-                dispersion.log_density(table, flows, means, statistics.noise_values) - per_unit
-            )
-            left_out = {**inputs, LOG_MEAN: data(np.log(means).reshape(shape))}
-            terms = super().__call__(data(flows.reshape(shape)), left_out)
-        total = pt.switch(pt.isnan(total), -np.inf, total) + data(at_peak.sum())
-        return Apportion()(total, terms)
+            means = np.concatenate(each_block(own.left_out_means, own.fit.blocks), axis=-2)
+            log_means = np.log(scored(means.reshape(table.seen.shape)))
+            terms = super().__call__(data(flows), {**inputs, LOG_MEAN: data(log_means)})
+        return Apportion()(self._total(total, own), terms)
+
+    def total(self, observed: Variable, inputs: Inputs) -> Variable:
+        return self._total(*self._parts(self.held_in(inputs), inputs))
 
     def __call__(self, observed: Variable, inputs: Inputs) -> Variable:
         own = self.noise.scored_values(self.table)

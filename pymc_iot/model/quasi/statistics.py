@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from pymc_iot.gravity import covariance
-from pymc_iot.gravity.blocks import by_blocks, ratio
+from pymc_iot.gravity.blocks import Rows, by_blocks, ratio
 from pymc_iot.gravity.covariance import Groups
 from pymc_iot.gravity.dependence import neighbour_correlation
 from pymc_iot.gravity.effects import TwoWayEffects, in_cells
@@ -311,8 +311,6 @@ class Statistics:
         stay &= (out >= 1) & (back >= 1)
         return TotalPrecisions(outflows, inflows * ~stay, ratio(out * back, out + back) * stay)
 
-    @cached_property
-    def left_out_means(self) -> np.ndarray:
-        """Of the seen cells, each as it would be without its pair."""
-        means = self._jackknife.left_out_means(np.flatnonzero(self.table.seen))
-        return means.clip(1e-3 * self.table.resolution)
+    def left_out_means(self, at: Rows) -> np.ndarray:
+        """In one of the fit's blocks, each as it would be without its pair."""
+        return self._jackknife.left_out_in(at).clip(1e-3 * self.table.resolution)

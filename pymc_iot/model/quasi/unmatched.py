@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg, stats
 
-from pymc_iot.gravity.blocks import margins
+from pymc_iot.gravity.blocks import Rows, margins
 from pymc_iot.gravity.effects import in_cells, normal_matrix
 from pymc_iot.gravity.regression import Unmatched, fit_poisson
 from pymc_iot.model.lazy import pt
@@ -70,9 +70,12 @@ class UnmatchedStatistics:
         self.volume_slopes = self._volume_slopes(self.means * of_effects)
         residuals = flat(fit.residuals(np.s_[..., :, :]), single_residuals)
         self.errors = residuals / np.sqrt(rest)
-        moved = (residuals / rest - residuals)[:, : table.allowed.size][seen.reshape(len(seen), -1)]
-        means = fit.weights[seen]
-        self.left_out_means = (means - moved).clip(means / 10, means * 10)
+        self._pull = (residuals / rest - residuals)[:, : table.allowed.size].reshape(seen.shape)
+
+    def left_out_means(self, at: Rows) -> np.ndarray:
+        """In some rows, each as it would be without its own cell."""
+        means = self.fit.weights[at]
+        return (means - self._pull[at]).clip(means / 10, means * 10)
 
     def _volume_slopes(self, leverages: np.ndarray) -> np.ndarray:
         """Of log det `curvature` in each cell's cost, with the numbers available held.
