@@ -19,11 +19,12 @@ class Guard:
     is_released: bool = False
     pressed: bool = False
     """Whether Ctrl-C has been pressed since `hold`."""
+    times_raised: int = 0
 
     def __call__(self, *_: object) -> None:
         self.pressed = self.is_held
         if self.is_released or not self.is_held:
-            self.is_released = False
+            self.is_released, self.times_raised = False, self.times_raised + 1
             raise KeyboardInterrupt
 
 
@@ -64,6 +65,18 @@ def released() -> Iterator[None]:
         yield
     finally:
         guard.is_released = False
+
+
+@contextmanager
+def insisted() -> Iterator[None]:
+    """Let Ctrl-C end the block with KeyboardInterrupt, even if code within swallows or wraps it."""
+    with guarded() as guard:
+        before = guard.times_raised
+        try:
+            yield
+        finally:
+            if guard.times_raised > before:
+                raise KeyboardInterrupt
 
 
 @contextmanager

@@ -8,8 +8,8 @@ that touches PyTensor's internal handle on a jitted function.
 import ctypes
 import logging
 import threading
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from hashlib import sha256
 from typing import Any
 
@@ -26,6 +26,7 @@ from pymc_iot.backend.rewritten import compiled, stabilised
 from pymc_iot.backend.tape import Tape
 from pymc_iot.backend.tracing import trace
 from pymc_iot.errors import warn
+from pymc_iot.interrupts import insisted
 from pymc_iot.waiting import announced
 
 logger = logging.getLogger(__name__)
@@ -35,9 +36,12 @@ MOST_TAPED_VALUES = 10_000
 _SIGNATURE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 
 
-def announcing_compilation(shown: bool | None = None) -> AbstractContextManager[None]:
+@contextmanager
+def announcing_compilation(shown: bool | None = None) -> Iterator[None]:
     message = "Compiling the model. The first of its kind can take a minute; then it is cached."
-    return announced(message, 1.5, shown)
+    # Ctrl-C is lost in LLVM's callbacks, and PyTensor turns it into an error of its own.
+    with announced(message, 1.5, shown), insisted():
+        yield
 
 
 def _jitted(function: Any) -> Any:

@@ -7,10 +7,12 @@ from typing import Any
 
 import numba
 import numpy as np
+import pyarrow as pa
 
 from pymc_iot.backend.caching import cached
 from pymc_iot.backend.linking import BODY, ENTRY, HEADER, call_native, copy_words, floats, integers
 from pymc_iot.errors import warn
+from pymc_iot.imports import launching_chains
 
 type Start = Callable[[int], np.ndarray]
 """From the seed that nutpie gives a chain, to its first point."""
@@ -109,6 +111,7 @@ class Target:
             self.size, lambda: logp, lambda *_: expand, *outputs, make_initial_point_fn=start
         )
 
+    @launching_chains()
     def launch(self, start: Start, **options: Any) -> Any:
         """Start chains in the background. The options are those of `nutpie.sample`."""
         import nutpie
@@ -128,7 +131,8 @@ class Target:
                 f"({type(error).__name__}). Ordinary calls give the same draws, more slowly."
             )
             model = self._through_python(noting_errors)
-        return nutpie.sample(model, blocking=False, **{"progress_bar": False} | options)
+        options = {"progress_bar": False} | options
+        return nutpie.sample(model, blocking=False, return_raw_trace=True, **options)
 
     @contextmanager
     def own_errors(self) -> Iterator[None]:
@@ -149,21 +153,23 @@ class Target:
     def short_run(self, start: Start, seed: int, chains: int = 1, **options: Any) -> Rows:
         """The draws of the first chain."""
         with self.own_errors():
-            sampler = self.launch(start, seed=seed, chains=chains, save_warmup=False, **options)
+            sampler = self.launch(start, seed=seed, chains=chains, **options)
             try:
-                return rows_by_chain(sampler.wait(), "")[0]
+                return rows_by_chain(sampler.wait(), self.size)[0][1]
             except KeyboardInterrupt:
                 with suppress(Exception):  # It may have ended already.
                     sampler.cancel()
                 raise
 
 
-def rows_by_chain(trace: Any, prefix: str) -> list[Rows]:
-    """What each chain of nutpie's trace has drawn so far."""
-    if f"{prefix}posterior" not in trace.children or "x" not in trace[f"{prefix}posterior"]:
-        return []
-    stats = trace[f"{prefix}sample_stats"]
-    arrays = {"lp" if name == "logp" else name: stats[name].values for name in _STATS}
-    arrays["x"] = trace[f"{prefix}posterior"]["x"].values
-    lengths = np.isfinite(arrays["x"][..., 0]).sum(axis=1)
-    return [{name: x[k, :n] for name, x in arrays.items()} for k, n in enumerate(lengths)]
+def rows_by_chain(trace: Any, size: int) -> list[tuple[Rows, Rows]]:
+    """Each chain's warm-up and later draws so far, from nutpie's raw trace."""
+    chains = []
+    for draws, batch in zip(*trace.get_arrow_trace(), strict=True):
+        stats, positions = pa.record_batch(batch), pa.record_batch(draws)["x"]
+        rows = {"lp" if x == "logp" else x: stats[x].to_numpy(False) for x in _STATS}
+        rows["x"] = np.array(positions.flatten()).reshape(-1, size)
+        tuning = stats["tuning"].to_numpy(False)
+        warmup, later = ({name: x[own] for name, x in rows.items()} for own in (tuning, ~tuning))
+        chains.append((warmup, later))
+    return chains

@@ -1,5 +1,6 @@
 """``pymc-iot fit --each``: one fit for each year, region or other stratum."""
 
+import gc
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable
 from functools import partial
@@ -111,5 +112,7 @@ def fit_each(
             annotate(idata, args.command, coordinates)
             iot.save(idata, fit["path"])
             write_derived(Study(idata), *paths)
+            del idata
+            gc.collect()  # A study's cycles hold its tables, which would add to the next one's.
         print(f"{name}: {fit['status']}; see {paths[-1]}")
     return int((fits["status"] == "failed").any())

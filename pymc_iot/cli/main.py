@@ -1,8 +1,6 @@
 """The `pymc-iot` command. Nothing here imports PyMC, so help and input errors come at once."""
 
 import argparse
-import atexit
-import gc
 import logging
 import os
 import shlex
@@ -10,10 +8,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.machinery import PathFinder
-from typing import Any
 
-from pymc_iot import __version__
+from pymc_iot import __version__, imports
 from pymc_iot.cli import INTERRUPTED
 from pymc_iot.errors import InputError
 
@@ -50,31 +46,14 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
-def _pass_over(*packages: str) -> None:
-    """Make these seem not to be installed.
-
-    ArviZ, xarray and Matplotlib import them wherever they are found, which takes a tenth of a
-    small fit's time. An entry of None in `sys.modules` would break SciPy.
-    """
-
-    class Finder(PathFinder):
-        @classmethod
-        def find_spec(cls, name: str, *where: Any) -> Any:
-            return None if name in packages else super().find_spec(name, *where)
-
-    sys.meta_path[:] = [Finder if x is PathFinder else x for x in sys.meta_path]
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     own_process = argv is None
-    if argv is None:
-        argv = sys.argv[1:]
-        # PyMC's imports make a million objects, which each collection would walk again.
-        gc.set_threshold(100_000)
-        atexit.register(gc.freeze)
+    argv = sys.argv[1:] if argv is None else argv
     args = build_parser().parse_args(argv)
-    if own_process and not getattr(args, "scheduler", None):
-        _pass_over("jax", "dask", "distributed")
+    if own_process:
+        imports.shorten(() if getattr(args, "scheduler", None) else ("jax", "dask", "distributed"))
+        # PyTensor would note where each of thousands of variables was made.
+        os.environ["PYTENSOR_FLAGS"] = f"traceback__limit=0,{os.environ.get('PYTENSOR_FLAGS', '')}"
     args.command = shlex.join(["pymc-iot", *argv])
     logger = logging.getLogger("pymc_iot")
     handler = logging.StreamHandler(sys.stderr)

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, stats
+import scipy
+from scipy import linalg
 
 from pymc_iot.gravity.blocks import Rows, by_blocks, ratio
 from pymc_iot.gravity.jackknife import MOST_LEVERAGE, Jackknife
@@ -87,7 +88,7 @@ def dyadic_jackknife(scores: np.ndarray, leverages: np.ndarray, groups: Groups) 
     own = (both.sum(1) + both.sum(2) - np.einsum("kgg->kg", both)).T
     shares, axes = np.linalg.eigh(leverages)
     moves = axes @ ((own[:, None] @ axes).mT / (1 - shares.clip(max=MOST_LEVERAGE))[..., None])
-    widening = (stats.t.ppf(0.95, groups.size - 1) / stats.norm.ppf(0.95)) ** 2
+    widening = (scipy.stats.t.ppf(0.95, groups.size - 1) / scipy.stats.norm.ppf(0.95)) ** 2
     return widening * (_outer(moves[..., 0].T) - _outer(between))
 
 

@@ -1,7 +1,7 @@
 """Whether the errors of neighbouring pairs are alike, which errors clustered by pair ignore."""
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from pymc_iot.gravity.effects import without_effects
 
@@ -25,7 +25,7 @@ def neighbour_correlation(errors: np.ndarray, seen: np.ndarray, costs: np.ndarra
     if min(seen.shape) < FEWEST_PLACES or not np.ptp(costs):
         return 0.0
     scores = np.zeros(seen.shape)
-    scores[seen] = stats.norm.ppf(stats.rankdata(errors[seen]) / (seen.sum() + 1))
+    scores[seen] = scipy.stats.norm.ppf(scipy.stats.rankdata(errors[seen]) / (seen.sum() + 1))
     scores = without_effects(scores, seen) * seen
     rows, columns = _nearest(costs), _nearest(costs.T)
     products = scores * (scores[rows] + scores[:, columns])

@@ -161,9 +161,28 @@ def test_the_command_does_not_import_what_it_never_uses(tmp_path):
     line = f"--value receiver --cost toeplitz --draws 20 --tune 20 -o {tmp_path}"
     script = (
         "import sys; from pymc_iot.cli.main import main\n"
-        "assert main() == 0 and not {'jax', 'dask', 'distributed'} & sys.modules.keys()"
+        "not_needed = {'jax', 'dask', 'distributed', 'arviz', 'arviz_plots'}\n"
+        "assert main() == 0 and not not_needed & sys.modules.keys()"
     )
     command = [sys.executable, "-c", script, "fit", table, *line.split()]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "report.html").exists()
+
+
+def test_what_the_results_need_loads_after_chains_start_and_arviz_still_works():
+    script = """
+import sys
+import numpy as np
+from pymc_iot import imports
+
+imports.shorten(["jax"])
+with imports.launching_chains():
+    assert "nutpie" in sys.modules and not {"arviz", "arviz_stats"} & sys.modules.keys()
+assert sys.modules.keys() >= set(imports.AFTER_SAMPLING)
+import arviz
+assert sys.modules["nutpie.sample"].arviz.from_dict is arviz.from_dict
+assert arviz.from_dict({"posterior": {"x": np.ones((1, 3))}}).posterior["x"].sum() == 3
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -14,6 +14,7 @@ import xarray as xr
 
 import pymc_iot as iot
 from pymc_iot import interrupts
+from pymc_iot.backend.native import announcing_compilation
 from pymc_iot.cli import INTERRUPTED, each, outputs
 from pymc_iot.cli.main import main
 from pymc_iot.inference.checkpoint import Checkpoint
@@ -202,3 +203,13 @@ def test_many_fits_leave_no_report_of_a_posterior_that_may_be_replaced(tmp_path,
         Path(tmp_path, name).write_text("earlier")
     each._remove_outdated(["2010", "2011"], tmp_path, force)
     assert [path.name for path in tmp_path.glob("*.html")] == left
+
+
+@pytest.mark.parametrize("instead", [None, RuntimeError("Apply node that caused the error")])
+def test_ctrl_c_stops_a_compilation_that_swallows_or_wraps_it(ctrl_c, instead):
+    with pytest.raises(KeyboardInterrupt), announcing_compilation(False):
+        try:
+            ctrl_c()
+        except KeyboardInterrupt:
+            if instead:
+                raise instead from None

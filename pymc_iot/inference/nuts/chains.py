@@ -5,11 +5,9 @@ on from its last point after tuning again.
 """
 
 import logging
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -41,7 +39,11 @@ class _Chain:
             return self
         if _length(self.kept):
             kept = {name: np.concatenate([self.kept[name], x]) for name, x in kept.items()}
-        return _Chain(kept or self.kept, warmup, max(self.tuned, tune - left + _length(warmup)))
+        return _Chain(
+            kept if _length(kept) else self.kept,
+            warmup,
+            max(self.tuned, tune - left + _length(warmup)),
+        )
 
 
 def _rectangle(chains: list[Rows]) -> Draws:
@@ -91,8 +93,7 @@ class Chains:
         return self.schedule.steps * self.schedule.chains
 
     def _absorb(self, trace: Any, earlier: dict[int, _Chain], tune: int) -> None:
-        warmups, kept = rows_by_chain(trace, "warmup_"), rows_by_chain(trace, "")
-        for k, warmup, rows in zip(earlier, warmups, kept or [{}] * len(warmups), strict=False):
+        for k, (warmup, rows) in zip(earlier, rows_by_chain(trace, self.target.size), strict=False):
             self.chains[k] = earlier[k].extended(warmup, rows, self.schedule.tune, tune)
 
     def _launch(self, which: list[int], seed: int, progressbar: bool) -> None:
@@ -132,7 +133,6 @@ class Chains:
         if not resumed:
             waiting, seeds = [list(range(schedule.chains))], [seed]
         shown = schedule.progressbar and resumed > 0
-        import_module("nutpie")  # Or its seconds would make the next save due at once.
         checkpoint.save(state)
         # nutpie hands its draws over only once, so Ctrl-C must wait for the top of the loop.
         hold()
@@ -140,10 +140,7 @@ class Chains:
             guarded() as ctrl_c,
             self.target.own_errors(),
             progress_bar("Steps", self._total, shown) as show,
-            warnings.catch_warnings(),
         ):
-            # ArviZ says this of any trace that is still in its warm-up.
-            warnings.filterwarnings("ignore", "Found chain dimension to be longer")
             try:
                 with suppress(KeyboardInterrupt):  # From a program's own handler of Ctrl-C.
                     while (waiting or self._running) and not ctrl_c.pressed:

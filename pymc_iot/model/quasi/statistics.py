@@ -10,7 +10,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, stats
+import scipy
+from scipy import linalg
 
 from pymc_iot.gravity import covariance
 from pymc_iot.gravity.blocks import Rows, by_blocks, ratio
@@ -246,7 +247,9 @@ class Statistics:
             found = floor @ axes * np.where(ratios < VANISHED, 1, ratios) @ axes.T @ floor
         else:
             # The jackknife can be lucky when few pairs decide a parameter, so there is a floor.
-            widening = stats.t.ppf(0.95, self._freedom(len(floor))) / stats.norm.ppf(0.95)
+            widening = scipy.stats.t.ppf(0.95, self._freedom(len(floor))) / scipy.stats.norm.ppf(
+                0.95
+            )
             found = widening**2 * covariance.larger_covariance(by_pairs, floor)
             found = covariance.larger_covariance(by_groups, found)
         return linalg.solve_triangular(np.linalg.cholesky(found), known.T, lower=True)

@@ -10,7 +10,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import linalg, stats
+import scipy
+from scipy import linalg
 
 from pymc_iot.gravity.blocks import Rows, margins
 from pymc_iot.gravity.effects import in_cells, normal_matrix
@@ -96,7 +97,7 @@ class UnmatchedStatistics:
         influence = (self.slopes * errors).sum(axis=1)
         # The sandwich can be lucky when few cells decide a parameter, so typical cells set a floor.
         large = means > np.median(means[self.seen]) / 2
-        floor = np.median(errors[large] ** 2 / means[large]) / stats.chi2.median(1)
+        floor = np.median(errors[large] ** 2 / means[large]) / scipy.stats.chi2.median(1)
         variances, axes = linalg.eigh(influence @ influence.T)
         whitening = axes.T / np.sqrt(variances.clip(max(floor, self.table.resolution)))[:, None]
         weighted = (self.slopes * means)[..., : self.table.allowed.size]
