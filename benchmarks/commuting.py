@@ -83,6 +83,11 @@ def posterior(flows: xr.DataArray, places: pd.DataFrame) -> float:
     return float(iot.sample(model, method="laplace", random_seed=1).posterior["beta"].mean())
 
 
+def mode(flows: xr.DataArray, places: pd.DataFrame) -> float:
+    model = iot.build_model(flows, iot.DistanceCost(places), noise=iot.QuasiPoisson())
+    return float(iot.find_map(model)["beta"].item())
+
+
 def timed(fit: Callable[..., float], *table: Any) -> np.ndarray:
     began = np.array([time.perf_counter(), time.process_time()])
     beta = fit(*table)
@@ -143,7 +148,7 @@ def main() -> None:
             compare(*simulated(zones), by_numpy)
         return
     flows, places = iot.read_flows(table, absent="zero"), iot.read_coordinates(points)
-    compare(flows, places, by_numpy)
+    compare(flows, places, by_numpy, mode)
     east = places["x"].nlargest(1000).index.sort_values().to_list()
     others = [by_numpy, by_pyfixest] if importlib.util.find_spec("pyfixest") else [by_numpy]
     compare(flows.sel(origin=east, destination=east), places, *others)
