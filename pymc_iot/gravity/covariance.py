@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy
+import scipy  # scipy.stats is slow to import, and this way loads on first use.
 from scipy import linalg
 
 from pymc_iot.gravity.blocks import Rows, by_blocks, ratio
@@ -76,6 +76,11 @@ def cluster_leverages(fit: PoissonFit, groups: Groups) -> np.ndarray:
     return leverages
 
 
+def widening(freedom: int) -> float:
+    """The factor on a variance that gives a normal the 90% interval of Student's t."""
+    return (scipy.stats.t.ppf(0.95, freedom) / scipy.stats.norm.ppf(0.95)) ** 2
+
+
 def dyadic_jackknife(scores: np.ndarray, leverages: np.ndarray, groups: Groups) -> np.ndarray:
     """Leave out each cluster's cells at either end, and count those between two clusters once.
 
@@ -88,8 +93,7 @@ def dyadic_jackknife(scores: np.ndarray, leverages: np.ndarray, groups: Groups) 
     own = (both.sum(1) + both.sum(2) - np.einsum("kgg->kg", both)).T
     shares, axes = np.linalg.eigh(leverages)
     moves = axes @ ((own[:, None] @ axes).mT / (1 - shares.clip(max=MOST_LEVERAGE))[..., None])
-    widening = (scipy.stats.t.ppf(0.95, groups.size - 1) / scipy.stats.norm.ppf(0.95)) ** 2
-    return widening * (_outer(moves[..., 0].T) - _outer(between))
+    return widening(groups.size - 1) * (_outer(moves[..., 0].T) - _outer(between))
 
 
 def _exchangeable(correlations: np.ndarray) -> np.ndarray:

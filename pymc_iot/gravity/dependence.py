@@ -1,7 +1,7 @@
 """Whether the errors of neighbouring pairs are alike, which errors clustered by pair ignore."""
 
 import numpy as np
-import scipy
+import scipy  # scipy.stats is slow to import, and this way loads on first use.
 
 from pymc_iot.gravity.effects import without_effects
 

@@ -143,7 +143,7 @@ class Jackknife:
         return self._left_out(self.fit.flows.ravel()[cells], pairs, *self._picked(cells))
 
     def left_out_in(self, at: Rows) -> np.ndarray:
-        """The same in some rows."""
+        """`left_out_means` for whole rows, which takes no list of cells."""
         fit, (row, column) = self.fit, np.ix_(*map(np.arange, self.pairs.shape))
         pairs, ends = self.pairs.position_at(row[at], column)[None], partial(self._ends, at=at)
         return self._left_out(fit.flows[at], pairs, fit.slopes_in(at), fit.weights[at], ends)

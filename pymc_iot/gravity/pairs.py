@@ -74,7 +74,10 @@ class Pairs:
         return self.position_at(*np.divmod(cells, self.shape[1]))
 
     def position_at(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        """The same, for rows and columns that broadcast. Other cells get some pair's position."""
+        """`position`, by rows and columns that broadcast.
+
+        A cell that is not allowed gets an arbitrary position, but one that is in range.
+        """
         if self._square:
             offsets = self._row_offsets
             return np.where(row <= column, offsets[row] + column, offsets[column] + row)

@@ -12,7 +12,7 @@ from pymc_iot.gravity.blocks import Rows, by_blocks, margins
 from pymc_iot.gravity.effects import in_cells
 from pymc_iot.inference import groups
 from pymc_iot.inference.climbing import highest_point
-from pymc_iot.inference.gravity_posterior import MARGINS, Gravity
+from pymc_iot.inference.gravity_posterior import MARGINS, Gravity, log_priors_of_margins
 from pymc_iot.inference.margin_draws import draw_margins, shares_of
 from pymc_iot.inference.structured import Reduced, within_reach
 from pymc_iot.model.quasi.factors import EFFECTS, LOG_SIZE, MEAN_TABLE
@@ -24,7 +24,7 @@ type Known = dict[Variable, np.ndarray]
 
 
 def _mean_table(model: pm.Model, gravity: Gravity, move: np.ndarray, known: Known) -> Known:
-    """That table and its sums, for which the model's graph would make a dozen such tables."""
+    """The table of means and its sums, in one pass where the model's graph would take several."""
     inputs, present = carried_by(model["flow"])[1], gravity.table.present
     (a, b), level = (known[model[name]] for name in EFFECTS), known[model["intercept"]]
     effects = np.concatenate([a + level[..., None], b], axis=-1).reshape(gravity.effects.shape)
@@ -45,8 +45,9 @@ def find_map(model: pm.Model, gravity: Gravity) -> xr.Dataset:
     reduced = Reduced(model, gravity, jacobian=False)
     space = reduced.space
     point = highest_point(space, reduced.density(), np.random.default_rng(0), 1)[0]
-    outputs = [reduced.logp - reduced.evidence, *space.express(space.free)]
-    beside_margins, *values = evaluate(outputs, space.unpack(point))
+    evidence, *free = space.express([gravity.evidence, *space.free])
+    # The flows' own density, below, has the evidence in it.
+    of_the_rest, *values = evaluate([reduced.logp - evidence, *free], space.unpack(point))
     known = dict(zip(space.free, values, strict=True))
 
     gravity, moves = within_reach(gravity, reduced.moves(point[None]))
@@ -56,9 +57,9 @@ def find_map(model: pm.Model, gravity: Gravity) -> xr.Dataset:
         known |= _mean_table(model, gravity, moves[0], known)
 
     likelihood, inputs = carried_by(flow := model["flow"])
-    densities = [pm.logp(model[name], model[name], warn_rvs=False).sum() for name in MARGINS]
-    densities.append(likelihood.total(model.rvs_to_values[flow], inputs))
+    of_flows = likelihood.total(model.rvs_to_values[flow], inputs)
+    density = pt.add(of_flows, *log_priors_of_margins(model).values())
     variables = model.free_RVs + model.deterministics
-    of_margins, *values = evaluate([pt.add(*densities), *variables], known)
+    of_margins, *values = evaluate([density, *variables], known)
     mode = groups.dataset(model, {x.name: y for x, y in zip(variables, values, strict=True)})
-    return mode.assign_attrs(lp=float(beside_margins + of_margins), method="gradient")
+    return mode.assign_attrs(lp=float(of_the_rest + of_margins), method="gradient")

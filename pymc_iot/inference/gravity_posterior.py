@@ -195,6 +195,11 @@ def beside_margins(model: pm.Model) -> list[Variable]:
     return [x for x in model.basic_RVs + model.potentials if own.isdisjoint(ancestors([x]))]
 
 
+def log_priors_of_margins(model: pm.Model) -> dict[str, Variable]:
+    """By name, as functions of the model's own variables."""
+    return {name: pm.logp(model[name], model[name], warn_rvs=False).sum() for name in MARGINS}
+
+
 def gravity_cells(model: pm.Model) -> int:
     """The size of the table, if the model may be a gravity model, and otherwise 0.
 

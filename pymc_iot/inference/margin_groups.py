@@ -13,7 +13,7 @@ from pymc_iot.backend.distributions import carried_by
 from pymc_iot.backend.graphs import stable
 from pymc_iot.formats import SAMPLE_DIMS
 from pymc_iot.inference import groups
-from pymc_iot.inference.gravity_posterior import FROM_MARGINS, MARGINS, Gravity
+from pymc_iot.inference.gravity_posterior import FROM_MARGINS, Gravity, log_priors_of_margins
 from pymc_iot.inference.margin_draws import DrawnMargins
 from pymc_iot.model.quasi import factors
 from pymc_iot.model.quasi.likelihood import NAME
@@ -46,8 +46,7 @@ class MarginGroups:
             inputs = {**inputs, NAME: derived[NAME]}
         self._graphs["posterior"] = derived
         if "log_prior" in idata.children:
-            own = (model[name] for name in MARGINS)
-            self._graphs["log_prior"] = {x.name: pm.logp(x, x, warn_rvs=False).sum() for x in own}
+            self._graphs["log_prior"] = log_priors_of_margins(model)
         if "log_likelihood" in idata.children:
             observed = model.rvs_to_values[model["flow"]]
             self._graphs["log_likelihood"] = {"flow": likelihood(observed, inputs)}

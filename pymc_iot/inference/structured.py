@@ -26,9 +26,7 @@ class Reduced:
     def __init__(self, model: pm.Model, gravity: Gravity, jacobian: bool) -> None:
         self.gravity, self.space = gravity, Space(model, box=False, only=beside_margins(model))
         self.space.potentials.append(gravity.evidence)
-        self.coordinates, self.evidence = self.space.express(
-            [gravity.coordinates, gravity.evidence]
-        )
+        (self.coordinates,) = self.space.express([gravity.coordinates])
         prior, likelihood, _ = self.space.log_density(jacobian)
         self.logp = prior + likelihood
 
@@ -59,7 +57,10 @@ def approximate(reduced: Reduced, schedule: Schedule, seed: np.random.SeedSequen
 
 
 def within_reach(gravity: Gravity, moves: np.ndarray) -> tuple[Gravity, np.ndarray]:
-    """A prior may hold the cost too far from the regression's for the margins to follow it."""
+    """The same model and moves, centred on the moves' mean if the margins need that.
+
+    A prior may hold the cost too far from the regression's for them to follow it to second order.
+    """
     centre = moves.mean(axis=0)
     if gravity.is_second_order and gravity.margin_error(centre[None]) > NEGLIGIBLE / 10:
         return gravity.about(gravity.point + centre), moves - centre

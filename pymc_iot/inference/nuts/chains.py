@@ -39,11 +39,7 @@ class _Chain:
             return self
         if _length(self.kept):
             kept = {name: np.concatenate([self.kept[name], x]) for name, x in kept.items()}
-        return _Chain(
-            kept if _length(kept) else self.kept,
-            warmup,
-            max(self.tuned, tune - left + _length(warmup)),
-        )
+        return _Chain(kept, warmup, max(self.tuned, tune - left + _length(warmup)))
 
 
 def _rectangle(chains: list[Rows]) -> Draws:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_iot.errors import InputError
-from pymc_iot.gravity.blocks import Rows, each_block
+from pymc_iot.gravity.blocks import Rows, each_block, row_blocks
 from pymc_iot.gravity.regression import NotConvergedError
 from pymc_iot.model.lazy import pt, pytensor
 from pymc_iot.model.likelihood import LOG_MEAN, CellLikelihood, Inputs
@@ -26,9 +25,6 @@ if TYPE_CHECKING:
     from pytensor.graph.basic import Variable
 
 NAME = "quasi_likelihood"
-
-type Own = Statistics | UnmatchedStatistics | np.ndarray
-"""Statistics with left-out means or, beside pair effects, each cell's share of its pair's score."""
 
 
 def fixed_values(inputs: Inputs, references: Mapping[str, Reference]) -> dict[str, np.ndarray]:
@@ -142,29 +138,31 @@ class QuasiLikelihood(CellLikelihood):
             return statistics.log_density(inputs)
         return factors.log_density(statistics, inputs, self.noise.size_spread(self.table))
 
-    def _parts(self, held: Held, inputs: Inputs) -> tuple[Variable, Own]:
-        """The factors, and what the cells' own densities come from."""
-        statistics, total = self.statistics(held), inputs.get(NAME)
-        if total is None or not self._is_as_built(held):
-            total = self.factors(statistics, inputs)
-        return total, statistics if statistics.moments is None else statistics.moments.score
+    def _holding(
+        self, held: Held, inputs: Inputs
+    ) -> tuple[Statistics | UnmatchedStatistics, Variable]:
+        """The statistics and the `factors`, which are the model's own unless more is held now."""
+        statistics, own = self.statistics(held), inputs.get(NAME)
+        if own is not None and self._is_as_built(held):
+            return statistics, own
+        return statistics, self.factors(statistics, inputs)
 
-    def _total(self, factors: Variable, own: Own) -> Variable:
-        """The log quasi-likelihood: the factors, and the cells' densities at the noise's peak."""
+    def _sum_of_cells(self, means: np.ndarray, noise: Mapping[str, float]) -> float:
+        """Of the seen cells' log densities about these means."""
         table = self.table
+        means = means.reshape(table.seen.shape)
 
-        def of_rows(statistics: Statistics | UnmatchedStatistics, at: Rows) -> float:
-            seen = table.seen[at]
-            flows, means = table.counted[at], statistics.left_out_means(at).reshape(seen.shape)
-            noise = statistics.noise_values
-            return dispersion.log_density(table, flows[seen], means[seen], noise).sum()
+        def of_rows(at: Rows) -> float:
+            flows, seen = table.counted[at], table.seen[at]
+            return dispersion.log_density(table, flows[seen], means[at][seen], noise).sum()
 
-        if isinstance(own, np.ndarray):
-            at_peak = np.broadcast_to(own, table.seen.shape)[table.seen].sum()
-        else:
-            at_peak = sum(each_block(partial(of_rows, own), own.fit.blocks))
-        at_peak -= np.log(table.resolution) * np.count_nonzero(table.seen & (table.counted > 0))
-        return pt.switch(pt.isnan(factors), -np.inf, factors) + data(at_peak)
+        return sum(each_block(of_rows, row_blocks(means.shape)))
+
+    def _joined(self, of_factors: Variable, of_cells: float) -> Variable:
+        """The log quasi-likelihood, as a density in the flows' own unit."""
+        table = self.table
+        of_cells -= np.log(table.resolution) * np.count_nonzero(table.seen & (table.counted > 0))
+        return pt.switch(pt.isnan(of_factors), -np.inf, of_factors) + data(of_cells)
 
     def by_cell(self, held: Held, inputs: Inputs, scores: np.ndarray | None = None) -> Variable:
         """Each cell's log density about its mean without its pair, and a share of the rest.
@@ -174,24 +172,32 @@ class QuasiLikelihood(CellLikelihood):
         """
         from pymc_iot.backend.distributions import Apportion
 
-        table = self.table
-        total, own = self._parts(held, inputs) if scores is None else (inputs[NAME], scores)
+        table, of_factors = self.table, inputs.get(NAME)
+        if scores is None:
+            statistics, of_factors = self._holding(held, inputs)
+            scores = statistics.moments and statistics.moments.score
 
         def scored(cells: np.ndarray) -> np.ndarray:
             cells = np.broadcast_to(cells, table.seen.shape)
             return cells if table.seen.all() else cells[table.seen]
 
         flows = scored(table.counted)
-        if isinstance(own, np.ndarray):
-            terms = data(scored(own) - np.log(table.resolution) * (flows > 0))
+        if scores is not None:
+            of_cells = scored(scores).sum()
+            terms = data(scored(scores) - np.log(table.resolution) * (flows > 0))
         else:
-            means = np.concatenate(each_block(own.left_out_means, own.fit.blocks), axis=-2)
-            log_means = np.log(scored(means.reshape(table.seen.shape)))
-            terms = super().__call__(data(flows), {**inputs, LOG_MEAN: data(log_means)})
-        return Apportion()(self._total(total, own), terms)
+            means = statistics.left_out_means().reshape(table.seen.shape)
+            of_cells = self._sum_of_cells(means, statistics.noise_values)
+            terms = super().__call__(data(flows), {**inputs, LOG_MEAN: data(np.log(scored(means)))})
+        return Apportion()(self._joined(of_factors, of_cells), terms)
 
     def total(self, observed: Variable, inputs: Inputs) -> Variable:
-        return self._total(*self._parts(self.held_in(inputs), inputs))
+        """The sum of `by_cell`, without the tables that its terms would keep."""
+        statistics, of_factors = self._holding(self.held_in(inputs), inputs)
+        if statistics.moments is not None:
+            return super().total(observed, inputs)
+        of_cells = self._sum_of_cells(statistics.left_out_means(), statistics.noise_values)
+        return self._joined(of_factors, of_cells)
 
     def __call__(self, observed: Variable, inputs: Inputs) -> Variable:
         own = self.noise.scored_values(self.table)

@@ -10,11 +10,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 from scipy import linalg
 
 from pymc_iot.gravity import covariance
-from pymc_iot.gravity.blocks import Rows, by_blocks, ratio
+from pymc_iot.gravity.blocks import by_blocks, ratio
 from pymc_iot.gravity.covariance import Groups
 from pymc_iot.gravity.dependence import neighbour_correlation
 from pymc_iot.gravity.effects import TwoWayEffects, in_cells
@@ -247,10 +246,8 @@ class Statistics:
             found = floor @ axes * np.where(ratios < VANISHED, 1, ratios) @ axes.T @ floor
         else:
             # The jackknife can be lucky when few pairs decide a parameter, so there is a floor.
-            widening = scipy.stats.t.ppf(0.95, self._freedom(len(floor))) / scipy.stats.norm.ppf(
-                0.95
-            )
-            found = widening**2 * covariance.larger_covariance(by_pairs, floor)
+            widening = covariance.widening(self._freedom(len(floor)))
+            found = widening * covariance.larger_covariance(by_pairs, floor)
             found = covariance.larger_covariance(by_groups, found)
         return linalg.solve_triangular(np.linalg.cholesky(found), known.T, lower=True)
 
@@ -314,6 +311,7 @@ class Statistics:
         stay &= (out >= 1) & (back >= 1)
         return TotalPrecisions(outflows, inflows * ~stay, ratio(out * back, out + back) * stay)
 
-    def left_out_means(self, at: Rows) -> np.ndarray:
-        """In one of the fit's blocks, each as it would be without its pair."""
-        return self._jackknife.left_out_in(at).clip(1e-3 * self.table.resolution)
+    def left_out_means(self) -> np.ndarray:
+        """Each cell's mean as it would be without its pair."""
+        means = by_blocks(self._jackknife.left_out_in, self.flows.shape)
+        return means.clip(1e-3 * self.table.resolution, out=means)

@@ -10,10 +10,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy
+import scipy  # scipy.stats is slow to import, and this way loads on first use.
 from scipy import linalg
 
-from pymc_iot.gravity.blocks import Rows, margins
+from pymc_iot.gravity.blocks import margins
 from pymc_iot.gravity.effects import in_cells, normal_matrix
 from pymc_iot.gravity.regression import Unmatched, fit_poisson
 from pymc_iot.model.lazy import pt
@@ -73,10 +73,10 @@ class UnmatchedStatistics:
         self.errors = residuals / np.sqrt(rest)
         self._pull = (residuals / rest - residuals)[:, : table.allowed.size].reshape(seen.shape)
 
-    def left_out_means(self, at: Rows) -> np.ndarray:
-        """In some rows, each as it would be without its own cell."""
-        means = self.fit.weights[at]
-        return (means - self._pull[at]).clip(means / 10, means * 10)
+    def left_out_means(self) -> np.ndarray:
+        """Each cell's mean as it would be without that cell."""
+        means = self.fit.weights
+        return (means - self._pull).clip(means / 10, means * 10)
 
     def _volume_slopes(self, leverages: np.ndarray) -> np.ndarray:
         """Of log det `curvature` in each cell's cost, with the numbers available held.
